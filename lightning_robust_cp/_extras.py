@@ -1,0 +1,29 @@
+"""Imports of optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+_EXTRA_OF = {
+    "jsonargparse": "cli",
+    "matplotlib": "plot",
+    "sklearn": "sklearn",
+    "timm": "timm",
+    "torchvision": "timm",
+    "wandb": "wandb",
+    "wandb_workspaces": "wandb",
+}
+
+
+def require(module: str) -> ModuleType:
+    """Import `module`, or say how to install the extra that provides it."""
+    package = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] != package:
+            raise
+        raise ModuleNotFoundError(
+            f"This feature needs {package}, which is not installed. In a clone of lightning-robust-cp, run: "
+            f'pip install ".[{_EXTRA_OF[package]}]"',
+            name=package,
+        ) from error

@@ -1,0 +1,66 @@
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+import torch
+
+from lightning_robust_cp.functional import worst_slab_coverage, worst_slab_threshold
+
+
+def brute_coverage(covered, projection, delta, region):
+    values, size = np.unique(projection), math.ceil(delta * len(covered))
+    slabs = [
+        covered[(projection >= low) & (projection <= high)]
+        for low in values
+        for high in (values if region == "slab" else values[-1:])
+    ]
+    return min(Fraction(int(slab.sum()), len(slab)) for slab in slabs if len(slab) >= size)
+
+
+def cases(count):
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        n = int(rng.integers(1, 31))
+        scores = rng.integers(0, rng.choice([3, 10, 1000]), n).astype(float)
+        projections = np.stack([rng.integers(0, levels, n) for levels in (1, 3, 8, 20, 10**6)]).astype(np.float32)
+        yield scores, projections, Fraction(int(rng.integers(1, 7)), 10), Fraction(int(rng.integers(1, 11)), 10)
+
+
+@pytest.mark.parametrize("region", ["slab", "upper"])
+def test_coverage_matches_brute_force_with_ties(region):
+    for scores, projections, _, delta in cases(120):
+        covered = scores <= np.median(scores)
+        expected = [float(brute_coverage(covered, row, delta, region)) for row in projections]
+        assert worst_slab_coverage(covered, projections, float(delta), region=region).tolist() == expected
+
+
+@pytest.mark.parametrize("region", ["slab", "upper"])
+def test_threshold_is_the_smallest_that_brute_force_accepts(region):
+    for scores, projections, alpha, delta in cases(200):
+        found = worst_slab_threshold(scores, projections, float(alpha), float(delta), region=region)
+        for threshold, row in zip(found.tolist(), projections, strict=True):
+            assert brute_coverage(scores <= threshold, row, delta, region) >= 1 - alpha
+            assert brute_coverage(scores < threshold, row, delta, region) < 1 - alpha
+
+
+@pytest.mark.parametrize("levels", [40, 3000, 10**7])
+def test_threshold_and_coverage_agree_on_many_rows(levels):
+    rng = np.random.default_rng(0)
+    scores, projections = rng.random(4000), rng.integers(0, levels, (40, 4000)).astype(np.float32)
+    untouched = projections.copy()
+    for threshold, row in zip(worst_slab_threshold(scores, projections, 0.05).tolist(), untouched, strict=True):
+        assert worst_slab_coverage(scores <= threshold, row) >= 0.95 > worst_slab_coverage(scores < threshold, row)
+    assert np.array_equal(projections, untouched)
+
+
+def test_one_direction_gives_a_scalar_and_large_integers_keep_their_order():
+    times = 1_700_000_000_000 + torch.arange(10)
+    coverage = worst_slab_coverage(torch.arange(10) < 8, times, 0.2)
+    assert coverage.shape == ()
+    assert coverage == 0
+
+
+def test_transposed_projections_are_refused():
+    with pytest.raises(ValueError, match="Transpose"):
+        worst_slab_threshold(torch.zeros(10), torch.zeros(10, 3), 0.1)

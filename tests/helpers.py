@@ -1,0 +1,2 @@
+def chi2(t):
+    return (t - 1) ** 2 / 2
