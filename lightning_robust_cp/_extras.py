@@ -6,6 +6,7 @@ from types import ModuleType
 _EXTRA_OF = {
     "jsonargparse": "cli",
     "matplotlib": "plot",
+    "PIL": "plot",
     "sklearn": "sklearn",
     "timm": "timm",
     "torchvision": "timm",

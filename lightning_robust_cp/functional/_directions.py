@@ -58,7 +58,7 @@ def project(embeddings: Tensor, vectors: Tensor, out: Tensor | None = None) -> T
     with no_autocast(embeddings.device):
         if embeddings.dtype == dtype:
             return torch.mm(vectors, embeddings.T, out=out)
-        for rows in chunks(*embeddings.shape, elements=2**22):
+        for rows in chunks(len(embeddings), embeddings.shape[1], 2**22):
             out[:, rows] = vectors @ embeddings[rows].to(dtype).T
     return out
 
@@ -85,7 +85,7 @@ def fourier_features(embeddings: Tensor, centre: Tensor, length_scale: float, co
     phases = (2 * math.pi * uniform(torch.arange(count, device=device), seed, Stream.PHASES)).to(dtype)
     features, centre = phases.new_empty(len(embeddings), count), centre.to(device, dtype)
     with no_autocast(device):
-        for rows in chunks(*embeddings.shape, elements=2**21):
+        for rows in chunks(len(embeddings), embeddings.shape[1], 2**21):
             torch.addmm(phases, embeddings[rows] - centre, frequencies.T, out=features[rows])
             features[rows].cos_().mul_(math.sqrt(2 / count))
     return features

@@ -84,11 +84,10 @@ def worst_slabs(covered: Tensor, projections: Tensor, delta: float, region: Regi
     return Slabs(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
 
-def held_out_slab(covered: Tensor, projection: Tensor, choose: Tensor, delta: float) -> tuple[float, Tensor]:
-    """Choose the worst slab on the rows `choose`. Give its coverage on the other rows, and which rows are in it."""
+def in_worst_slab(covered: Tensor, projection: Tensor, choose: Tensor, delta: float) -> Tensor:
+    """Which of all rows lie in the slab that is worst on the rows `choose`."""
     slab = worst_slabs(covered[choose], projection[None, choose], delta)
-    inside = (projection > slab.low) & (projection <= slab.high)
-    return float(to_exact(covered[inside & ~choose]).mean()), inside
+    return (projection > slab.low) & (projection <= slab.high)
 
 
 class _Suspects(NamedTuple):

@@ -74,7 +74,7 @@ def two_sample_divergence(reference: Any, shifted: Any, divergence: DivergenceLi
         samples.append(sample.reshape(len(sample), -1))
     if samples[0].shape[1] != samples[1].shape[1]:
         raise ValueError(
-            f"`reference` and `shifted` must have the same columns, got {samples[0].shape[1]} and {samples[1].shape[1]}."
+            f"`reference` and `shifted` need the same columns, got {samples[0].shape[1]} and {samples[1].shape[1]}."
         )
     before, after = _kernel_features(_normal_scores(torch.cat(samples))).split([len(sample) for sample in samples])
     weights = _fit_log_ratio(before, after)

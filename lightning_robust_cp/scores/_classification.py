@@ -1,0 +1,115 @@
+"""Scores for classification. Each gives all labels at once, for calibration and prediction alike."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from lightning_robust_cp.functional._checks import check_flag, check_integer, check_non_negative, check_positive
+
+
+class ClassificationScore(Protocol):
+    """How badly each label fits each row. A set holds the labels whose score is at most the threshold."""
+
+    def __call__(self, log_probs: Tensor, noise: Tensor) -> Tensor:
+        """Scores (n, classes) from log-probabilities (n, classes) and one uniform draw for each row (n, 1).
+
+        A row's scores must depend on that row alone.
+        """
+
+
+@dataclass
+class NLL(ClassificationScore):
+    """Negative log-likelihood, `-log p`."""
+
+    randomized: ClassVar[bool] = False
+
+    def __call__(self, log_probs: Tensor, noise: Tensor) -> Tensor:
+        return -log_probs
+
+
+@dataclass
+class LAC(ClassificationScore):
+    """Least ambiguous sets, `1 - p`. It orders labels as `NLL` does, on a bounded scale."""
+
+    randomized: ClassVar[bool] = False
+
+    def __call__(self, log_probs: Tensor, noise: Tensor) -> Tensor:
+        return log_probs.expm1().neg_()
+
+
+@dataclass
+class Margin(ClassificationScore):
+    """The largest probability of another label, minus the label's own."""
+
+    randomized: ClassVar[bool] = False
+
+    def __call__(self, log_probs: Tensor, noise: Tensor) -> Tensor:
+        probs = log_probs.exp()
+        first, second = probs.topk(2, dim=1).values.split(1, dim=1)
+        return torch.where(probs == first, second, first) - probs
+
+
+@dataclass
+class APS(ClassificationScore):
+    """Adaptive prediction sets: the probability of all likelier labels, plus `u` times the label's own.
+
+    Args:
+        randomized: Whether `u` is a uniform draw for each row, or 1. Equally likely labels rank by class number.
+    """
+
+    randomized: bool = True
+
+    def __post_init__(self) -> None:
+        self.randomized = check_flag("randomized", self.randomized)
+
+    def __call__(self, log_probs: Tensor, noise: Tensor) -> Tensor:
+        ordered, order = log_probs.sort(dim=1, descending=True, stable=True)
+        rank = torch.arange(1, ordered.shape[1] + 1, device=ordered.device, dtype=ordered.dtype)
+        scores = self._in_order(ordered.exp_(), rank, noise if self.randomized else torch.ones_like(noise))
+        return torch.empty_like(scores).scatter_(1, order, scores)
+
+    def _in_order(self, probs: Tensor, rank: Tensor, u: Tensor) -> Tensor:
+        return probs.cumsum(dim=1) - (1 - u) * probs
+
+
+@dataclass
+class RAPS(APS):
+    """Regularised APS: adds `penalty * max(0, rank - free_labels)`, where the likeliest label has rank 1.
+
+    Args:
+        randomized: As for `APS`.
+        penalty: The cost of each further label.
+        free_labels: How many labels carry no penalty.
+    """
+
+    penalty: float = 0.01
+    free_labels: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.penalty = check_non_negative("penalty", self.penalty)
+        self.free_labels = check_integer("free_labels", self.free_labels, 0)
+
+    def _in_order(self, probs: Tensor, rank: Tensor, u: Tensor) -> Tensor:
+        return super()._in_order(probs, rank, u) + self.penalty * (rank - self.free_labels).clamp(min=0)
+
+
+@dataclass
+class SAPS(APS):
+    """Sorted APS: `u * p_max` for the likeliest label, and `p_max + (rank - 2 + u) * penalty` for the others.
+
+    Args:
+        randomized: As for `APS`.
+        penalty: The cost of each further label.
+    """
+
+    penalty: float = 0.2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.penalty = check_positive("penalty", self.penalty)
+
+    def _in_order(self, probs: Tensor, rank: Tensor, u: Tensor) -> Tensor:
+        return torch.where(rank == 1, u * probs[:, :1], probs[:, :1] + (rank - 2 + u) * self.penalty)

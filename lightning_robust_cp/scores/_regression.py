@@ -1,0 +1,74 @@
+"""Scores for regression."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+
+class RegressionScore(Protocol):
+    """How badly a target fits a row's outputs.
+
+    A score may also define `spread(preds) -> (n,)`, the predicted difficulty of each row, for `adapt` to use.
+    """
+
+    def __call__(self, preds: Tensor, target: Tensor) -> Tensor:
+        """Scores (n,) from outputs (n, columns) and targets (n,)."""
+
+    def interval(self, preds: Tensor, threshold: float) -> Tensor:
+        """The lowest and highest target (n, 2) whose score is at most `threshold`."""
+
+
+class _Band(RegressionScore):
+    """The signed distance from a predicted band, in units of a predicted scale."""
+
+    columns: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def _band(self, preds: Tensor) -> tuple[Tensor, Tensor, Tensor | float]: ...
+
+    def __call__(self, preds: Tensor, target: Tensor) -> Tensor:
+        lower, upper, scale = self._band(preds)
+        return torch.maximum(lower - target, target - upper) / scale
+
+    def interval(self, preds: Tensor, threshold: float) -> Tensor:
+        lower, upper, scale = self._band(preds)
+        return torch.stack([lower - threshold * scale, upper + threshold * scale], dim=1)
+
+
+@dataclass
+class Absolute(_Band):
+    """The absolute residual."""
+
+    columns = ("prediction",)
+
+    def _band(self, preds: Tensor) -> tuple[Tensor, Tensor, float]:
+        return preds[:, 0], preds[:, 0], 1.0
+
+
+@dataclass
+class Normalized(_Band):
+    """The absolute residual over a predicted scale. Outputs are (n, 2): the prediction, and a positive scale."""
+
+    columns = ("prediction", "scale")
+
+    def _band(self, preds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return preds[:, 0], preds[:, 0], self.spread(preds)
+
+    def spread(self, preds: Tensor) -> Tensor:
+        return preds[:, 1]
+
+
+@dataclass
+class CQR(_Band):
+    """Conformalised quantile regression. Outputs are (n, 2): a lower and an upper quantile, which may cross."""
+
+    columns = ("lower quantile", "upper quantile")
+
+    def _band(self, preds: Tensor) -> tuple[Tensor, Tensor, float]:
+        return preds[:, 0], preds[:, 1], 1.0
+
+    def spread(self, preds: Tensor) -> Tensor:
+        return preds[:, 1] - preds[:, 0]

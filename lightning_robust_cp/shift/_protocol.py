@@ -1,0 +1,69 @@
+"""What an estimator of rho receives and returns."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Protocol
+
+from torch import Tensor
+
+from lightning_robust_cp.functional._directions import Direction
+from lightning_robust_cp.functional._distributed import Shard
+from lightning_robust_cp.functional._divergences import DivergenceLike
+from lightning_robust_cp.functional._quantiles import rho_for_threshold
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationSample:
+    """The calibration data, as an estimator of rho sees it.
+
+    Attributes:
+        scores: The scores (n,) of the rows of all ranks.
+        embeddings: The embeddings of this rank's rows, if there are any. In one process, that is all n rows.
+        shifted_scores: The scores of a second labelled sample, if there is one.
+    """
+
+    scores: Tensor
+    embeddings: Tensor | None
+    shifted_scores: Tensor | None
+    alpha: float
+    delta: float
+    divergence: DivergenceLike
+    seed: int
+    _shard: Shard = field(repr=False)
+
+    def gather(self, values: Tensor) -> Tensor:
+        """Turn a value for each row of `embeddings` into one for each of `scores`. Every rank must call it."""
+        return self._shard.gather(values)
+
+    def rho_for(self, threshold: float | Tensor) -> float:
+        """The rho whose robust threshold is `threshold`."""
+        return rho_for_threshold(self.scores, threshold, self.alpha, self.divergence)
+
+
+class ShiftEstimator(Protocol):
+    """Chooses rho. An estimator that does without embeddings says so with `needs_embeddings = False`."""
+
+    def __call__(self, sample: CalibrationSample) -> float:
+        """A radius of at least 0 in `sample.divergence`. It runs on every rank."""
+
+
+class Estimate(NamedTuple):
+    rho: float
+    direction: Direction
+
+
+class DirectionalEstimator(ShiftEstimator):
+    """An estimator that also finds the direction along which worst slabs are then reported."""
+
+    needs_embeddings: ClassVar[bool] = True
+
+    @abstractmethod
+    def _estimate(self, sample: CalibrationSample, embeddings: Tensor) -> Estimate: ...
+
+    def _check_width(self, width: int) -> None:
+        """Raise if embeddings with `width` columns do not suit the options."""
+
+    def __call__(self, sample: CalibrationSample) -> float:
+        if sample.embeddings is None:
+            raise ValueError(f"{type(self).__name__} needs `embeddings`. Pass them, or set rho to a number.")
+        return self._estimate(sample, sample.embeddings).rho
