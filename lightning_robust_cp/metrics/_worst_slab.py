@@ -1,0 +1,94 @@
+"""Coverage on the worst slab of embedding space."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics.utilities import dim_zero_cat
+
+from lightning_robust_cp.functional._checks import check_finite, check_fraction, check_integer
+from lightning_robust_cp.functional._directions import Direction, project
+from lightning_robust_cp.functional._numerics import chunks, to_exact
+from lightning_robust_cp.functional._random import Stream, content_hash, first_half, normal_rows, separate_repeats
+from lightning_robust_cp.functional._slabs import PROJECTIONS_PER_CHUNK, in_worst_slab, worst_slabs
+from lightning_robust_cp.metrics._base import SetMetric
+from lightning_robust_cp.scores._registry import Task
+
+
+class WorstSlabCoverage(SetMetric):
+    """The coverage of the worst slab among random directions, chosen on half of the rows and measured on the others.
+
+    Choosing and measuring on the same rows would read a uniform 90% as 70-80%. The metric keeps all embeddings in
+    float32, and gathers them in distributed runs. It is NaN if no measuring row falls in the slab.
+
+    Args:
+        delta: The smallest share of the rows that a slab holds.
+        num_directions: How many directions to search.
+        task: As for `RobustCoverage`, as are `ignore_index`, `class_dim` and `validate_args`.
+        seed: For the directions and the split.
+
+    >>> x = torch.linspace(0, 1, 1000)[:, None]
+    >>> sets = torch.cat([x < 0.5, x >= 0.5], dim=1)  # label 0 is missed on half of the line
+    >>> float(WorstSlabCoverage()(sets, torch.zeros(1000, dtype=torch.long), x)) < 0.05
+    True
+    """
+
+    higher_is_better = True
+    plot_upper_bound = 1.0
+    rows: list[Tensor]
+    width: Tensor
+
+    def __init__(
+        self,
+        delta: float = 0.1,
+        num_directions: int = 1000,
+        task: Task = "classification",
+        *,
+        seed: int = 0,
+        ignore_index: int | None = -100,
+        class_dim: int | None = None,
+        validate_args: bool = True,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(task, ignore_index, class_dim, validate_args, **kwargs)
+        self.delta, self.seed = check_fraction("delta", delta, one=True), check_integer("seed", seed)
+        self.num_directions = check_integer("num_directions", num_directions, 1)
+        # Flat float32 is the one kind of list that torchmetrics can gather when a rank has none.
+        self.add_state("rows", [], dist_reduce_fx="cat")
+        self.add_state("width", torch.tensor(0), dist_reduce_fx="max")
+
+    def update(self, sets: Tensor, target: Tensor, embeddings: Tensor) -> None:
+        rows, counted = self._rows(sets, target, embeddings)
+        if rows.embeddings is None:
+            raise ValueError("WorstSlabCoverage needs `embeddings` (n, d), got None.")
+        width = rows.embeddings.shape[1]
+        if self.validate_args:
+            check_finite("embeddings", rows.embeddings[counted])
+            if int(self.width) not in (0, width):
+                raise ValueError(f"`embeddings` must have {int(self.width)} columns, as before, got {width}.")
+        # The first column is 1 for a covered row, 0 for a miss and -1 for an ignored row.
+        outcome = self._covered(rows, counted).float().masked_fill_(~counted, -1)
+        self.rows.append(torch.cat([outcome[:, None], rows.embeddings.float()], dim=1).flatten())
+        self.width = torch.full_like(self.width, width)
+
+    def compute(self) -> Tensor:
+        rows = dim_zero_cat(self.rows).view(-1, int(self.width) + 1) if len(self.rows) else self.width.new_zeros(0, 1)
+        rows = rows[rows[:, 0] >= 0]
+        if len(rows) < 2:
+            return torch.full((), math.nan, dtype=torch.float32, device=self.width.device)
+        covered, embeddings = rows[:, 0] == 1, rows[:, 1:]
+        # Splitting by content gives the same halves for any order of batches and number of ranks.
+        choose = first_half(separate_repeats(content_hash(embeddings)), self.seed)
+
+        def directions(part: slice) -> Tensor:
+            return normal_rows(part, embeddings.shape[1], self.seed, Stream.DIRECTIONS, rows.device)
+
+        chosen = embeddings[choose]
+        coverage = [
+            worst_slabs(covered[choose], project(chosen, directions(part)), self.delta).coverage
+            for part in chunks(self.num_directions, max(chosen.shape), PROJECTIONS_PER_CHUNK)
+        ]
+        worst = int(torch.cat(coverage).argmin())
+        projection = Direction(directions(slice(worst, worst + 1))[0])(embeddings)
+        return to_exact(covered[in_worst_slab(covered, projection, choose, self.delta) & ~choose]).mean().float()

@@ -1,0 +1,172 @@
+"""The paper's Algorithm 3: how far miscoverage can rise when chosen covariates shift."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_robust_cp._extras import require
+from lightning_robust_cp.functional._checks import (
+    as_tensor,
+    as_vector,
+    check_finite,
+    check_fraction,
+    check_integer,
+    check_threshold,
+)
+from lightning_robust_cp.functional._random import Stream, hashed
+
+__all__ = ["SensitivityCurve", "coverage_sensitivity", "rank_covariates"]
+
+
+@dataclass(frozen=True, eq=False)
+class SensitivityCurve:
+    """The worst `miscoverage` at each of `rhos`, with a pointwise confidence band from `lower` to `upper`."""
+
+    rhos: Tensor
+    miscoverage: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+def _matrix(name: str, covariates: Any) -> np.ndarray:
+    values = as_tensor(name, covariates).cpu().double()
+    if values.ndim not in (1, 2) or values.numel() == 0:
+        raise ValueError(f"`{name}` must have shape (n,) or (n, d) and not be empty, got {tuple(values.shape)}.")
+    check_finite(name, values)
+    return values.numpy().reshape(len(values), -1)
+
+
+def _default_forest(rows: int, seed: int) -> Any:
+    # Misses are rare, so small leaves would rank rows by noise, and the curve would read too low.
+    leaf = max(5, round(rows**0.7))
+    return require("sklearn.ensemble").RandomForestRegressor(50, min_samples_leaf=leaf, random_state=seed % 2**32)
+
+
+def _worst_weights(fitted: np.ndarray, pool: np.ndarray, rhos: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each rho, the cut-off, and the weight h of each of `fitted`. Ties share the rest, so h averages 1."""
+    share, ordered = np.exp(-rhos)[:, None], np.sort(pool)
+    cut = ordered[np.clip(len(pool) - np.ceil(share * len(pool)).astype(int), 0, len(pool) - 1)]
+    above = 1 - np.searchsorted(ordered, cut, side="right") / len(pool)
+    tied = 1 - np.searchsorted(ordered, cut, side="left") / len(pool) - above
+    weights = ((fitted > cut) + (fitted == cut) * (share - above) / tied) / share
+    return cut, np.where(share == 1, 1.0, weights)
+
+
+def coverage_sensitivity(
+    scores: Any,
+    covariates: Any,
+    threshold: float | Tensor,
+    rhos: Any,
+    *,
+    unlabeled: Any = None,
+    regressor: Any = None,
+    folds: int = 5,
+    confidence: float = 0.95,
+    seed: int = 0,
+) -> SensitivityCurve:
+    """Estimate the worst miscoverage when only the distribution of `covariates` shifts.
+
+    Here rho is the Renyi infinity divergence: the worst shift keeps just the hardest share `exp(-rho)` of the
+    covariate space. The estimate is cross-fit and debiased, so it need not rise monotonically.
+
+    Args:
+        scores: Scores (n,) of labelled rows that did not set the threshold, from `predictor.scores`.
+        covariates: The covariates (n,) or (n, d) that shift together.
+        threshold: A score above it is a miss.
+        rhos: The sizes of shift.
+        unlabeled: Further rows of the same covariates, which sharpen the quantiles.
+        regressor: A model with `fit` and `predict` for the chance of a miss. By default a random forest.
+        folds: The number of cross-fitting folds.
+        confidence: The level of the band at each rho.
+        seed: For the folds and the default forest.
+    """
+    missed = (as_vector("scores", scores).cpu() > check_threshold(threshold)).double().numpy()
+    features, radii = _matrix("covariates", covariates), as_vector("rhos", rhos).cpu().double()
+    pool = None if unlabeled is None else _matrix("unlabeled", unlabeled)
+    n, folds, seed = len(missed), check_integer("folds", folds, 2), check_integer("seed", seed)
+    z = NormalDist().inv_cdf((1 + check_fraction("confidence", confidence)) / 2)
+    if len(features) != n or n < 2 * folds:
+        raise ValueError(
+            f"`scores` and `covariates` need the same rows, at least {2 * folds}; got {n} and {len(features)}."
+        )
+    if pool is not None and pool.shape[1] != features.shape[1]:
+        raise ValueError(f"`unlabeled` must have {features.shape[1]} columns, as `covariates` do, got {pool.shape[1]}.")
+    if radii.min() < 0 or radii.max() > math.log(n):
+        raise ValueError(
+            f"`rhos` must lie between 0 and log(n) = {math.log(n):.2f}, where one row is left. Lower them."
+        )
+    if regressor is not None and not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
+        raise ValueError(f"`regressor` must have `fit` and `predict`, as in scikit-learn, got {regressor!r}.")
+
+    influence, leverage = np.empty((len(radii), n)), np.empty((len(radii), n))
+    for held_out in np.array_split(hashed(torch.arange(n, device="cpu"), seed, Stream.SPLIT).argsort().numpy(), folds):
+        others = np.setdiff1d(np.arange(n), held_out)
+        model = _default_forest(len(others), seed) if regressor is None else _fresh_copy(regressor, seed)
+        model.fit(features[others], missed[others])
+        fitted = np.ravel(model.predict(features[held_out]))
+        cut, weights = _worst_weights(fitted, fitted if pool is None else np.ravel(model.predict(pool)), radii.numpy())
+        # The paper's dual term and its correction add up to this.
+        influence[:, held_out], leverage[:, held_out] = cut + weights * (missed[held_out] - cut), weights
+
+    estimate = influence.mean(axis=1).clip(0, 1)
+    # Wilson's form: where few misses are seen, a plain normal band would shrink to nothing.
+    effective = n / np.maximum((leverage**2).mean(axis=1), 1)
+    pull = z**2 / effective
+    centre = (estimate + pull / 2) / (1 + pull)
+    half = np.sqrt(z**2 * influence.var(axis=1) / n + pull**2 / 4) / (1 + pull)
+    bands = np.minimum(centre - half, estimate).clip(0, 1), np.maximum(centre + half, estimate).clip(0, 1)
+    return SensitivityCurve(radii, *map(torch.from_numpy, (estimate, *bands)))
+
+
+def _fresh_copy(regressor: Any, seed: int) -> Any:
+    """An unfitted copy that does not draw from numpy's global generator."""
+    model = require("sklearn.base").clone(regressor, safe=False)
+    if hasattr(model, "get_params"):
+        unseeded = [
+            name for name, value in model.get_params().items() if name.endswith("random_state") and value is None
+        ]
+        model.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+    return model
+
+
+def _named_columns(name: str, covariates: Any, names: Sequence[str] | None) -> dict[str, Any]:
+    if hasattr(covariates, "keys"):
+        missing = [key for key in names or () if key not in covariates]
+        if missing:
+            raise ValueError(f"`{name}` has no columns {missing}. It has {list(covariates.keys())}.")
+        return {key: covariates[key] for key in (covariates.keys() if names is None else names)}
+    matrix = _matrix(name, covariates)
+    if names is None or len(set(names)) != matrix.shape[1]:
+        raise ValueError(
+            f"`{name}` has {matrix.shape[1]} columns. Pass as many distinct `names`, a dict or a DataFrame."
+        )
+    return dict(zip(names, matrix.T, strict=True))
+
+
+def rank_covariates(
+    scores: Any,
+    covariates: Any,
+    threshold: float | Tensor,
+    rhos: Any,
+    *,
+    names: Sequence[str] | None = None,
+    unlabeled: Any = None,
+    **options: Any,
+) -> dict[str, SensitivityCurve]:
+    """The `coverage_sensitivity` of each covariate on its own, ordered by mean miscoverage, the highest first.
+
+    `covariates` and `unlabeled` are DataFrames, dicts of columns, or matrices whose columns have the given `names`.
+    """
+    columns = _named_columns("covariates", covariates, names)
+    pools = {} if unlabeled is None else _named_columns("unlabeled", unlabeled, list(columns))
+    curves = {
+        name: coverage_sensitivity(scores, column, threshold, rhos, unlabeled=pools.get(name), **options)
+        for name, column in columns.items()
+    }
+    return dict(sorted(curves.items(), key=lambda item: -float(item[1].miscoverage.mean())))
