@@ -1,0 +1,140 @@
+"""A self-contained HTML page about a stored calibration."""
+
+import base64
+import os
+from html import escape
+from pathlib import Path
+
+from lightning_robust_cp import _storage
+from lightning_robust_cp._record import Record
+from lightning_robust_cp.evaluation import Evaluation, rho_grid
+from lightning_robust_cp.functional._divergences import NAMED
+from lightning_robust_cp.reporting import _tables
+from lightning_robust_cp.reporting._media import html_table, pictures
+from lightning_robust_cp.scores._registry import default_score
+
+_STYLE = """
+body { font: 16px/1.55 system-ui, sans-serif; color: #1b1f24; background: #fff; max-width: 66rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { margin-bottom: 0; } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d8dee4; font-size: 1.25rem; }
+p { max-width: 46rem; } .quiet, figcaption { color: #57606a; font-size: .9rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { text-align: left; padding: .25rem 1.5rem .25rem 0; border-bottom: 1px solid #eaeef2; }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.5rem; }
+figure { margin: 0; } img { width: 100%; }
+"""
+
+_CAPTIONS = {
+    "coverage_vs_rho": "The coverage that is left after the worst shift of each size.",
+    "size_vs_rho": "How large the sets would be for other choices of rho.",
+    "worst_direction": "Rows ordered along the worst direction. A dip is a kind of input on which sets fail.",
+    "set_sizes": "Large sets mark inputs that the model is unsure about. An empty set means that no answer fits.",
+    "class_coverage": "The promise is for the average. Single classes can fall below it unless per_class is set.",
+    "coverage_history": "Coverage on the calibration rows after each validation epoch.",
+    "set_size_history": "Set size after each validation epoch. At equal coverage, smaller is better.",
+}
+
+
+def _guaranteed(record: Record) -> str:
+    level, n = f"{100 * (1 - record.alpha):.4g}%", len(record.scores)
+    scope = "of the new examples of each class" if record.class_thresholds is not None else "of new examples"
+    chance = (
+        "That is an average over calibration sets: this one may give a little more or less."
+        if record.confidence is None
+        else f"That holds for {100 * record.confidence:.4g}% of calibration sets."
+    )
+    shift = (
+        "new data is drawn as the calibration data was: rho is 0, which allows for no shift"
+        if record.rho == 0
+        else f"the scores shift by no more than rho = {record.rho:.3g} in {record.divergence.name} divergence"
+    )
+    return (
+        f"The sets contain the true answer for at least {level} {scope}, provided that {shift}. {chance} It assumes "
+        f"that the {n:,} calibration rows are independent, and that the model was not trained on them. "
+        "Nothing is promised for a single example."
+    )
+
+
+def _estimated(record: Record) -> str:
+    origin = {
+        "fixed": "rho was set by hand. Whether the real shift stays within it is not known.",
+        "adapted": "rho was fitted to unlabelled outputs, which cannot show changed labels on unchanged inputs.",
+    }.get(
+        record.rho_source,
+        "rho was estimated from the validation data. It is a guess at the shift to come, not a guarantee, and a "
+        "small validation set inflates it.",
+    )
+    return (
+        f"{origin} A larger shift breaks the promise. If the same data also chose this checkpoint, coverage is "
+        "slightly optimistic."
+    )
+
+
+def _bounds(record: Record) -> _tables.Table:
+    standard, radii = record.standard(), rho_grid(record)
+    shown = sorted({*radii[::4], radii[-1], *(rho for rho in radii if rho == record.rho)})
+    rows = [[f"{rho:.3g}", *(f"{sets.coverage_bound(rho):.3f}" for sets in (standard, record))] for rho in shown]
+    return _tables.Table(["True shift", "Standard sets cover at least", "Robust sets cover at least"], rows)
+
+
+def _figure(name: str, picture: bytes) -> str:
+    source, caption = base64.b64encode(picture).decode(), escape(_CAPTIONS[name])
+    return (
+        f'<figure><img alt="{caption}" src="data:image/png;base64,{source}"><figcaption>{caption}</figcaption></figure>'
+    )
+
+
+def write_report(
+    checkpoint: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    prefix: str | None = None,
+    weights_only: bool = True,
+) -> Path:
+    """Write one HTML page about the calibration in a checkpoint, or a shorter one about a saved predictor.
+
+    `output` defaults to the checkpoint's path with `.html`. `prefix` and `weights_only` are as for
+    `RobustPredictor.load`. Returns the page's path.
+    """
+    source = Path(checkpoint)
+    target = source.with_suffix(".html") if output is None else Path(output)
+    if target.exists() and source.exists() and target.samefile(source):
+        raise ValueError(f"The report would overwrite {source}. Choose another `output`.")
+    state = _storage.read(source, prefix, weights_only)
+    stored = state["predictor"]
+    # No set is made here, so any score of the right task can stand in for a user's own.
+    stand_in = {"name": type(default_score(stored["task"])).__name__.lower(), "options": {}}
+    record = _storage.from_state(
+        {**stored, "score": stand_in} if stored["score"]["name"].startswith("custom") else stored, None, None
+    )
+    settings = {**_tables.settings(record), "score": stored["score"]["name"], "threshold": record.threshold}
+
+    sections = {
+        "What is guaranteed": f"<p>{escape(_guaranteed(record))}</p>",
+        "What is estimated": f"<p>{escape(_estimated(record))}</p>",
+    }
+    if (warning := record.why_infinite()) is not None:
+        sections["Warning"] = f"<p>{escape(warning)}</p>"
+    if record.divergence.name in NAMED:
+        sections["What is guaranteed"] += html_table(_bounds(record))
+    if state.get("evaluation") is not None:
+        evaluation, names = Evaluation(**state["evaluation"]), state["class_names"]
+        figures = "".join(_figure(*entry) for entry in pictures(evaluation, state["history"], names).items())
+        sections["On the calibration data"] = (
+            "<p>These figures come from the rows that set the threshold. They describe the calibration, and are no "
+            f"test of it.</p>{html_table(_tables.comparison(evaluation))}<br><div class='figures'>{figures}</div>"
+        )
+        if (hardest := _tables.hardest_examples(evaluation, names)) is not None:
+            sections["The hardest examples in the worst slab"] = html_table(hardest)
+    sections["Settings"] = html_table(_tables.Table(["Setting", "Value"], [list(item) for item in settings.items()]))
+
+    body = "\n".join(f"<h2>{title}</h2>\n{content}" for title, content in sections.items())
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>Prediction sets: {escape(source.name)}</title><style>{_STYLE}</style></head>\n"
+        f'<body><h1>Prediction sets</h1><p class="quiet">{escape(source.name)}</p>\n{body}\n</body></html>\n',
+        encoding="utf-8",
+    )
+    return target

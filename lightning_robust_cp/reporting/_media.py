@@ -1,0 +1,73 @@
+"""The standard figures as PNG, and their way to TensorBoard and to a folder."""
+
+import csv
+import html
+import io
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_robust_cp._extras import require
+from lightning_robust_cp.evaluation import Evaluation
+from lightning_robust_cp.reporting import _plots
+from lightning_robust_cp.reporting._tables import Table
+
+
+def png(*draws: Callable[..., Any]) -> bytes:
+    """Figures side by side. pyplot is not used, so no window opens and the user's backend stays as it is."""
+    width, height = _plots.FIGURE_SIZE
+    figure = require("matplotlib.figure").Figure(figsize=(width * len(draws), height), dpi=110, layout="constrained")
+    for draw, ax in zip(draws, figure.subplots(1, len(draws), squeeze=False)[0], strict=True):
+        draw(ax=ax)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+def pictures(
+    evaluation: Evaluation, history: Sequence[Mapping[str, float]], class_names: Sequence[str] | None
+) -> dict[str, bytes]:
+    """Every figure that there is data for, by the name under which it is logged."""
+    draws = {
+        "coverage_vs_rho": partial(_plots.plot_coverage_vs_rho, evaluation),
+        "size_vs_rho": partial(_plots.plot_size_vs_rho, evaluation),
+    }
+    if "direction" in evaluation.tables:
+        draws["worst_direction"] = partial(_plots.plot_worst_direction, evaluation)
+    draws["set_sizes"] = partial(_plots.plot_set_sizes, evaluation)
+    if "classes" in evaluation.tables:
+        draws["class_coverage"] = partial(_plots.plot_class_coverage, evaluation, class_names=class_names)
+    for metric in ("coverage", "set_size") if len(history) > 1 else ():
+        draws[f"{metric}_history"] = partial(_plots.plot_history, history, metric=metric)
+    return {name: png(draw) for name, draw in draws.items()}
+
+
+def decoded(picture: bytes) -> Any:
+    return require("PIL.Image").open(io.BytesIO(picture)).convert("RGB")
+
+
+def html_table(table: Table) -> str:
+    header, *rows = (
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(["th"] + ["td"] * len(table.rows), table.cells(), strict=True)
+    )
+    return f"<table><thead><tr>{header}</tr></thead><tbody>{''.join(f'<tr>{row}</tr>' for row in rows)}</tbody></table>"
+
+
+def to_tensorboard(writer: Any, key: str, drawn: Mapping[str, bytes], table: Table | None, step: int) -> None:
+    for name, picture in drawn.items():
+        writer.add_image(f"{key}/{name}", np.array(decoded(picture)), step, dataformats="HWC")
+    if table is not None:
+        writer.add_text(f"{key}/hardest_examples", html_table(table), step)
+
+
+def to_folder(folder: Path, drawn: Mapping[str, bytes], table: Table | None) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, picture in drawn.items():
+        (folder / f"{name}.png").write_bytes(picture)
+    if table is not None:
+        with (folder / "hardest_examples.csv").open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([table.columns, *table.rows])

@@ -1,0 +1,187 @@
+"""The figures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lightning_robust_cp._extras import require
+from lightning_robust_cp.evaluation import Evaluation
+from lightning_robust_cp.sensitivity import SensitivityCurve
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FIGURE_SIZE = (6.4, 4.0)
+# Okabe and Ito's colour-blind-safe palette. Series differ in marker or line as well.
+_PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_SERIES: dict[str, dict[str, Any]] = {
+    "standard": {"label": "standard", "color": _PALETTE[1], "marker": "s", "markersize": 4},
+    "robust": {"label": "robust", "color": _PALETTE[0], "marker": "o", "markersize": 4},
+}
+_MOST_NAMED_CLASSES = 30
+_MOST_SIZE_BARS = 25
+_LONGEST_LABEL = 24
+
+
+def _plain(text: object) -> str:
+    """A user's text as a label: short, on one line, and never read as mathematics."""
+    line = " ".join(str(text).split())
+    line = line if len(line) <= _LONGEST_LABEL else line[: _LONGEST_LABEL - 1] + "…"
+    return line.replace("$", r"\$")
+
+
+def _axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
+    if ax is None:
+        ax = require("matplotlib.pyplot").subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
+    ax.set_title(title, loc="left", fontweight="bold", fontsize=11, pad=24)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y", color="0.9")
+    return ax
+
+
+def _legend(ax: Axes) -> Axes:
+    """In one row between the title and the data, where it can cover neither."""
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9, borderpad=0, columnspacing=1.2
+    )
+    return ax
+
+
+def _target(ax: Axes, alpha: float) -> None:
+    ax.axhline(1 - alpha, color="0.2", linestyle="--", linewidth=1, label=f"target {1 - alpha:.4g}")
+
+
+def _chosen_rho(ax: Axes, rho: float) -> None:
+    if rho < math.inf:
+        ax.axvline(rho, color="0.2", linestyle=":", label=f"chosen rho {rho:.3g}")
+
+
+def _size_name(evaluation: Evaluation) -> str:
+    return "interval width" if evaluation.task == "regression" else "set size"
+
+
+def _table(evaluation: Evaluation, name: str, needs: str) -> dict[str, list[Any]]:
+    if name not in evaluation.tables:
+        raise ValueError(f"This figure needs an evaluation {needs}.")
+    return evaluation.tables[name]
+
+
+def plot_size_vs_rho(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
+    """The price of robustness: the mean set size that each rho would give."""
+    price, size = evaluation.tables["price"], _size_name(evaluation)
+    ax = _axes(ax, "The price of robustness", "rho: the shift that the sets withstand", f"Mean {size}")
+    ax.plot(price["rho"], price["set_size"], **_SERIES["robust"])
+    ax.axhline(evaluation.metrics["standard_set_size"], color=_PALETTE[1], linestyle="--", label="standard")
+    _chosen_rho(ax, evaluation.rho)
+    return _legend(ax)
+
+
+def plot_coverage_vs_rho(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
+    """The coverage that standard and robust sets keep after the worst shift of each size."""
+    price = evaluation.tables["price"]
+    ax = _axes(ax, "Coverage after the worst shift", "rho: the size of the shift", "Worst-case coverage")
+    for name, style in _SERIES.items():
+        ax.plot(price["rho"], price[name], **style)
+    _target(ax, evaluation.alpha)
+    _chosen_rho(ax, evaluation.rho)
+    return _legend(ax)
+
+
+def plot_worst_direction(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
+    """Coverage in each tenth of the rows along the worst direction, with the worst slab marked."""
+    profile = _table(evaluation, "direction", "with embeddings, both in `calibrate` and in `evaluate`")
+    ax = _axes(ax, "Coverage along the worst direction", "Percentile of the rows along the direction", "Coverage")
+    for name, style in _SERIES.items():
+        ax.plot(profile["percentile"], profile[name], **style)
+    _target(ax, evaluation.alpha)
+    if evaluation.worst_slab is not None:
+        ax.axvspan(evaluation.worst_slab[0], evaluation.worst_slab[1], color="0.88", zorder=0, label="worst slab")
+    ax.set_xlim(0, 100)
+    return _legend(ax)
+
+
+def plot_set_sizes(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
+    """How often each set size occurs."""
+    table = evaluation.tables["set_sizes"]
+    sizes, name = np.array(table["size"]), _size_name(evaluation)
+    ax = _axes(ax, f"Distribution of {name}s", name.capitalize(), "Share of the rows")
+    finite = np.isfinite(sizes)
+    top = sizes[finite].max(initial=0)
+    if evaluation.task == "regression":
+        step = top / 20 or 1.0
+    else:
+        step = math.ceil((top + 1) / _MOST_SIZE_BARS)
+        sizes = sizes // step * step + (step - 1) / 2
+        ax.xaxis.set_major_locator(require("matplotlib.ticker").MaxNLocator(integer=True, min_n_ticks=1))
+    centres, bar = np.unique(sizes[finite], return_inverse=True)
+    for side, (series, style) in zip((-0.2, 0.2), _SERIES.items(), strict=True):
+        shares = np.array(table[series])
+        label = f"{series} ({shares[~finite].sum():.0%} infinite)" if shares[~finite].any() else series
+        ax.bar(centres + side * step, np.bincount(bar, shares[finite]), 0.4 * step, color=style["color"], label=label)
+    if evaluation.task == "regression":
+        ax.set_xlim(-step, top + step)
+    return _legend(ax)
+
+
+def plot_class_coverage(
+    evaluation: Evaluation, ax: Axes | None = None, *, class_names: Sequence[str] | None = None
+) -> Axes:
+    """Coverage of each class, the worst first. Beyond 30 classes it is a curve, and names the worst five."""
+    table = _table(evaluation, "classes", "of a classifier")
+    order = np.lexsort((table["standard"], table["robust"]))
+    labels = [table["class"][row] for row in order]
+    names = [_plain(label if class_names is None else class_names[label]) for label in labels]
+    if len(order) <= _MOST_NAMED_CLASSES:
+        ax = _axes(ax, "Coverage by class", "Class", "Coverage")
+        coverage = {name: np.array(table[name])[order] for name in _SERIES}
+        ax.vlines(range(len(order)), coverage["standard"], coverage["robust"], color="0.75", zorder=1)
+        for name, style in _SERIES.items():
+            ax.plot(coverage[name], **{**style, "markersize": 6}, linestyle="none")
+        upright = len(names) * (max(map(len, names)) + 1) > 60
+        ax.set_xticks(range(len(order)), names, rotation=90 if upright else 0, fontsize=8 if upright else None)
+    else:
+        worst = f"Worst: {', '.join(names[:3])},\n{', '.join(names[3:5])}"
+        ax = _axes(ax, "Coverage by class", f"Classes, ranked by coverage under each method\n{worst}", "Coverage")
+        for name, style in _SERIES.items():
+            ax.plot(range(1, len(order) + 1), np.sort(table[name]), **style, markevery=0.1)
+    _target(ax, evaluation.alpha)
+    return _legend(ax)
+
+
+def plot_history(history: Sequence[Mapping[str, float]], ax: Axes | None = None, *, metric: str = "coverage") -> Axes:
+    """One figure of `callback.history` over training, robust against standard where there are both."""
+    known = sorted({name for past in history for name in past} - {"step"})
+    if metric not in known:
+        raise ValueError(f"`metric` must be one of the history's {known}, got {metric!r}.")
+    name = metric.replace("_", " ").capitalize() if metric != "rho" else metric
+    ax = _axes(ax, f"{name} over training", "Training step", f"{name} on the calibration loader")
+    for key, style in ((f"standard_{metric}", _SERIES["standard"]), (metric, _SERIES["robust"])):
+        if points := [(past["step"], past[key]) for past in history if key in past]:
+            ax.plot(*zip(*points, strict=True), **style, markevery=math.ceil(len(points) / 30))
+    return _legend(ax)
+
+
+def plot_sensitivity(curves: SensitivityCurve | Mapping[str, SensitivityCurve], ax: Axes | None = None) -> Axes:
+    """Sensitivity curves with their bands. Of many, the first six are in colour and the first three have bands."""
+    named = curves if isinstance(curves, Mapping) else {"estimate": curves}
+    ax = _axes(ax, "Sensitivity to covariate shift", "rho: the hardest share exp(-rho) is kept", "Worst miscoverage")
+    lines, labels = [], []
+    for number, (name, curve) in enumerate(named.items()):
+        order, coloured = curve.rhos.argsort(), number < len(_PALETTE)
+        style = {"color": _PALETTE[number], "marker": "os^vDP"[number]} if coloured else {"color": "0.75", "zorder": 1}
+        (line,) = ax.plot(curve.rhos[order], curve.miscoverage[order], markersize=4, **style)
+        if number < 3:
+            ax.fill_between(
+                curve.rhos[order], curve.lower[order], curve.upper[order], color=style["color"], alpha=0.13, linewidth=0
+            )
+        if number <= len(_PALETTE):
+            lines.append(line)
+            labels.append(_plain(name) if coloured or len(named) == number + 1 else "others")
+    ax.set_ylim(bottom=0)
+    ax.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+    return ax
