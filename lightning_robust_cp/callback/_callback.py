@@ -1,0 +1,279 @@
+"""The Lightning hooks."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import lightning.pytorch as pl
+from lightning.pytorch.utilities import rank_zero_warn
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_robust_cp._fingerprint import weights_of
+from lightning_robust_cp._settings import EstimatorName, Settings
+from lightning_robust_cp._storage import RECALIBRATE
+from lightning_robust_cp.callback._calibrator import Calibrator
+from lightning_robust_cp.callback._epoch import Epoch, flat_loaders
+from lightning_robust_cp.callback._options import Options
+from lightning_robust_cp.callback._predictions import Predictions
+from lightning_robust_cp.callback._setup import check_trainer
+from lightning_robust_cp.callback._state import State, StateKeepingIO, differing_options
+from lightning_robust_cp.evaluation import Evaluation
+from lightning_robust_cp.functional._divergences import DivergenceLike
+from lightning_robust_cp.predictor import RobustPredictor
+from lightning_robust_cp.scores import ClassificationScore, RegressionScore
+from lightning_robust_cp.scores._registry import ScoreName, Task
+from lightning_robust_cp.shift import ShiftEstimator
+
+if TYPE_CHECKING:
+    _Callback = pl.Callback
+else:
+    import pytorch_lightning  # installed with lightning
+
+    class _Callback(pl.Callback, pytorch_lightning.Callback):
+        """Accepted by the Trainers and CLIs of both namespaces."""
+
+
+class RobustConformalCallback(_Callback):
+    """Calibrates shift-robust prediction sets after each validation epoch, and logs how they do.
+
+    It reads the forward pass that `validation_step` makes anyway, and never changes the model. `trainer.test`
+    evaluates the calibration, `trainer.predict` delivers sets, and checkpoints carry it.
+
+    Args:
+        alpha: The share of targets that sets may miss.
+        rho: The size of the shift to withstand: a number, the name of an estimator, or an estimator object.
+        divergence: What `rho` is measured in: `"chi2"`, `"kl"`, `"tv"`, or a convex function or its dotted path.
+        delta: The smallest share of the rows that an estimator protects on its own.
+        score: A name or a score object. By default `"nll"` for classification and `"absolute"` for regression.
+        task: By default it follows from the data, unless that is ambiguous.
+        seed: For the split, sampled directions, randomised scores and the subsample.
+        confidence: Make coverage hold with this probability over the calibration data, not only on average.
+        per_class: Give each class its own threshold.
+        non_empty: Put the likeliest label into a set that would be empty.
+        probabilities: Whether the predictions are probabilities. By default it follows from the model.
+        ignore_index: Rows with this class label are skipped.
+        class_dim: Where per-token or per-pixel outputs hold their classes, 1 or -1, if shapes leave that open.
+        preds_layer: The module whose output is the prediction, or `"forward"`. By default the head is found.
+        embeddings_layer: The module whose output is the embedding. By default it is the head's input.
+        target_key: The key or position of the target in a batch.
+        covariates_key: The key or position in a batch of covariates, such as time, to use in place of embeddings.
+        calibration_loader: Which validation loader calibrates. The others are evaluated.
+        shifted_loader: Which validation loader is the second sample for `rho="two_sample"`.
+        max_samples: Beyond this many rows of a loader, a uniform subsample is kept. None keeps all.
+        store_on_cpu: Hold an epoch's outputs, and work on them, on the CPU instead of the model's device.
+        prefix: The start of all logged keys. Each callback of a Trainer needs its own.
+        log_adapted: Also log the sets of `predictor.adapt` on test loaders and further validation loaders.
+        panel_interval: Log figures every so many validation epochs, and at the end. None logs no figures.
+        class_names: For figures and tables. By default those of the datamodule or dataset.
+        log_images: Put the hardest examples' images into the W&B table. They then leave your machine.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        rho: float | EstimatorName | ShiftEstimator = "regression",
+        *,
+        divergence: DivergenceLike = "chi2",
+        delta: float = 0.1,
+        score: ScoreName | ClassificationScore | RegressionScore | None = None,
+        task: Task | None = None,
+        seed: int = 0,
+        confidence: float | None = None,
+        per_class: bool = False,
+        non_empty: bool = False,
+        probabilities: bool | None = None,
+        ignore_index: int | None = -100,
+        class_dim: int | None = None,
+        preds_layer: str | None = None,
+        embeddings_layer: str | None = None,
+        target_key: int | str | None = None,
+        covariates_key: int | str | None = None,
+        calibration_loader: int = 0,
+        shifted_loader: int | None = None,
+        max_samples: int | None = 200_000,
+        store_on_cpu: bool = False,
+        prefix: str = "robust_cp",
+        log_adapted: bool = False,
+        panel_interval: int | None = 10,
+        class_names: Sequence[str] | None = None,
+        log_images: bool = False,
+    ) -> None:
+        given = {name: value for name, value in locals().items() if name != "self"}
+        self._settings = Settings.checked(**given)
+        self._options = Options.checked(self._settings, **given)
+        self._calibrator = Calibrator(self._settings, self._options)
+        self._epoch: Epoch | None = None
+        self._predictions: list[Predictions] = []
+        self._idle_model: pl.LightningModule | None = None  # between runs, for `predictor` to check against
+        self._keep_state = False
+
+    @property
+    def _state(self) -> State:
+        return self._calibrator.state
+
+    @property
+    def predictor(self) -> RobustPredictor:
+        """The latest calibration. It raises if there is none, or if the model's weights have changed since."""
+        return self._state.usable(None if self._idle_model is None else weights_of(self._idle_model))
+
+    @property
+    def evaluations(self) -> dict[str, Evaluation]:
+        """The latest `Evaluation` of each stage, such as `"val"` and `"test"`."""
+        stored = {} if self._state.evaluation is None else {"val": self._state.evaluation}
+        return {**self._calibrator.evaluations, **stored}
+
+    @property
+    def history(self) -> list[dict[str, float]]:
+        """For each calibration during `fit`: `step`, `rho`, `threshold`, and the figures on the calibration loader."""
+        return list(self._state.history)
+
+    @property
+    def predicted_sets(self) -> list[Tensor] | list[list[Tensor]]:
+        """The sets of the last `trainer.predict`, arranged as its result is: by batch, within loaders if several."""
+        sets = [predictions.sets for predictions in self._predictions]
+        return sets[0] if len(sets) == 1 else sets
+
+    @property
+    @override
+    def state_key(self) -> str:
+        # Not the class's name, or a subclass would restore nothing.
+        return f"RobustConformalCallback(prefix={self._options.prefix!r}, alpha={self._settings.alpha!r})"
+
+    @override
+    def state_dict(self) -> dict[str, Any]:
+        return self._state.to_dict(self._options.prefix)
+
+    @override
+    def on_load_checkpoint(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # `trainer.validate` is the fix for a stale checkpoint, so loading that checkpoint again must not undo it.
+        stored, weights = checkpoint["callbacks"].get(self.state_key), checkpoint.get("state_dict", {})
+        self._keep_state = (
+            stored is not None
+            and self._state.fits(weights)
+            and not State.from_dict(stored, self._settings).fits(weights)
+        )
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        keep, self._keep_state = self._keep_state, False
+        if keep:
+            return
+        self._calibrator.state, self._calibrator.evaluations = State.from_dict(state_dict, self._settings), {}
+        self._idle_model = None
+        predictor = self._state.predictor
+        if predictor is not None and (names := differing_options(predictor._record, self._settings)):
+            rank_zero_warn(
+                f"The checkpoint's calibration differs from this callback in {', '.join(names)}. It stays in use "
+                f"until the next validation, such as {RECALIBRATE}."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_epoch": None, "_idle_model": None}
+
+    @override
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        prefixes = [other._options.prefix for other in trainer.callbacks if isinstance(other, RobustConformalCallback)]  # type: ignore[attr-defined]
+        check_trainer(trainer, pl_module, prefixes, self._options)
+        StateKeepingIO.install(trainer.strategy, self)
+        self._idle_model, self._calibrator.setup_works = None, False
+
+    @override
+    def teardown(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
+        self._release()
+        self._idle_model, self._calibrator.panels = pl_module, None
+
+    @override
+    def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
+        self.teardown(trainer, pl_module, "")
+
+    def _release(self) -> None:
+        if self._epoch is not None:
+            self._epoch.close()
+        self._epoch = None
+        for predictions in self._predictions:
+            predictions.close()
+
+    @override
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if not trainer.enable_validation:
+            rank_zero_warn(
+                "RobustConformalCallback will not calibrate, because this run has no validation. Add a "
+                f"`validation_step` and a validation loader, or run {RECALIBRATE} afterwards."
+            )
+
+    @override
+    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._state.predictor is not None and not self._state.fits(weights_of(pl_module)):
+            rank_zero_warn(
+                "The final weights differ from those of the last validation, so the calibration is stale for them. "
+                "Run `trainer.validate(model, datamodule=...)` before you test, predict or save them."
+            )
+
+    @override
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._calibrator.log_panels(trainer)
+
+    @override
+    def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._epoch = self._calibrator.start_epoch(trainer, pl_module)
+
+    @override
+    def on_validation_batch_start(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if self._epoch is not None:
+            self._epoch.start_batch(dataloader_idx)
+
+    @override
+    def on_validation_batch_end(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._epoch is not None:
+            self._calibrator.add_batch(trainer, pl_module, self._epoch, dataloader_idx, outputs, batch)
+
+    @override
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if self._epoch is not None:
+            self._calibrator.end_epoch(trainer, pl_module, self._epoch)
+        self._release()
+
+    on_test_start = on_validation_start
+    on_test_batch_start = on_validation_batch_start
+    on_test_batch_end = on_validation_batch_end
+    on_test_epoch_end = on_validation_epoch_end
+
+    @override
+    def on_predict_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._state.usable(None)
+        self._predictions = [
+            Predictions(pl_module, self._options.preds_layer, "preds" in self._state.from_step)
+            for _ in flat_loaders(trainer.predict_dataloaders)
+        ]
+
+    @override
+    def on_predict_batch_start(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        self._state.usable(weights_of(pl_module) if batch_idx == 0 else None)
+        self._predictions[dataloader_idx].start()
+
+    @override
+    def on_predict_batch_end(
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        keep = trainer.predict_loop.return_predictions
+        self._predictions[dataloader_idx].add(self._state.usable(None), outputs, f"{self._options.prefix}/sets", keep)

@@ -1,0 +1,111 @@
+"""Sends figures and tables to a Trainer's loggers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch.utilities import rank_zero_warn
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch.utils.data import DistributedSampler, IterableDataset, SequentialSampler
+
+from lightning_robust_cp._record import Record
+from lightning_robust_cp.callback._collector import sampler_of
+from lightning_robust_cp.callback._trace import tensors_in
+from lightning_robust_cp.evaluation import Evaluation
+from lightning_robust_cp.reporting import _media, _tables, _wandb
+
+
+def find_class_names(trainer: Any, loader: Any, count: int) -> list[str] | None:
+    """From a `class_names` or `classes` attribute of the datamodule or the dataset."""
+    holders, dataset = [trainer.datamodule], getattr(loader, "dataset", None)
+    while dataset is not None and len(holders) < 10:
+        holders.append(dataset)
+        dataset = getattr(dataset, "dataset", None)
+    for holder in holders:
+        for attribute in ("class_names", "classes"):
+            names = getattr(holder, attribute, None)
+            if isinstance(names, list | tuple) and len(names) == count:
+                return [str(name) for name in names]
+    return None
+
+
+def _is(logger: Any, name: str) -> bool:
+    """By name, to serve the `lightning` and `pytorch_lightning` namespaces alike."""
+    return any(kind.__name__ == name for kind in type(logger).__mro__)
+
+
+def _images(loader: Any, positions: Sequence[int]) -> list[torch.Tensor] | None:
+    sampler = sampler_of(loader)
+    in_order = isinstance(sampler, SequentialSampler) or (type(sampler) is DistributedSampler and not sampler.shuffle)
+    if in_order and not isinstance(loader.dataset, IterableDataset):
+        examples = [[tensor for _, tensor in tensors_in(loader.dataset[position])] for position in positions]
+        images = [next((tensor for tensor in tensors if tensor.ndim in (2, 3)), None) for tensors in examples]
+        if all(image is not None for image in images):
+            return [image for image in images if image is not None]
+    rank_zero_warn("`log_images=True` needs an unshuffled loader whose dataset gives image tensors by index.")
+    return None
+
+
+def logged_step(trainer: Any) -> int:
+    """The step of this epoch's `self.log` values. `trainer.global_step` is ahead of it."""
+    return getattr(trainer.fit_loop.epoch_loop, "_batches_that_stepped", trainer.global_step)
+
+
+@dataclass(frozen=True)
+class Panels:
+    """What one epoch has to show. `image_loaders` holds the stages whose images the user opted in to."""
+
+    record: Record
+    evaluations: Mapping[str, Evaluation]
+    history: list[dict[str, float]]
+    class_names: list[str] | None
+    image_loaders: Mapping[str, Any]
+    step: int
+
+    def log(self, trainer: Any, prefix: str) -> None:
+        """Never raises: a picture is not worth a training run."""
+        loggers = [logger for logger in trainer.loggers if not _is(logger, "DummyLogger")]
+        for logger in loggers if trainer.is_global_zero else ():
+            try:
+                # Datasets and loggers may draw random numbers, and training must not notice.
+                with isolate_rng(include_cuda=torch.cuda.is_initialized()):
+                    for stage in self.evaluations:
+                        self._send(trainer, logger, prefix, stage)
+            except Exception as error:
+                rank_zero_warn(
+                    f"RobustConformalCallback could not log its panels to {type(logger).__name__}, and goes on "
+                    f"without them (`panel_interval=None` turns them off). {type(error).__name__}: {error}"
+                )
+
+    @cached_property
+    def _pictures(self) -> dict[str, dict[str, bytes]]:
+        return {
+            stage: _media.pictures(evaluation, self.history if stage == "val" else [], self.class_names)
+            for stage, evaluation in self.evaluations.items()
+        }
+
+    def _send(self, trainer: Any, logger: Any, prefix: str, stage: str) -> None:
+        key, evaluation = f"{prefix}/{stage}/panels", self.evaluations[stage]
+        table = _tables.hardest_examples(evaluation, self.class_names)
+        if _is(logger, "WandbLogger"):
+            logger.experiment.config.update({prefix: _tables.settings(self.record)}, allow_val_change=True)
+            wanted = table is not None and stage in self.image_loaders
+            images = _images(self.image_loaders[stage], evaluation.tables["hardest"]["index"]) if wanted else None
+            logger.log_metrics(_wandb.media(key, self._pictures[stage], table, images), step=self.step)
+        elif _is(logger, "TensorBoardLogger"):
+            _media.to_tensorboard(logger.experiment, key, self._pictures[stage], table, self.step)
+        else:
+            _media.to_folder(_run_folder(trainer, logger) / key / f"step_{self.step}", self._pictures[stage], table)
+
+
+def _run_folder(trainer: Any, logger: Any) -> Path:
+    if logger.log_dir is not None:
+        folder = str(logger.log_dir)
+    else:
+        folder = f"{logger.save_dir or trainer.default_root_dir}/{logger.name or ''}/{logger.version or ''}"
+    if "://" in folder:
+        raise ValueError(f"panels are written to local folders only, not {folder}. Set `panel_interval=None`.")
+    return Path(folder)
