@@ -1,0 +1,58 @@
+"""`robust-cp demo`."""
+
+import logging
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import lightning.pytorch as pl
+from tqdm.auto import tqdm
+
+from lightning_robust_cp import RobustConformalCallback, reporting
+from lightning_robust_cp._extras import require
+from lightning_robust_cp.demo import ImageDataModule, TimmClassifier
+from lightning_robust_cp.reporting._media import png
+from lightning_robust_cp.reporting._tables import comparison
+
+_ALPHA = 0.05
+
+
+class _EpochBar(pl.Callback):
+    """One bar for the whole run."""
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._bar: Any = tqdm(total=trainer.max_epochs, desc="Training", unit="epoch")
+
+    def on_train_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._bar.set_postfix(rho=float(trainer.callback_metrics["robust_cp/rho"]), refresh=False)
+        self._bar.update()
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        self._bar.close()
+
+
+def run(folder: Path, epochs: int, seed: int) -> None:
+    require("matplotlib")
+    folder.mkdir(parents=True, exist_ok=True)
+    warnings.filterwarnings("ignore", module=r"lightning\.pytorch")  # advice on workers and hardware
+    for name in ("lightning.pytorch", "pytorch_lightning"):
+        logging.getLogger(f"{name}.utilities.rank_zero").addFilter(lambda line: "RobustConformal" in line.getMessage())
+    pl.seed_everything(seed, verbose=False)
+
+    data, model = ImageDataModule(seed=seed), TimmClassifier()
+    callback = RobustConformalCallback(alpha=_ALPHA, log_adapted=True)
+    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    trainer = pl.Trainer(max_epochs=epochs, accelerator="cpu", callbacks=[callback, _EpochBar()], **quiet)  # type: ignore[arg-type]
+    trainer.fit(model, data)
+    trainer.test(model, data, verbose=False)
+
+    test = callback.evaluations["test"]
+    print(f"\nTarget coverage {1 - _ALPHA}, on {test.rows} shifted test digits:\n\n{comparison(test)}\n")
+    print(f"Robust sets withstand a shift of rho = {test.rho:.3f}, estimated from the validation data alone.")
+    print(f"Adapted sets use rho = {test.metrics['adapted_rho']:.3f}, from the test images without their labels.\n")
+    checkpoint, figure = folder / "model.ckpt", folder / "coverage.png"
+    trainer.save_checkpoint(checkpoint, weights_only=False)
+    figure.write_bytes(png(partial(reporting.plot_worst_direction, test), partial(reporting.plot_size_vs_rho, test)))
+    report = reporting.write_report(checkpoint, folder / "report.html")
+    print(f"Figure:     {figure}\nReport:     {report}\nCheckpoint: {checkpoint}")
