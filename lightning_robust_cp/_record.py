@@ -29,7 +29,7 @@ class Record:
     """A calibration. Its tensors are on the CPU, and hold a few numbers for each row.
 
     `rank` and `class_thresholds` are kept, not derived, so that sets can be made without a user's own divergence.
-    `difficulty` is NaN for the rows that a direction was fitted on, if it comes from that direction.
+    `difficulty` is NaN for rows on which it comes from a direction that overfits them.
     """
 
     scorer: Scorer

@@ -25,6 +25,9 @@ from lightning_robust_cp.shift._protocol import DirectionalEstimator
 
 __all__ = ["calibrate"]
 
+# With fewer rows for each weight, a direction overfits enough to mislead `adapt` on the rows it was fitted on.
+_ROWS_PER_WEIGHT = 100
+
 
 def calibrate(
     preds: Any,
@@ -143,8 +146,10 @@ def calibrate_shard(rows: Rows, shard: Shard, settings: Settings, shifted: tuple
         )
         rho, direction = _choose_rho(settings.rho, sample)
         if difficulty is None and direction is not None and rows.embeddings is not None:
-            fitted_on = first_half(torch.arange(shard.total, device=scores.device), settings.seed)
-            difficulty = shard.gather(direction(rows.embeddings)).masked_fill(fitted_on, math.nan)
+            difficulty = shard.gather(direction(rows.embeddings))
+            if shard.total // 2 < _ROWS_PER_WEIGHT * len(direction.weights):
+                fitted_on = first_half(torch.arange(shard.total, device=scores.device), settings.seed)
+                difficulty = difficulty.masked_fill(fitted_on, math.nan)
     if direction is not None:
         centre = None if direction.centre is None else direction.centre.cpu()
         direction = replace(direction, weights=direction.weights.cpu(), centre=centre)

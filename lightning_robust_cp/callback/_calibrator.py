@@ -134,7 +134,7 @@ class Calibrator:
                 f"RobustConformalCallback has no calibration for epoch {trainer.current_epoch}, and training "
                 f"goes on. {error}"
             )
-            _logging.log(model, prefix, _logging.worst_values(stages.values(), calibration=True), to_loggers=False)
+            _logging.show_worst_to_monitors(trainer, prefix, stages.values(), calibration=True)
             _logging.log(model, prefix, {"calibrated": 0.0})
         else:
             self.setup_works = True
@@ -186,7 +186,7 @@ class Calibrator:
                 rank_zero_warn(
                     f"RobustConformalCallback has no figures for {stage} in epoch {trainer.current_epoch}. {error}"
                 )
-                _logging.log(model, options.prefix, _logging.worst_values([stage], calibration=False), to_loggers=False)
+                _logging.show_worst_to_monitors(trainer, options.prefix, [stage], calibration=False)
         _logging.log(model, options.prefix, {"rho": record.rho, "threshold": record.threshold})
         for stage, evaluation in found.items():
             _logging.log(model, f"{options.prefix}/{stage}", evaluation.metrics)

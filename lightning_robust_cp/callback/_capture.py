@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, Literal
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +22,9 @@ from lightning_robust_cp.callback._trace import HEADS, ROOT, Call, Trace, copied
 # Whether embeddings must be found in the layers, may be, or are to be taken only if the step returns them.
 Wanted = Literal["needed", "optional", "from_step"]
 _OUTPUT_KEYS = ((), ("preds",), ("logits",), ("out",), ("embeddings",), ("pooler_output",))
+# Lightning ends a batch for its callbacks in the order in which it began it, but watchers must unwind in reverse.
+# So all captures of a model share one stack, and the first to stop closes it.
+_OPEN: WeakKeyDictionary[nn.Module, ExitStack] = WeakKeyDictionary()
 
 
 def find_layer(model: nn.Module, option: str, name: str) -> nn.Module:
@@ -92,7 +96,6 @@ class Capture:
         self._model, self._wanted = model, embeddings
         self._preds = named("preds_layer", preds_layer)
         self._embeddings = None if embeddings == "from_step" else named("embeddings_layer", embeddings_layer)
-        self._stack = ExitStack()
         self._trace: Trace | None = None
         self._chosen = False
         self.probabilities: bool | None = None
@@ -112,18 +115,19 @@ class Capture:
         self._embeddings = None
 
     def start(self) -> None:
+        stack = _OPEN.setdefault(self._model, ExitStack())
         taps = [tap for tap in (self._preds, self._embeddings) if tap is not None]
         if (taps or not self._chosen) and "torch._dynamo" in sys.modules:
             # Compiled code never calls hooks that were added after it was compiled.
-            self._stack.enter_context(torch.compiler.set_stance("force_eager"))
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
         if not self._chosen:
-            self._trace = Trace(self._model, self._stack)
+            self._trace = Trace(self._model, stack)
         for tap in taps:
             tap.seen = []
-            tap.attach(self._stack)
+            tap.attach(stack)
 
     def stop(self) -> None:
-        self._stack.close()
+        _OPEN.pop(self._model, ExitStack()).close()
 
     def take(self, outputs: Any) -> tuple[Any, Any]:
         """Predictions and embeddings. What the step returned comes before what the layers gave."""

@@ -15,24 +15,24 @@ _WORST = {
 }
 
 
-def log(model: Any, prefix: str, values: Mapping[str, float], *, to_loggers: bool = True) -> None:
+def log(model: Any, prefix: str, values: Mapping[str, float]) -> None:
     for name, value in values.items():
+        # All ranks hold the same value, and a maximum, unlike a mean, returns it unrounded.
         model.log(
-            f"{prefix}/{name}",
-            float(value),
-            logger=None if to_loggers else False,
-            # All ranks hold the same value, and a maximum, unlike a mean, returns it unrounded.
-            reduce_fx="max",
-            sync_dist=True,
-            add_dataloader_idx=False,
-            batch_size=1,
+            f"{prefix}/{name}", float(value), reduce_fx="max", sync_dist=True, add_dataloader_idx=False, batch_size=1
         )
 
 
-def worst_values(stages: Iterable[str], *, calibration: bool) -> dict[str, float]:
-    """What monitors see for an epoch without figures, and loggers never do.
+def show_worst_to_monitors(trainer: Any, prefix: str, stages: Iterable[str], *, calibration: bool) -> None:
+    """Stand in for the figures of an epoch that has none. Loggers never see these values.
 
     A missing key or NaN would stop `EarlyStopping`, and the last epoch's value could make this one the best.
     """
-    values = {f"{stage}/{name}": value for stage in stages for name, value in _WORST.items()}
-    return {**values, "rho": _LARGEST, "threshold": _LARGEST} if calibration else values
+    worst = {f"{stage}/{name}": value for stage in stages for name, value in _WORST.items()}
+    worst.update({"rho": _LARGEST, "threshold": _LARGEST} if calibration else {})
+    monitors = [getattr(watcher, "monitor", None) for watcher in (*trainer.callbacks, *trainer.lr_scheduler_configs)]
+    for name, value in worst.items():
+        if (key := f"{prefix}/{name}") in trainer.callback_metrics or key in monitors:
+            trainer.callback_metrics[key] = torch.tensor(
+                value, dtype=torch.float32, device=trainer.strategy.root_device
+            )

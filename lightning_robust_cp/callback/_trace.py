@@ -123,8 +123,10 @@ class Trace(TorchFunctionMode):
             self.unread.append(call)
             for _, tensor in tensors_in(output):
                 self._origins[tensor] = frozenset([call])
-        if not self._open:  # the step is about to get it, and may change it in place
-            call.output = {path: tensor.detach().clone() for path, tensor in tensors_in(output)}
+        if not self._open:  # the step is about to get these tensors, and may change them in place
+            inside = {outer for inner in self.unread if call in inner.around for outer in (*inner.around, inner)}
+            for done in {call, *inside}:
+                done.output = {path: tensor.detach().clone() for path, tensor in tensors_in(done.output)}
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))

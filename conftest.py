@@ -1,0 +1,15 @@
+"""Settings for the tests and the doctests: nothing may reach a network."""
+
+import os
+
+os.environ.update(
+    HF_HUB_OFFLINE="1",
+    WANDB_MODE="offline",
+    WANDB_ERROR_REPORTING="false",
+    WANDB_SILENT="true",
+    MASTER_ADDR="127.0.0.1",
+    MPLBACKEND="Agg",
+    OMP_NUM_THREADS="1",  # the tests themselves run in parallel
+)
+if os.path.exists("/sys/class/net/lo"):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"

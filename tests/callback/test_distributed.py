@@ -1,0 +1,62 @@
+import subprocess
+import sys
+
+import pytest
+import torch
+from lightning.pytorch.strategies import SingleDeviceStrategy
+
+from lightning_robust_cp import RobustConformalCallback, calibrate
+from tests.helpers import ROOT, Model, fit, outputs
+
+pytestmark = pytest.mark.xdist_group("two ranks")
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    subprocess.run([sys.executable, "-m", "tests.callback.two_ranks", folder], cwd=ROOT, check=True, timeout=240)
+    return {path.stem: torch.load(path, weights_only=False) for path in folder.glob("*.pt")}
+
+
+@pytest.mark.parametrize(
+    "scenario",
+    [
+        *("regression", "classification", "sampling", "kernel", "covariates", "0.01", "balls", "own estimator"),
+        *("randomised, per class", "subsample", "wider than long", "two samples", "regression task"),
+        *("repeated stream", "no distributed sampler", "sharded stream", "empty rank", "uneven ranks"),
+        *("metrics", "metrics with an empty rank"),
+    ],
+)
+def test_two_ranks_agree_with_each_other_and_with_one_process(results, scenario):
+    torch.testing.assert_close(results["2_0"][scenario], results["2_1"][scenario], rtol=0, atol=0)
+    torch.testing.assert_close(results["2_0"][scenario], results["1_0"][scenario], rtol=1e-5, atol=1e-6)
+
+
+def test_bad_data_on_one_rank_raises_on_all(results):
+    for rank in ("2_0", "2_1"):
+        nan, capture = results[rank]["errors"]
+        assert "contains NaN" in nan
+        assert "saw no layer" in capture
+    assert results["2_0"]["errors"][0].startswith("On rank 1")
+
+
+def test_a_bad_epoch_on_one_rank_is_survived_by_all(results):
+    assert results["2_0"]["recovered"] == results["2_1"]["recovered"]
+    assert results["2_0"]["recovered"][0] == 1
+
+
+def test_ranks_gather_only_single_numbers_for_each_row(results):
+    assert results["2_0"]["gathered"] == {()}
+
+
+def test_after_a_fork_the_parent_is_told_how_to_load_the_calibration(results):
+    message, scores, weights = results["fork"]
+    assert "RobustPredictor.load(trainer.checkpoint_callback.best_model_path)" in message
+    model = Model()
+    model.load_state_dict(weights)
+    torch.testing.assert_close(scores, calibrate(*outputs(model)).calibration_scores, rtol=1e-4, atol=1e-6)
+
+
+def test_strategies_that_shard_weights_are_refused():
+    with pytest.raises(ValueError, match="does not support FSDPStrategy"):
+        fit(RobustConformalCallback(), strategy=type("FSDPStrategy", (SingleDeviceStrategy,), {})())

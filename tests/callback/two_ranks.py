@@ -1,0 +1,149 @@
+"""Runs every scenario in one process and in two gloo processes, and saves the results for test_distributed.py."""
+
+import math
+import sys
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset, TensorDataset
+from torchmetrics import MetricCollection
+
+from lightning_robust_cp import (
+    RobustConformalCallback,
+    RobustCoverage,
+    RobustPredictor,
+    SetSize,
+    ShiftMonitor,
+    WorstSlabCoverage,
+    calibrate,
+    shift,
+)
+from tests.helpers import Model, classification, dataset, loader, make_trainer
+
+
+class Stream(IterableDataset):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return iter(self.rows)
+
+
+class Poisoned(Model):
+    def validation_step(self, batch):
+        self(batch[0] * (math.nan if self.global_rank == 1 and self.current_epoch == 0 else 1))
+
+
+class Silent(Model):
+    def validation_step(self, batch):
+        if self.global_rank == 0:
+            self(batch[0])
+
+
+def upper_half(sample):
+    return sample.rho_for(sample.scores[sample.gather(sample.embeddings[:, 0]) > 0].quantile(0.95))
+
+
+def trainer(world, *callbacks, **options):
+    environment = LightningEnvironment()
+    strategy = DDPStrategy(cluster_environment=environment) if world > 1 else "auto"
+    return make_trainer(*callbacks, devices=world, strategy=strategy, **options)
+
+
+def scenarios(rank, world):
+    size, rows = 64 if world == 1 else 17, list(dataset())
+
+    def run(val=None, model=Model, trainer_options=None, **options):
+        torch.manual_seed(0)
+        model, callback = model(), RobustConformalCallback(log_adapted=True, **options)
+        runner = trainer(world, callback, **trainer_options or {})
+        runner.validate(model, loader(batch_size=size) if val is None else val, verbose=False)
+        logged = dict(runner.callback_metrics)
+        if val is None:
+            runner.test(model, loader(203, seed=2, batch_size=size), verbose=False)
+        tables = callback.evaluations["val"].tables
+        return {
+            "scores": callback.predictor.calibration_scores,
+            "logged": {**logged, **runner.callback_metrics},
+            "hardest": tables["hardest"]["index"],
+            "sizes": tables["price"]["set_size"],
+        }
+
+    def error(**options):
+        try:
+            run(**options)
+        except ValueError as raised:
+            return str(raised)
+
+    for rho in ("regression", "classification", "sampling", "kernel", "covariates", 0.01):
+        yield str(rho), run(rho=rho)
+    yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"))
+    yield "own estimator", run(rho=upper_half)
+    yield "randomised, per class", run(score="aps", rho=0.01, per_class=True)
+    yield "subsample", run(max_samples=150)
+    yield "wider than long", run(model=lambda: Model(nn.Sequential(nn.Linear(6, 400), nn.Tanh(), nn.Linear(400, 3))))
+    yield "two samples", run([loader(batch_size=size), loader(151, 5, size, 1.0)], rho="two_sample", shifted_loader=1)
+    x = dataset().tensors[0]
+    yield "regression task", run(DataLoader(TensorDataset(x, x[:, 0] * x[:, 1]), size), lambda: Model(nn.Linear(6, 1)))
+    yield "repeated stream", run(DataLoader(Stream(rows), size))
+    yield "no distributed sampler", run(trainer_options={"use_distributed_sampler": False})
+    yield "sharded stream", run(DataLoader(Stream(rows[rank::world]), 10))
+    yield "empty rank", {**run(DataLoader(Stream(rows if rank == 0 else []), size)), "hardest": []}
+    uneven = rows if world == 1 else (rows[:250], rows[250:])[rank]
+    yield "uneven ranks", run(DataLoader(Stream(uneven), size))["scores"].sort().values
+
+    logits, labels, embeddings = classification(301)
+    predictor = calibrate(logits, labels, rho=0.01)
+    for name, part in (
+        ("metrics", slice(rank, None, world)),
+        ("metrics with an empty rank", slice(0 if rank else None)),
+    ):
+        metrics, monitor = (
+            MetricCollection([RobustCoverage(0.01), SetSize(), WorstSlabCoverage(0.2, 50)]),
+            ShiftMonitor(predictor),
+        )
+        if len(labels[part]):
+            metrics.update(predictor(logits[part]), labels[part], embeddings=embeddings[part])
+            monitor.update(logits[part] / 3)
+        yield name, {**metrics.compute(), "shift": monitor.compute(), "exceeded": monitor.exceeded()}
+
+    if world > 1:
+        yield "errors", [error(model=Poisoned), error(model=Silent)]
+        with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather:
+            run()
+        yield "gathered", {call.args[1].shape[1:] for call in gather.call_args_list}
+        callback = RobustConformalCallback()
+        trainer(world, callback, max_epochs=2).fit(Poisoned(), loader(128), loader())
+        yield "recovered", (len(callback.history), callback.predictor.threshold)
+
+
+def save(rank, world, folder, port):
+    warnings.simplefilter("ignore")
+    with mock.patch.dict("os.environ", {"LOCAL_RANK": str(rank), "MASTER_PORT": str(port)}):
+        torch.save(dict(scenarios(rank, world)), folder / f"{world}_{rank}.pt")
+
+
+def fork(folder):
+    callback, best, model = RobustConformalCallback(), ModelCheckpoint(folder, save_weights_only=True), Model()
+    make_trainer(callback, best, devices=2, strategy="ddp_fork").fit(model, loader(128), loader())
+    try:
+        message = callback.predictor
+    except RuntimeError as error:
+        message = str(error)
+    scores = RobustPredictor.load(best.best_model_path).calibration_scores
+    torch.save((message, scores, model.state_dict()), folder / "fork.pt")
+
+
+if __name__ == "__main__":
+    out = Path(sys.argv[1])
+    # Forking saves each process the import of Lightning.
+    torch.multiprocessing.start_processes(save, (2, out, LightningEnvironment().main_port), 2, start_method="fork")
+    fork(out)
+    save(0, 1, out, 0)

@@ -1,0 +1,15 @@
+import os
+
+import pytest
+import torch
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, monkeypatch):
+    """Each test has its own folder, seed and environment, all of which Lightning writes to."""
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    environment = dict(os.environ)
+    yield
+    os.environ.clear()
+    os.environ.update(environment)

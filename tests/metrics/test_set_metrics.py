@@ -1,0 +1,104 @@
+import math
+
+import pytest
+import torch
+from torchmetrics import MetricCollection
+
+from lightning_robust_cp import RobustCoverage, SetSize, WorstSlabCoverage
+from tests.helpers import Model, loader, make_trainer
+
+
+def sample(n=400):
+    return torch.rand(n, 4) < 0.8, torch.randint(4, (n,)), torch.randn(n, 3)
+
+
+def collection(**options):
+    return MetricCollection(
+        [RobustCoverage(0.05, **options), SetSize(**options), WorstSlabCoverage(num_directions=20, **options)]
+    )
+
+
+def test_forward_gives_the_batch_and_compute_the_whole():
+    (sets, target, _), metric = sample(), RobustCoverage(rho=0.05)
+
+    def expected(rows):
+        b = sum(bool(sets[row, target[row]]) for row in rows) / len(rows)
+        return pytest.approx(b - math.sqrt(0.1 * b * (1 - b)))
+
+    assert metric(sets[:100], target[:100]) == expected(range(100))
+    assert metric(sets[100:], target[100:]) == expected(range(100, 400))
+    assert metric.compute() == expected(range(400))
+    metric.reset()
+    metric.update(sets[:50], target[:50])
+    assert metric.compute() == expected(range(50))
+
+
+def test_batches_order_layout_and_ignored_rows_change_nothing():
+    sets, target, x = sample()
+    expected, metrics = collection()(sets, target, embeddings=x), collection()
+    for rows in torch.randperm(400).split(80):
+        metrics.update(sets[rows].view(8, 10, 4), target[rows].view(8, 10), embeddings=x[rows].view(8, 10, 3))
+        metrics.update(sets[:5], torch.full((5,), -100), embeddings=x[:5] * math.nan)
+    assert metrics.compute() == expected
+    assert expected["SetSize"] == pytest.approx(sets.sum() / 400)
+
+
+def test_a_collection_keeps_metrics_apart_that_agree_on_the_first_batch():
+    metrics = MetricCollection({"all": RobustCoverage(), "skip": RobustCoverage(ignore_index=1)})
+    sets = torch.tensor([[True, False]])
+    for label in (0, 1):
+        metrics.update(sets, torch.tensor([label]))
+    assert metrics.compute() == {"all": 0.5, "skip": 1.0}
+
+
+def test_intervals_count_their_ends_and_casting_rounds_no_state():
+    metrics = MetricCollection([RobustCoverage(task="regression"), SetSize(task="regression")]).to(torch.bfloat16)
+    for _ in range(300):
+        metrics.update(torch.tensor([[0.0, 1.001], [2.0, 1.0], [-100, -100]]), torch.tensor([0.0, 1.5, -100]))
+    assert metrics.compute() == pytest.approx({"RobustCoverage": 2 / 3, "SetSize": 1.001 / 3})
+
+
+def test_the_worst_slab_reads_uniform_coverage_without_bias_and_finds_a_hard_region():
+    def measure(chance):
+        x = torch.randn(2000, 4)
+        return WorstSlabCoverage(num_directions=100)(
+            (torch.rand(2000) < chance(x))[:, None], torch.zeros(2000).long(), x
+        )
+
+    uniform = torch.stack([measure(lambda x: 0.9) for _ in range(40)]).double().numpy()
+    assert uniform.mean() == pytest.approx(0.9, abs=3 * uniform.std() / 40**0.5)
+    assert measure(lambda x: torch.where(x[:, 0] > 1, 0.4, 0.98)) < 0.65
+
+
+def test_metrics_can_be_logged_and_plotted():
+    class Logging(Model):
+        def __init__(self):
+            super().__init__()
+            self.metrics = collection()
+
+        def validation_step(self, batch):
+            self.metrics.update(batch[0][:, :3] > 0, batch[1], embeddings=batch[0])
+            self.log_dict(self.metrics)
+
+    x, y = loader().dataset.tensors
+    reference, (logged,) = collection(), make_trainer().validate(Logging(), loader(), verbose=False)
+    assert logged == {name: value.item() for name, value in reference(x[:, :3] > 0, y, embeddings=x).items()}
+    assert [ax.get_ylabel() for _, ax in reference.plot()] == list(reference)
+
+
+@pytest.mark.filterwarnings("ignore:The ``compute`` method")
+def test_no_rows_give_nan():
+    assert all(value.isnan() for value in collection().compute().values())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda s, y: (s * 0.7, y), "not the logits"),
+        (lambda s, y: (s, y + 1), "out of range"),
+        (lambda s, y: (s, y[1:]), "do not match"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        RobustCoverage().update(*change(*sample()[:2]))

@@ -1,0 +1,53 @@
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from lightning_robust_cp import ShiftMonitor, calibrate
+from tests.helpers import classification, heteroskedastic
+
+
+def watching(predictor, *data):
+    monitor = ShiftMonitor(predictor)
+    monitor.update(*data)
+    return monitor
+
+
+@pytest.mark.parametrize(("n", "m", "divergence"), [(300, 3000, "chi2"), (2000, 30, "kl"), (500, 500, "tv")])
+def test_false_alarms_stay_under_five_percent_even_at_rho_zero(n, m, divergence):
+    alarms = []
+    for seed in range(200):
+        logits, labels, _ = classification(n + m, seed=seed)
+        alarms.append(watching(calibrate(logits[:n], labels[:n], rho=0, divergence=divergence), logits[n:]).exceeded())
+    assert np.mean(alarms) < 0.05
+
+
+def test_the_observed_shift_is_the_divergence_of_the_deciles():
+    def logits(shift):
+        return torch.stack([torch.randn(40_000) + 8 - shift, torch.zeros(40_000)], dim=1)
+
+    predictor = calibrate(logits(0), torch.zeros(40_000).long(), rho=0.5)
+    shares = np.diff(stats.norm.cdf(stats.norm.ppf(np.linspace(0, 1, 11)) - 0.5))
+    monitor = watching(predictor, logits(0.5))
+    assert monitor.compute() == pytest.approx(((shares - 0.1) ** 2 / 0.2).sum(), rel=0.1)
+    assert not monitor.exceeded()
+
+
+def test_a_shift_beyond_rho_is_said_plainly_and_memory_is_constant():
+    monitor = ShiftMonitor(calibrate(*classification(2000), rho=0.01))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for seed in range(1, 6):
+            assert math.isfinite(monitor(classification(300, seed=seed, shift=1)[0]))
+    assert monitor.counts.shape == (10,)
+    assert monitor.counts.sum() == 1500
+    with pytest.warns(UserWarning, match="exceeds the rho that the sets are protected against"):
+        assert monitor.compute() > 0.01
+
+
+def test_regression_is_watched_along_the_worst_direction():
+    preds, _, features = heteroskedastic(seed=1, shift=0.5)
+    assert watching(calibrate(*heteroskedastic(), rho=0.01), preds, features).exceeded()

@@ -1,0 +1,113 @@
+import argparse
+import json
+from pathlib import Path
+
+import pytest
+import torch
+
+from lightning_robust_cp import RobustConformalCallback, RobustPredictor, calibrate, evaluate, reporting, scores
+from tests.helpers import Model, chi2, classification, fit, heteroskedastic, loader, make_trainer
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (classification, {"score": scores.RAPS(penalty=0.1), "rho": "kernel", "seed": 3}),
+        (classification, {"per_class": True, "rho": 0.01, "confidence": 0.6, "non_empty": True}),
+        (heteroskedastic, {"divergence": "tv"}),
+    ],
+)
+def test_a_saved_predictor_opens_whole_and_safely(make, options):
+    predictor, data = calibrate(*make(), **options), make(seed=1)
+    predictor.save("new/p.pt")
+    assert torch.load("new/p.pt", weights_only=True)["version"] == 1
+    loaded = RobustPredictor.load("new/p.pt")
+    assert torch.equal(loaded(data[0]), predictor(data[0]))
+    assert evaluate(loaded, *data) == evaluate(predictor, *data)
+
+
+def test_no_embeddings_or_logits_are_stored():
+    calibrate(*classification(1000, classes=100, width=300)).save("p.pt")
+    assert Path("p.pt").stat().st_size < 1000 * 32 + 5000
+
+
+def test_a_failed_save_leaves_the_old_file(monkeypatch):
+    predictor = calibrate(*classification())
+    predictor.save("p.pt")
+
+    def fail(state, file):
+        file.write(b"half")
+        raise OSError("disk full")
+
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(OSError, match="disk full"):
+        predictor.with_options(rho=0).save("p.pt")
+    assert [path.name for path in Path().iterdir()] == ["p.pt"]
+    assert RobustPredictor.load("p.pt").threshold == predictor.threshold
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path, state: path.write_bytes(path.read_bytes()[:900]), "truncated"),
+        (lambda path, state: path.write_bytes(b""), "truncated"),
+        (lambda path, state: path.write_text("alpha: 0.1"), "not a torch file"),
+        (lambda path, state: torch.save({"weight": torch.ones(2)}, path), "neither"),
+        (lambda path, state: torch.save({"state_dict": {}}, path), "holds no calibration"),
+        (lambda path, state: torch.save(argparse.Namespace(), path), "weights_only=False"),
+        (lambda path, state: torch.save({**state, "version": 2}, path), "Upgrade"),
+        (lambda path, state: torch.save({"format": state["format"], "version": 1}, path), "incomplete"),
+    ],
+)
+def test_a_bad_file_is_named(damage, message):
+    calibrate(*classification()).save("p.pt")
+    damage(Path("p.pt"), torch.load("p.pt"))
+    with pytest.raises(ValueError, match=message):
+        RobustPredictor.load("p.pt")
+
+
+def test_a_users_own_code_is_passed_again_on_loading():
+    def doubled(log_probs, noise):
+        return -2 * log_probs
+
+    logits, labels, embeddings = classification()
+    predictor = calibrate(logits, labels, embeddings, score=doubled, divergence=chi2)
+    predictor.save("p.pt")
+    with pytest.raises(ValueError, match=r"custom \(doubled\)"):
+        RobustPredictor.load("p.pt")
+    without_divergence = RobustPredictor.load("p.pt", score=doubled)
+    assert torch.equal(without_divergence(logits), predictor(logits))
+    with pytest.raises(ValueError, match="divergence=f"):
+        without_divergence.with_options(rho=0.01)
+    assert RobustPredictor.load("p.pt", score=doubled, divergence=chi2).coverage_bound(0.1) == predictor.coverage_bound(
+        0.1
+    )
+    assert "custom (doubled)" in reporting.write_report("p.pt").read_text()
+
+
+@pytest.mark.parametrize("name", ["v1_classification.pt", "v1_regression.pt", "v1.ckpt"])
+def test_each_format_version_gives_the_sets_that_it_gave_when_it_was_written(name):
+    expected, predictor = (
+        json.loads((FIXTURES / "v1_expected.json").read_text())[name],
+        RobustPredictor.load(FIXTURES / name),
+    )
+    preds = torch.tensor(expected["preds"])
+    torch.testing.assert_close(predictor(preds), torch.tensor(expected["sets"]))
+    assert predictor.with_options(alpha=0.3).threshold == expected["threshold_at_alpha_0.3"]
+    torch.testing.assert_close(
+        predictor._record.direction(torch.tensor(expected["embeddings"])).tolist(),
+        expected["projection"],
+        rtol=1e-4,
+        atol=1e-6,
+    )
+
+
+def test_a_version_1_checkpoint_tests_reports_and_resumes():
+    callback = RobustConformalCallback()
+    make_trainer(callback).test(Model(), loader(), ckpt_path=FIXTURES / "v1.ckpt", verbose=False)
+    assert callback.predictor.threshold == RobustPredictor.load(FIXTURES / "v1.ckpt").threshold
+    assert "<img" in reporting.write_report(FIXTURES / "v1.ckpt", "report.html").read_text()
+    fit(callback, ckpt_path=FIXTURES / "v1.ckpt", max_epochs=3)
+    assert len(callback.history) == 3
