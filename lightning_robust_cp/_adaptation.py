@@ -15,6 +15,8 @@ from lightning_robust_cp.functional._divergences import NAMED, robust_level
 from lightning_robust_cp.functional._quantiles import rho_for_threshold
 
 _FEW_ROWS = 100
+# One number never explains a shift fully, however many rows there are. This is about one point of coverage.
+_SMALLEST_RADIUS = 0.001
 # At this chi2 divergence the weights halve the effective size of the calibration set.
 _LARGE_SHIFT = 0.5
 
@@ -29,7 +31,7 @@ def adapt(record: Record, deployed: Tensor, residual_rho: float | None = None) -
 
     # A chi2 ball of radius z^2 / (2 n) is a confidence interval of z standard errors; here z = 2.
     concentration = float(weights.square().sum())
-    radius = 2 * (concentration + 1 / m)
+    radius = max(2 * (concentration + 1 / m), _SMALLEST_RADIUS)
     outside = float(((deployed < reference.min()) | (deployed > reference.max())).double().mean())
     if outside > 0.01 + 8 / n + 3 / m:  # by chance, about 2 / n are
         notes.append(

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from lightning_robust_cp import _adaptation, _storage
 from lightning_robust_cp._record import Record
 from lightning_robust_cp._rows import labelled_rows
-from lightning_robust_cp._scorer import members
 from lightning_robust_cp._values import check_rows
 from lightning_robust_cp.functional._checks import check_flag, check_fraction, check_non_negative
 from lightning_robust_cp.functional._divergences import DivergenceLike
@@ -84,9 +83,7 @@ class RobustPredictor(nn.Module):
             bounds = scorer.intervals(rows, self._threshold, record.non_empty)
             return bounds.to(torch.promote_types(rows.dtype, torch.float32)).reshape(*lead, 2)
         cut = self._threshold if record.class_thresholds is None else record.cut(rows.device)
-        sets = rows.new_empty(rows.shape[0], scorer.num_classes, dtype=torch.bool)
-        for part, log_probs, scores in scorer.label_scores(rows, scorer.noise_from_content(rows)):
-            sets[part] = members(scores, log_probs, cut, record.non_empty)
+        sets = scorer.sets(rows, cut, record.non_empty)
         return sets.reshape(*lead, scorer.num_classes).movedim(-1, dim)
 
     def scores(self, preds: Any, target: Any) -> Tensor:

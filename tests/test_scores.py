@@ -119,3 +119,16 @@ def test_users_can_bring_their_own_scores():
         )
     with pytest.raises(ValueError, match="one score for each label"):
         calibrate(*sample("nll", 50, 0), rho=0, score=lambda log_probs, noise: noise)
+
+
+@pytest.mark.parametrize("score", ["nll", "lac"])
+@pytest.mark.parametrize("scale", [0.01, 1, 30])
+@pytest.mark.parametrize("non_empty", [False, True])
+def test_the_float32_screen_never_changes_a_set(score, scale, non_empty):
+    logits, labels, _ = classification(3000)
+    logits = logits * scale + 100
+    for alpha in (0.01, 0.3, 0.8):
+        predictor = calibrate(logits, labels, alpha=alpha, rho=0, score=score, non_empty=non_empty)
+        near = logits[predictor.calibration_scores == predictor.threshold][0] + 1e-5 * torch.randn(500, 5)
+        rows = torch.cat([logits, near, torch.tensor([[math.inf, 0, 0, -math.inf, 0]])])
+        assert torch.equal(predictor(rows), predictor(rows.double()))

@@ -81,13 +81,13 @@ def test_algorithm_1_serves_the_given_share_of_directions(level, region, chunk, 
     preds, target, features = heteroskedastic(1000)
     features = features.round()  # many tied rows
     predictor = calibrate(
-        preds, target, features, rho=shift.SampledDirections(num_directions=50, level=level, region=region)
+        preds, target, features, rho=shift.SampledDirections(num_directions=150, level=level, region=region)
     )
-    directions = normal_rows(slice(0, 50), 5, 0, Stream.DIRECTIONS, torch.device("cpu")).double()
+    directions = normal_rows(slice(0, 150), 5, 0, Stream.DIRECTIONS, torch.device("cpu")).double()
     each = functional.worst_slab_threshold(
         predictor.calibration_scores, (directions[:, None] * features).sum(2), 0.1, region=region
     )
-    assert predictor.threshold == max(each.sort().values[math.ceil(level * 50) - 1], predictor.standard_threshold)
+    assert predictor.threshold == max(each.sort().values[math.ceil(level * 150) - 1], predictor.standard_threshold)
 
 
 def test_balls_match_a_search_over_radii():
@@ -159,3 +159,13 @@ def test_users_can_bring_their_own_estimator():
 def test_bad_estimator_options_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         calibrate(*heteroskedastic(100), rho=make())
+
+
+def test_the_order_of_directions_changes_nothing_even_if_the_first_ones_mislead():
+    data, directions = heteroskedastic(1000), torch.randn(400, 5)
+    each = functional.worst_slab_threshold((data[0].double() - data[1]).abs(), directions @ data[2].T, 0.1)
+    for order in (each.argsort(), each.argsort(descending=True)):
+        assert (
+            calibrate(*data, rho=shift.GivenDirections(directions[order], level=0.9)).threshold
+            == each.sort().values[359]
+        )

@@ -11,7 +11,7 @@ from lightning_robust_cp.functional._checks import check_finite, check_fraction,
 from lightning_robust_cp.functional._directions import Direction, project
 from lightning_robust_cp.functional._numerics import chunks, to_exact
 from lightning_robust_cp.functional._random import Stream, content_hash, first_half, normal_rows, separate_repeats
-from lightning_robust_cp.functional._slabs import PROJECTIONS_PER_CHUNK, in_worst_slab, worst_slabs
+from lightning_robust_cp.functional._slabs import PROJECTIONS_PER_CHUNK, in_worst_slab, worst_of_directions
 from lightning_robust_cp.metrics._base import SetMetric
 from lightning_robust_cp.scores._registry import Task
 
@@ -85,10 +85,7 @@ class WorstSlabCoverage(SetMetric):
             return normal_rows(part, embeddings.shape[1], self.seed, Stream.DIRECTIONS, rows.device)
 
         chosen = embeddings[choose]
-        coverage = [
-            worst_slabs(covered[choose], project(chosen, directions(part)), self.delta).coverage
-            for part in chunks(self.num_directions, max(chosen.shape), PROJECTIONS_PER_CHUNK)
-        ]
-        worst = int(torch.cat(coverage).argmin())
+        parts = chunks(self.num_directions, max(chosen.shape), PROJECTIONS_PER_CHUNK)
+        worst = worst_of_directions(covered[choose], (project(chosen, directions(part)) for part in parts), self.delta)
         projection = Direction(directions(slice(worst, worst + 1))[0])(embeddings)
         return to_exact(covered[in_worst_slab(covered, projection, choose, self.delta) & ~choose]).mean().float()

@@ -11,7 +11,8 @@ from lightning_robust_cp.functional._directions import Direction, column_moments
 from lightning_robust_cp.functional._linear_fits import ridge_weights, svm_weights
 from lightning_robust_cp.functional._numerics import to_exact
 from lightning_robust_cp.functional._random import first_half
-from lightning_robust_cp.functional._slabs import REGIONS, Region, worst_slab_threshold
+from lightning_robust_cp.functional._slab_thresholds import worst_slab_threshold
+from lightning_robust_cp.functional._slabs import REGIONS, Region
 from lightning_robust_cp.shift._protocol import CalibrationSample, DirectionalEstimator, Estimate
 
 

@@ -1,8 +1,10 @@
 """The paper's Algorithm 1: cover the worst slab of most of many directions."""
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -13,16 +15,39 @@ from lightning_robust_cp.functional._checks import as_tensor, check_choice, chec
 from lightning_robust_cp.functional._directions import Direction, column_moments, project
 from lightning_robust_cp.functional._numerics import ceil_share, chunks, product_dtype, to_exact
 from lightning_robust_cp.functional._random import Stream, normal_rows
-from lightning_robust_cp.functional._slabs import (
-    PROJECTIONS_PER_CHUNK,
-    REGIONS,
-    Region,
-    hardest_rows,
-    tolerated_misses_,
-)
+from lightning_robust_cp.functional._slab_thresholds import hardest_rows, tolerated_misses
+from lightning_robust_cp.functional._slabs import PROJECTIONS_PER_CHUNK, REGIONS, Region
 from lightning_robust_cp.shift._protocol import CalibrationSample, DirectionalEstimator, Estimate
 
 _Vectors = Callable[[slice], Tensor]
+_PILOT = 48
+
+
+def _fewest(
+    projections: Callable[[], Iterator[Tensor]], search: Callable[..., Tensor], count: int, deciding: int, most: int
+) -> Tensor:
+    """The misses that each direction tolerates: exact for the `deciding` fewest, and cut off for the others.
+
+    The first few directions suggest a cut-off that spares most others their search. If it proves too low, the search
+    is repeated without it, so the guess never changes the result.
+    """
+    expected = _PILOT * deciding / count
+    pilot_rank = math.ceil(expected + 2.5 * math.sqrt(expected) + 1)
+    for guessing in (pilot_rank < _PILOT < count, False):
+        found: list[Tensor] = []
+        done, at_most, guess = 0, most, math.inf
+        for chunk in projections():
+            for block in chunk.split(_PILOT) if len(chunk) > _PILOT and not found else [chunk]:
+                found.append(search(block, at_most=at_most))
+                done += len(block)
+                if guessing and guess == math.inf and done >= _PILOT:
+                    guess = int(torch.cat(found).kthvalue(pilot_rank).values) + 1
+                if done >= deciding:
+                    at_most = int(torch.cat(found).kthvalue(deciding).values)
+                at_most = int(min(at_most, guess))
+        if at_most < guess:
+            break
+    return torch.cat(found)
 
 
 def _closeness(embeddings: Tensor, centres: Tensor, mean: Tensor, out: Tensor) -> Tensor:
@@ -54,23 +79,22 @@ class _WorstSubset(DirectionalEstimator):
         parts = list(chunks(count, max(len(sample.scores), embeddings.shape[1]), PROJECTIONS_PER_CHUNK))
         buffer = embeddings.new_empty(parts[0].stop, len(embeddings), dtype=product_dtype(embeddings))
 
-        # The threshold belongs to the direction of this rank, counted from the one that tolerates fewest misses.
+        def projections() -> Iterator[Tensor]:
+            for part in parts:
+                out = buffer[: part.stop - part.start]
+                out = (
+                    project(embeddings, vectors(part), out)
+                    if mean is None
+                    else _closeness(embeddings, vectors(part), mean, out)
+                )
+                yield sample.gather(out.T).T.contiguous()
+
+        search = partial(tolerated_misses, hardest, alpha=sample.alpha, delta=sample.delta, region=region)
         deciding = count - ceil_share(self.level, count) + 1
-        tolerated, at_most = hardest[:0], len(hardest) - 1
-        for part in parts:
-            out = buffer[: part.stop - part.start]
-            if mean is None:
-                project(embeddings, vectors(part), out)
-            else:
-                _closeness(embeddings, vectors(part), mean, out)
-            projections = sample.gather(out.T).T.contiguous()
-            found = tolerated_misses_(hardest, projections, sample.alpha, sample.delta, region, at_most)
-            tolerated = torch.cat([tolerated, found])
-            if len(tolerated) >= deciding:
-                at_most = int(tolerated.kthvalue(deciding).values)
+        tolerated = _fewest(projections, search, count, deciding, len(hardest) - 1)
         worst = int(tolerated.argmin())
         direction = Direction(to_exact(vectors(slice(worst, worst + 1))[0]), "linear" if mean is None else "ball")
-        return Estimate(sample.rho_for(sample.scores[hardest[at_most]]), direction)
+        return Estimate(sample.rho_for(sample.scores[hardest[tolerated.kthvalue(deciding).values]]), direction)
 
 
 @dataclass(kw_only=True)

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from lightning_robust_cp.functional import worst_slab_coverage, worst_slab_threshold
+from lightning_robust_cp.functional._slab_thresholds import hardest_rows, tolerated_misses
+from lightning_robust_cp.functional._slabs import worst_of_directions
 
 
 def brute_coverage(covered, projection, delta, region):
@@ -64,3 +66,20 @@ def test_one_direction_gives_a_scalar_and_large_integers_keep_their_order():
 def test_transposed_projections_are_refused():
     with pytest.raises(ValueError, match="Transpose"):
         worst_slab_threshold(torch.zeros(10), torch.zeros(10, 3), 0.1)
+
+
+@pytest.mark.parametrize("levels", [5, 200, 10**7])
+def test_the_histogram_screen_dismisses_only_directions_that_pass(levels):
+    scores, projections = torch.rand(1500), torch.randint(levels, (200, 1500)).float()
+    projections[:50, ::90] = math.inf
+    hardest = hardest_rows(scores, 0.1)
+    exact = tolerated_misses(hardest, projections, 0.1, 0.1, "slab", len(hardest) - 1)
+    for at_most in exact.unique().tolist():
+        assert torch.equal(tolerated_misses(hardest, projections, 0.1, 0.1, "slab", at_most), exact.clamp(max=at_most))
+
+
+def test_the_shared_iteration_finds_a_worst_direction():
+    for _ in range(20):
+        covered, projections = torch.rand(200) < 0.8, torch.randint(60, (90, 200)).float()
+        each = worst_slab_coverage(covered, projections)
+        assert each[worst_of_directions(covered, projections.split(40), 0.1)] == each.min()
