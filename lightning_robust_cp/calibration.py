@@ -1,17 +1,18 @@
 """From a model's outputs on labelled data to a `RobustPredictor`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._record import Record
-from lightning_robust_cp._rows import Rows, labelled_rows
-from lightning_robust_cp._scorer import Scorer
-from lightning_robust_cp._settings import EstimatorName, Settings
-from lightning_robust_cp._values import TooFewRows, check_rows, make_scorer
+from lightning_robust_cp._core.record import Record
+from lightning_robust_cp._core.rows import Rows, labelled_rows
+from lightning_robust_cp._core.scorer import Scorer
+from lightning_robust_cp._core.settings import EstimatorName, Settings
+from lightning_robust_cp._core.values import TooFewRows, check_rows, make_scorer
 from lightning_robust_cp.functional._checks import check_non_negative
 from lightning_robust_cp.functional._directions import Direction
 from lightning_robust_cp.functional._distributed import Shard
@@ -35,7 +36,7 @@ def calibrate(
     embeddings: Any = None,
     *,
     alpha: float = 0.1,
-    rho: float | EstimatorName | ShiftEstimator = "regression",
+    rho: float | EstimatorName | ShiftEstimator | Callable[[CalibrationSample], float] = "regression",
     divergence: DivergenceLike = "chi2",
     delta: float = 0.1,
     score: ScoreName | Score | None = None,

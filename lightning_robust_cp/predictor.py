@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_robust_cp import _adaptation, _storage
-from lightning_robust_cp._record import Record
-from lightning_robust_cp._rows import labelled_rows
-from lightning_robust_cp._values import check_rows
+from lightning_robust_cp._core import adaptation, storage
+from lightning_robust_cp._core.record import Record
+from lightning_robust_cp._core.rows import labelled_rows
+from lightning_robust_cp._core.values import check_rows
 from lightning_robust_cp.functional._checks import check_flag, check_fraction, check_non_negative
 from lightning_robust_cp.functional._divergences import DivergenceLike
 from lightning_robust_cp.scores._registry import Score, Task, describe_score
@@ -108,7 +108,7 @@ class RobustPredictor(nn.Module):
         difficulty = self._record.difficulty_of(preds, embeddings)
         if len(difficulty) == 0:
             raise ValueError("`preds` has no rows. Pass the model's outputs on deployment data.")
-        record, notes = _adaptation.adapt(self._record, difficulty, residual_rho)
+        record, notes = adaptation.adapt(self._record, difficulty, residual_rho)
         for note in notes:
             warnings.warn(note, stacklevel=2)
         return predictor_of(record)
@@ -147,7 +147,7 @@ class RobustPredictor(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the predictor to a file, atomically."""
-        _storage.write(_storage.to_state(self._record), path)
+        storage.write(storage.to_state(self._record), path)
 
     @classmethod
     def load(
@@ -168,13 +168,13 @@ class RobustPredictor(nn.Module):
             divergence: Your own divergence, likewise. Sets can be made without it.
             weights_only: Set it to False for a checkpoint that you trust and that holds other Python objects.
         """
-        return cls(_storage.from_state(_storage.read(path, prefix, weights_only)["predictor"], score, divergence))
+        return cls(storage.from_state(storage.read(path, prefix, weights_only)["predictor"], score, divergence))
 
     def get_extra_state(self) -> dict[str, Any]:
-        return _storage.to_state(self._record)
+        return storage.to_state(self._record)
 
     def set_extra_state(self, state: Any) -> None:
-        self._use(_storage.from_state(state, self._record.scorer.score, self._record.divergence))
+        self._use(storage.from_state(state, self._record.scorer.score, self._record.divergence))
 
     def extra_repr(self) -> str:
         record = self._record

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
-from lightning_robust_cp._fingerprint import fingerprint, weights_of
-from lightning_robust_cp._scorer import Scorer
-from lightning_robust_cp._settings import Settings
-from lightning_robust_cp._values import BadOutputs, TooFewRows
+from lightning_robust_cp._core.fingerprint import fingerprint, weights_of
+from lightning_robust_cp._core.scorer import Scorer
+from lightning_robust_cp._core.settings import Settings
+from lightning_robust_cp._core.values import BadOutputs, TooFewRows
 from lightning_robust_cp.calibration import calibrate_shard, check_shard
 from lightning_robust_cp.callback import _logging
 from lightning_robust_cp.callback._collector import Collected, Collector

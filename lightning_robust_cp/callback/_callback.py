@@ -8,9 +8,9 @@ from lightning.pytorch.utilities import rank_zero_warn
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_robust_cp._fingerprint import weights_of
-from lightning_robust_cp._settings import EstimatorName, Settings
-from lightning_robust_cp._storage import RECALIBRATE
+from lightning_robust_cp._core.fingerprint import weights_of
+from lightning_robust_cp._core.settings import EstimatorName, Settings
+from lightning_robust_cp._core.storage import RECALIBRATE
 from lightning_robust_cp.callback._calibrator import Calibrator
 from lightning_robust_cp.callback._epoch import Epoch, flat_loaders
 from lightning_robust_cp.callback._options import Options

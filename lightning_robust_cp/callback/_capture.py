@@ -13,8 +13,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from lightning_robust_cp._fingerprint import plain_name
-from lightning_robust_cp._rows import is_flat
+from lightning_robust_cp._core.fingerprint import plain_name
+from lightning_robust_cp._core.rows import is_flat
 from lightning_robust_cp.callback._batch import entry, returned_preds
 from lightning_robust_cp.callback._head import CaptureError, class_dim_of, find_head, single_head
 from lightning_robust_cp.callback._trace import HEADS, ROOT, Call, Trace, copied, named_layers, tensors_in, watch

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DistributedSampler
 
-from lightning_robust_cp._rows import AmbiguousClassDim, Rows, embedding_rows, is_labelled, to_rows
-from lightning_robust_cp._settings import Settings
-from lightning_robust_cp._values import TooFewRows
+from lightning_robust_cp._core.rows import AmbiguousClassDim, Rows, embedding_rows, is_labelled, to_rows
+from lightning_robust_cp._core.settings import Settings
+from lightning_robust_cp._core.values import TooFewRows
 from lightning_robust_cp.callback._batch import find_target, named_entry
 from lightning_robust_cp.callback._buffer import SKIPPED, RowBuffer
 from lightning_robust_cp.callback._capture import Capture, Wanted

@@ -6,7 +6,7 @@ from typing import Any
 import torch.distributed as dist
 from lightning.pytorch.utilities import CombinedLoader
 
-from lightning_robust_cp._settings import Settings
+from lightning_robust_cp._core.settings import Settings
 from lightning_robust_cp.callback._capture import Wanted
 from lightning_robust_cp.callback._collector import Collected, Collector
 from lightning_robust_cp.callback._options import Options

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from lightning_robust_cp._settings import Settings
+from lightning_robust_cp._core.settings import Settings
 from lightning_robust_cp.functional._checks import check_flag, check_integer
 from lightning_robust_cp.shift import TwoSample
 

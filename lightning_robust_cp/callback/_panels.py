@@ -11,7 +11,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch.utils.data import DistributedSampler, IterableDataset, SequentialSampler
 
-from lightning_robust_cp._record import Record
+from lightning_robust_cp._core.record import Record
 from lightning_robust_cp.callback._collector import sampler_of
 from lightning_robust_cp.callback._trace import tensors_in
 from lightning_robust_cp.evaluation import Evaluation

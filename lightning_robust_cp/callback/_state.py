@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lightning_robust_cp import _storage
-from lightning_robust_cp._fingerprint import matches
-from lightning_robust_cp._record import Record
-from lightning_robust_cp._settings import Settings
+from lightning_robust_cp._core import storage
+from lightning_robust_cp._core.fingerprint import matches
+from lightning_robust_cp._core.record import Record
+from lightning_robust_cp._core.settings import Settings
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.scores._registry import default_score, describe_score
@@ -38,22 +38,22 @@ class State:
                 "`RobustPredictor.load(trainer.checkpoint_callback.best_model_path)`."
             )
             raise RuntimeError(
-                f"RobustConformalCallback has no usable calibration. {self.problem} Run {_storage.RECALIBRATE} first."
+                f"RobustConformalCallback has no usable calibration. {self.problem} Run {storage.RECALIBRATE} first."
                 + (spawn if self.problem == _NEVER_CALIBRATED else "")
             )
         if weights is not None and not self.fits(weights):
             raise RuntimeError(
                 "The calibration is stale: it was made for other weights than the model has now. Run "
-                f"{_storage.RECALIBRATE} to calibrate these weights."
+                f"{storage.RECALIBRATE} to calibrate these weights."
             )
         return self.predictor
 
     def to_dict(self, prefix: str) -> dict[str, Any]:
         return {
-            "format": _storage.CALLBACK_FORMAT,
-            "version": _storage.FORMAT_VERSION,
+            "format": storage.CALLBACK_FORMAT,
+            "version": storage.FORMAT_VERSION,
             "prefix": prefix,
-            "predictor": None if self.predictor is None else _storage.to_state(self.predictor._record),
+            "predictor": None if self.predictor is None else storage.to_state(self.predictor._record),
             "problem": self.problem,
             "fingerprint": self.fingerprint,
             "evaluation": None if self.evaluation is None else asdict(self.evaluation),
@@ -64,13 +64,11 @@ class State:
 
     @classmethod
     def from_dict(cls, state: Mapping[str, Any], settings: Settings) -> "State":
-        _storage.check_version(state)
+        storage.check_version(state)
         predictor, problem = None, state["problem"]
         if state["predictor"] is not None:
             try:
-                predictor = RobustPredictor(
-                    _storage.from_state(state["predictor"], settings.score, settings.divergence)
-                )
+                predictor = RobustPredictor(storage.from_state(state["predictor"], settings.score, settings.divergence))
             except ValueError as error:  # training can still resume, and will calibrate anew
                 problem = str(error)
         return cls(

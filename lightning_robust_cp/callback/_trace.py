@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 from torchmetrics import Metric
 
-from lightning_robust_cp._fingerprint import plain_name
+from lightning_robust_cp._core.fingerprint import plain_name
 
 ROOT = "forward"
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)

@@ -6,24 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import lightning.pytorch as pl
+from lightning.pytorch.callbacks import BasePredictionWriter
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from lightning_robust_cp import RobustConformalCallback
 from lightning_robust_cp.demo import ImageDataModule, TimmClassifier
 
 
-class _SetWriter(pl.Callback):
+class _SetWriter(BasePredictionWriter):
     """Writes each image's set as a line of CSV, with its file, or its position for the bundled digits."""
 
     def __init__(self, key: str) -> None:
+        super().__init__()
         self._key = key
         self._lines: list[tuple[Any, str]] = []
 
-    def on_predict_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
+    def write_on_batch_end(self, trainer: Any, pl_module: Any, prediction: Any, batch_indices: Any, *_: Any) -> None:
         names, files = trainer.datamodule.class_names, getattr(trainer.predict_dataloaders.dataset, "files", None)
-        for index, row in zip(trainer.predict_loop.current_batch_indices, outputs[self._key].cpu(), strict=True):
+        for index, row in zip(batch_indices, prediction[self._key].cpu(), strict=True):
             labels = [names[label] for label in row.nonzero()[:, 0].tolist()]
             self._lines.append((index if files is None else files[index], json.dumps(labels, ensure_ascii=False)))
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchmetrics import Metric
 from typing_extensions import Self, override
 
-from lightning_robust_cp._rows import Rows, is_labelled, to_rows
-from lightning_robust_cp._values import check_labels
+from lightning_robust_cp._core.rows import Rows, is_labelled, to_rows
+from lightning_robust_cp._core.values import check_labels
 from lightning_robust_cp.functional._checks import as_tensor, check_choice, check_integer, check_no_nan
 from lightning_robust_cp.scores._registry import TASKS, Task
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._rows import AmbiguousClassDim
+from lightning_robust_cp._core.rows import AmbiguousClassDim
 from lightning_robust_cp.functional._numerics import to_exact
 from lightning_robust_cp.metrics._base import SetMetric
 from lightning_robust_cp.scores._registry import Task

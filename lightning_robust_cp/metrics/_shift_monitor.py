@@ -29,6 +29,7 @@ class ShiftMonitor(ExactMetric):
 
     higher_is_better = False
     counts: Tensor
+    _in_forward = False
 
     def __init__(self, predictor: RobustPredictor, **kwargs: Any) -> None:
         record = predictor._record
@@ -49,8 +50,6 @@ class ShiftMonitor(ExactMetric):
             if shift.exceeds(self._record.rho) and not self._in_forward:
                 rank_zero_warn(shift.alarm(self._record.rho))
         return torch.tensor(observed, dtype=torch.float32, device=self.counts.device)
-
-    _in_forward = False
 
     def forward(self, preds: Tensor, embeddings: Tensor | None = None) -> Tensor:
         """Add a batch, and give the shift that this batch alone shows."""

@@ -1,13 +1,15 @@
 """A self-contained HTML page about a stored calibration."""
 
 import base64
+import math
 import os
 from html import escape
 from pathlib import Path
 
-from lightning_robust_cp import _storage
-from lightning_robust_cp._record import Record
-from lightning_robust_cp.evaluation import Evaluation, rho_grid
+from lightning_robust_cp._core import storage
+from lightning_robust_cp._core.breakdowns import rho_grid
+from lightning_robust_cp._core.record import Record
+from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.functional._divergences import NAMED
 from lightning_robust_cp.reporting import _tables
 from lightning_robust_cp.reporting._media import html_table, pictures
@@ -73,7 +75,13 @@ def _estimated(record: Record) -> str:
 def _bounds(record: Record) -> _tables.Table:
     standard, radii = record.standard(), rho_grid(record)
     shown = sorted({*radii[::4], radii[-1], *(rho for rho in radii if rho == record.rho)})
-    rows = [[f"{rho:.3g}", *(f"{sets.coverage_bound(rho):.3f}" for sets in (standard, record))] for rho in shown]
+    rows = [
+        [
+            f"{rho:.3g}",
+            *(f"{math.floor(1000 * sets.coverage_bound(rho) + 1e-9) / 1000:.3f}" for sets in (standard, record)),
+        ]
+        for rho in shown
+    ]
     return _tables.Table(["True shift", "Standard sets cover at least", "Robust sets cover at least"], rows)
 
 
@@ -100,11 +108,11 @@ def write_report(
     target = source.with_suffix(".html") if output is None else Path(output)
     if target.exists() and source.exists() and target.samefile(source):
         raise ValueError(f"The report would overwrite {source}. Choose another `output`.")
-    state = _storage.read(source, prefix, weights_only)
+    state = storage.read(source, prefix, weights_only)
     stored = state["predictor"]
     # No set is made here, so any score of the right task can stand in for a user's own.
     stand_in = {"name": type(default_score(stored["task"])).__name__.lower(), "options": {}}
-    record = _storage.from_state(
+    record = storage.from_state(
         {**stored, "score": stand_in} if stored["score"]["name"].startswith("custom") else stored, None, None
     )
     settings = {**_tables.settings(record), "score": stored["score"]["name"], "threshold": record.threshold}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lightning_robust_cp._core.breakdowns import WIDTH_BINS
 from lightning_robust_cp._extras import require
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.sensitivity import SensitivityCurve
@@ -113,7 +114,7 @@ def plot_set_sizes(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
     finite = np.isfinite(sizes)
     top = sizes[finite].max(initial=0)
     if evaluation.task == "regression":
-        step = top / 20 or 1.0
+        step = top / WIDTH_BINS or 1.0
     else:
         step = math.ceil((top + 1) / _MOST_SIZE_BARS)
         sizes = sizes // step * step + (step - 1) / 2

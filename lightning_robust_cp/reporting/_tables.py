@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from lightning_robust_cp._record import Record
+from lightning_robust_cp._core.record import Record
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.scores._registry import describe_score
 

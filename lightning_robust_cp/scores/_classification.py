@@ -1,7 +1,8 @@
 """Scores for classification. Each gives all labels at once, for calibration and prediction alike."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,9 +10,13 @@ from torch import Tensor
 from lightning_robust_cp.functional._checks import check_flag, check_integer, check_non_negative, check_positive
 
 
-class ClassificationScore(Protocol):
-    """How badly each label fits each row. A set holds the labels whose score is at most the threshold."""
+class ClassificationScore(ABC):
+    """How badly each label fits each row. A set holds the labels whose score is at most the threshold.
 
+    Any callable of this form will do. Subclass it to name your score in YAML.
+    """
+
+    @abstractmethod
     def __call__(self, log_probs: Tensor, noise: Tensor) -> Tensor:
         """Scores (n, classes) from log-probabilities (n, classes) and one uniform draw for each row (n, 1).
 

@@ -1,7 +1,10 @@
 """Scores by name, and as builtins for stored state."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, Literal
+
+from torch import Tensor
 
 from lightning_robust_cp.scores._classification import APS, LAC, NLL, RAPS, SAPS, ClassificationScore, Margin
 from lightning_robust_cp.scores._regression import CQR, Absolute, Normalized, RegressionScore
@@ -9,7 +12,7 @@ from lightning_robust_cp.scores._regression import CQR, Absolute, Normalized, Re
 Task = Literal["classification", "regression"]
 TASKS = ("classification", "regression")
 ScoreName = Literal["nll", "lac", "aps", "raps", "saps", "margin", "absolute", "normalized", "cqr"]
-Score = ClassificationScore | RegressionScore
+Score = ClassificationScore | RegressionScore | Callable[[Tensor, Tensor], Tensor]
 
 BY_NAME: dict[str, type] = {
     kind.__name__.lower(): kind for kind in (NLL, LAC, APS, RAPS, SAPS, Margin, Absolute, Normalized, CQR)

@@ -1,22 +1,25 @@
 """Scores for regression."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 
-class RegressionScore(Protocol):
+class RegressionScore(ABC):
     """How badly a target fits a row's outputs.
 
+    Any object with these methods will do. Subclass it to name your score in YAML.
     A score may also define `spread(preds) -> (n,)`, the predicted difficulty of each row, for `adapt` to use.
     """
 
+    @abstractmethod
     def __call__(self, preds: Tensor, target: Tensor) -> Tensor:
         """Scores (n,) from outputs (n, columns) and targets (n,)."""
 
+    @abstractmethod
     def interval(self, preds: Tensor, threshold: float) -> Tensor:
         """The lowest and highest target (n, 2) whose score is at most `threshold`."""
 

@@ -1,8 +1,8 @@
 """What an estimator of rho receives and returns."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -40,9 +40,12 @@ class CalibrationSample:
         return rho_for_threshold(self.scores, threshold, self.alpha, self.divergence)
 
 
-class ShiftEstimator(Protocol):
-    """Chooses rho. An estimator that does without embeddings says so with `needs_embeddings = False`."""
+class ShiftEstimator(ABC):
+    """Chooses rho. Any callable of this form will do. Subclass it to name your estimator in YAML."""
 
+    needs_embeddings: ClassVar[bool] = True
+
+    @abstractmethod
     def __call__(self, sample: CalibrationSample) -> float:
         """A radius of at least 0 in `sample.divergence`. It runs on every rank."""
 
@@ -54,8 +57,6 @@ class Estimate(NamedTuple):
 
 class DirectionalEstimator(ShiftEstimator):
     """An estimator that also finds the direction along which worst slabs are then reported."""
-
-    needs_embeddings: ClassVar[bool] = True
 
     @abstractmethod
     def _estimate(self, sample: CalibrationSample, embeddings: Tensor) -> Estimate: ...

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from torch import Tensor
 
-from lightning_robust_cp._record import Record
+from lightning_robust_cp._core.record import Record
 from lightning_robust_cp.functional._density_ratio import Histogram, matching_weights
 from lightning_robust_cp.functional._divergences import NAMED, robust_level
 from lightning_robust_cp.functional._quantiles import rho_for_threshold

@@ -5,9 +5,9 @@ import warnings
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._rows import Rows
-from lightning_robust_cp._scorer import Scorer
-from lightning_robust_cp._settings import Settings
+from lightning_robust_cp._core.rows import Rows
+from lightning_robust_cp._core.scorer import Scorer
+from lightning_robust_cp._core.settings import Settings
 from lightning_robust_cp.functional._checks import check_finite
 from lightning_robust_cp.functional._distributed import Shard
 from lightning_robust_cp.scores import Normalized

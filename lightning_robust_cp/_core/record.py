@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._rows import columns_last, embedding_rows
-from lightning_robust_cp._scorer import Scorer
-from lightning_robust_cp._values import check_preds
+from lightning_robust_cp._core.rows import columns_last, embedding_rows
+from lightning_robust_cp._core.scorer import Scorer
+from lightning_robust_cp._core.values import check_preds
 from lightning_robust_cp.functional._checks import as_tensor, check_finite
 from lightning_robust_cp.functional._directions import Direction
 from lightning_robust_cp.functional._divergences import NAMED, Divergence

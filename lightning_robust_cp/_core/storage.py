@@ -10,9 +10,9 @@ from typing import Any
 
 import torch
 
-from lightning_robust_cp._fingerprint import matches
-from lightning_robust_cp._record import Record
-from lightning_robust_cp._scorer import Scorer
+from lightning_robust_cp._core.fingerprint import matches
+from lightning_robust_cp._core.record import Record
+from lightning_robust_cp._core.scorer import Scorer
 from lightning_robust_cp.functional._directions import Direction
 from lightning_robust_cp.functional._divergences import NAMED, Divergence, DivergenceLike, resolve_divergence
 from lightning_robust_cp.scores._registry import BY_NAME, Score, describe_score, resolve_score

@@ -1,0 +1,27 @@
+# Each target builds the virtual environment that it needs.
+PYTHON ?= python3
+
+.PHONY: demo test lint benchmarks
+
+demo: .venv-demo/installed
+	.venv-demo/bin/robust-cp demo
+
+test: .venv-test/installed
+	.venv-test/bin/pytest -n 2
+
+lint: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+	.venv-test/bin/lint-imports --no-cache
+
+benchmarks: .venv-test/installed
+	.venv-test/bin/python -m benchmarks
+
+EXTRAS_demo = demo
+EXTRAS_test = all,dev
+
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --editable ".[$(EXTRAS_$*)]"
+	touch $@

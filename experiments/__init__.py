@@ -1,0 +1,1 @@
+"""Experiments behind docs/results.md. Run each as `python -m experiments.NAME --data-dir DIR`."""

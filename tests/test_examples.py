@@ -1,0 +1,37 @@
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+EXAMPLES = ROOT / "examples"
+EXPECTED = {
+    "existing_module": "robust_cp/test/standard_coverage",
+    "deploy_with_adapt": r"adapted: coverage 0\.9",
+    "finetune_timm_wandb": "robust_cp/test/coverage",
+    "regression_intervals": "Intervals: tensor",
+    "metrics_alone": r"worst slab: 0\.\d",
+    "sensitivity_analysis": "^age: ",
+}
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_process_ddp"}))
+def test_each_example_runs_as_it_stands(name, capsys, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.setattr(sys, "argv", [name])
+    monkeypatch.setenv("COLUMNS", "200")
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    assert re.search(EXPECTED[name], capsys.readouterr().out)
+
+
+def test_the_ddp_example_ends_with_one_predictor_on_both_ranks():
+    run = subprocess.run([sys.executable, EXAMPLES / "two_process_ddp.py"], capture_output=True, text=True, timeout=200)
+    assert run.returncode == 0, run.stderr
+    first, second = re.findall(r"Rank \d: (RobustPredictor\(.*?\))", run.stdout)
+    assert first == second
+    assert "rows=497" in first
+    assert len(list(Path().rglob("worst_direction.png"))) == 1
