@@ -1,6 +1,7 @@
 # A W&B sweep for the model with the smallest robust sets: wandb sweep configs/sweep.yaml
 # rho is fixed. With an estimated rho, the sweep would also favour runs whose estimate happens to be low.
 # Empty sets are ruled out, or they would count as the smallest.
+program: robust-cp
 method: bayes
 metric:
   name: robust_cp/val/set_size
@@ -15,7 +16,7 @@ parameters:
   robust_cp.score:
     values: [nll, raps, saps]
 command:
-  - robust-cp
+  - ${program}
   - fit
   - --config=configs/digits.yaml
   - --config=configs/wandb.yaml

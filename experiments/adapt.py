@@ -58,16 +58,16 @@ def _fashion(options: argparse.Namespace, seed: int) -> Iterator[Case]:
     yield "fashion: 10% of labels changed", val, clean._replace(labels=(clean.labels + changed) % 10)
 
 
-def _abalone(options: argparse.Namespace, seed: int) -> Iterator[Case]:
-    table, target = tabular.read(options.data_dir, "abalone")
+def _table(name: str, options: argparse.Namespace, seed: int) -> Iterator[Case]:
+    table, target = tabular.read(options.data_dir, name)
     features, rng = table.to_numpy(), np.random.default_rng(seed)
     train, val, test = np.array_split(rng.permutation(len(target)), 3)
     forest = RandomForestRegressor(random_state=seed).fit(features[train], target[train])
     everything = Outputs(*map(torch.tensor, (forest.predict(features), target, features)))
-    yield "abalone: none", everything.take(val), everything.take(test)
+    yield f"{name}: none", everything.take(val), everything.take(test)
     for strength in (0.16, 0.32):
         yield (
-            f"abalone: tilt {strength}",
+            f"{name}: tilt {strength}",
             everything.take(val),
             everything.take(rng.choice(test, len(test), p=tabular.tilt(features[test], strength))),
         )
@@ -102,7 +102,7 @@ def _summary(part: pd.DataFrame) -> pd.Series:
 
 
 def _figure(results: pd.DataFrame, path: Path) -> None:
-    figure, axes = common.panels(1, 2, height=5.5, sharey=True)
+    figure, axes = common.panels(1, 2, height=6, sharey=True)
     figure.set_figwidth(11)
     for ax, alpha in zip(axes[0], ALPHAS, strict=True):
         means = results[results.alpha == alpha].groupby("Shift", sort=False).mean()[::-1]
@@ -123,7 +123,7 @@ def main() -> None:
         sources = [
             *(_real(name, options, seed) for name in ("usps", "optdigits", "digits")),
             _fashion(options, seed),
-            _abalone(options, seed),
+            *(_table(name, options, seed) for name in ("abalone", "airfoil")),
         ]
         for name, val, test in (case for source in sources for case in source):
             rows += [{"Shift": name, "alpha": alpha, **_measure(val, test, alpha)} for alpha in ALPHAS]

@@ -27,7 +27,7 @@ from lightning_robust_cp.shift._protocol import DirectionalEstimator
 __all__ = ["calibrate"]
 
 # With fewer rows for each weight, a direction overfits enough to mislead `adapt` on the rows it was fitted on.
-_ROWS_PER_WEIGHT = 100
+_ROWS_PER_WEIGHT = 20
 
 
 def calibrate(

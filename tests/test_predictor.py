@@ -31,7 +31,7 @@ def test_an_exported_model_gives_the_same_sets(options):
     predictor = calibrate(model(x), x[:, 0] if regression else x[:, :3].argmax(1), rho=0.01, **options)
     together = nn.Sequential(model, predictor)
     torch.export.save(
-        torch.export.export(together, (x[:8],), dynamic_shapes=({0: torch.export.Dim("n")},)), "model.pt2"
+        torch.export.export(together, (x[:8],), dynamic_shapes=({0: torch.export.Dim("n", max=10**6)},)), "model.pt2"
     )
     assert torch.equal(torch.export.load("model.pt2").module()(x), together(x))
 

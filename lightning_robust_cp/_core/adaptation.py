@@ -29,9 +29,6 @@ def adapt(record: Record, deployed: Tensor, residual_rho: float | None = None) -
     weights, histogram = matching_weights(reference, deployed), Histogram.of(reference)
     shift = histogram.shift(histogram.count(deployed), NAMED["chi2"])
 
-    # A chi2 ball of radius z^2 / (2 n) is a confidence interval of z standard errors; here z = 2.
-    concentration = float(weights.square().sum())
-    radius = max(2 * (concentration + 1 / m), _SMALLEST_RADIUS)
     outside = float(((deployed < reference.min()) | (deployed > reference.max())).double().mean())
     if outside > 0.01 + 8 / n + 3 / m:  # by chance, about 2 / n are
         notes.append(
@@ -46,6 +43,9 @@ def adapt(record: Record, deployed: Tensor, residual_rho: float | None = None) -
             f"Pass at least {_FEW_ROWS}."
         )
     conservative = bool(notes)
+    # A chi2 ball of radius z^2 / (2 n) is a confidence interval of z standard errors around a coverage.
+    concentration = float(weights.square().sum())
+    radius = max((2 if conservative else 1) ** 2 / 2 * (concentration + 1 / m), _SMALLEST_RADIUS)
     if not conservative:
         # What the weights leave unexplained is taken to be no larger than the shift that stands out from noise.
         radius = min(radius, max(shift.divergence - float(np.quantile(shift.noise, 0.95)), 0.0))

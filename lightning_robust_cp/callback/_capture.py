@@ -167,8 +167,8 @@ class Capture:
                     f"cannot tell whether the input of the last layer '{head.name}' is the embedding",
                     'embeddings_layer="<the layer that gives it>"',
                 )
-        except CaptureError:
+        except CaptureError as error:
             if self._wanted == "needed":
-                raise
+                raise CaptureError(f"{error}\nWith a number for `rho`, no embeddings are needed.") from None
             return None
         return head

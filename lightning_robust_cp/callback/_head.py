@@ -86,10 +86,19 @@ def class_dim_of(call: Call) -> int:
     return -1 if isinstance(call.module, nn.Linear) else 1
 
 
+def _outermost(call: Call) -> Call:
+    return call.around[0] if call.around else call
+
+
 def find_head(trace: Trace) -> Head:
-    call = single_head(trace.unread, "predictions", 'preds_layer="{}"')
-    owner, model = _classifier_owner(trace.unread), call.around[0] if call.around else call
-    if owner is not None or (isinstance(call.module, HEADS) and not call.reweighted):
+    # A model that gives one tensor has merged its heads or chosen among them, so none of them is the one to name.
+    models = {_outermost(call) for call in trace.unread}
+    advice = next((model.name for model in models if len(models) == 1 and len(model.output) == 1), "{}")
+    call = single_head(trace.unread, "predictions", f'preds_layer="{advice}"')
+    if call.reweighted:
+        raise CaptureError.asking(f"found the last layer '{call.name}', but the step applies further weights after it")
+    owner, model = _classifier_owner(trace.unread), _outermost(call)
+    if owner is not None or isinstance(call.module, HEADS):
         logits = next(tensor for _, tensor in tensors_in((owner or call).output))
         found = {path: _as_probabilities(tensor, logits, class_dim_of(call)) for path, tensor in model.output.items()}
         for probabilities in (False, True):
@@ -100,5 +109,5 @@ def find_head(trace: Trace) -> Head:
     raise CaptureError.asking(
         f"found the last layer '{call.name}', but its output is not known to be the model's prediction"
         + (f": {where} changes it further" if model is not call else ""),
-        f'preds_layer="{model.name}"' if call.around or not call.reweighted else None,
+        f'preds_layer="{model.name}"',
     )

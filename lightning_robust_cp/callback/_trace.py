@@ -78,7 +78,7 @@ class Call:
     around: tuple["Call", ...]
     input: Tensor | None = None
     output: Any = None
-    reweighted: bool = False  # parameters outside of any layer were applied to its output
+    reweighted: bool = False  # the step itself applied further parameters to its output
 
 
 def _is_layer(module: nn.Module) -> bool:
@@ -132,10 +132,8 @@ class Trace(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         operands = [tensor for _, tensor in tensors_in((args, kwargs))]
         if origins := self.origins(operands):
-            in_layer = bool(self._open) and _is_layer(self._open[-1].module)
-            if not in_layer and any(
-                isinstance(tensor, nn.Parameter) or isinstance(tensor._base, nn.Parameter) for tensor in operands
-            ):
+            weights = (tensor if tensor._base is None else tensor._base for tensor in operands)
+            if not self._open and any(isinstance(tensor, nn.Parameter) for tensor in weights):
                 for call in self.origins([tensor for tensor in operands if tensor.ndim > 1]):
                     call.reweighted = True
             for _, tensor in tensors_in(args[0] if func is Tensor.__setitem__ else result):

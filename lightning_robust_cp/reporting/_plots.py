@@ -184,5 +184,7 @@ def plot_sensitivity(curves: SensitivityCurve | Mapping[str, SensitivityCurve], 
             lines.append(line)
             labels.append(_plain(name) if coloured or len(named) == number + 1 else "others")
     ax.set_ylim(bottom=0)
-    ax.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+    legend = ax.legend(lines, [""] * len(lines), loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=9)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)  # passed above, a name that starts with "_" would be dropped
     return ax

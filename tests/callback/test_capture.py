@@ -93,9 +93,13 @@ UNSAFE = {
         lambda: with_step(calls_forward, two_heads, aux=nn.Linear(16, 3)),
         lambda m, x: m.net(x),
     ),
+    "plausible heads": (
+        lambda: with_step(calls_forward, lambda m, x: two_heads(m, x)[1], aux=nn.Linear(16, 3)),
+        lambda m, x: m(x),
+    ),
     "changes it further": (lambda: with_step(calls_forward, lambda m, x: m.net(x) / 2), lambda m, x: m.net(x) / 2),
     "last layer 'norm'": (lambda: with_step(calls_forward, lambda m, x: m.norm(m.net(x)), norm=nn.LayerNorm(3)), None),
-    "not known to be": (
+    "further weights": (
         lambda: with_step(lambda m, b: (m.net(b[0]) @ m.w.T).sum(), w=nn.Parameter(torch.randn(3, 3))),
         None,
     ),
