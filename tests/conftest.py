@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 import torch
@@ -11,5 +12,7 @@ def isolated(tmp_path, monkeypatch):
     torch.manual_seed(0)
     environment = dict(os.environ)
     yield
+    if "wandb" in sys.modules:
+        sys.modules["wandb"].teardown()  # its service process would keep this test's folder
     os.environ.clear()
     os.environ.update(environment)

@@ -113,7 +113,7 @@ class Record:
 
     def unlabelled(self, preds: Any) -> tuple[Tensor, tuple[int, ...], int]:
         """Checked rows of outputs, their leading shape, and the dimension that held their columns."""
-        arranged, dim = columns_last(as_tensor("preds", preds), self.scorer.columns, self.class_dim)
+        arranged, dim = columns_last(torch.atleast_1d(as_tensor("preds", preds)), self.scorer.columns, self.class_dim)
         rows = arranged.flatten(0, -2)
         if not torch.compiler.is_compiling():
             check_preds(rows, self.scorer, self.logits_inferred)

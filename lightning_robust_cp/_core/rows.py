@@ -71,13 +71,11 @@ def _align(
     preds: Tensor, target: Tensor, task: Task | None, class_dim: int | None
 ) -> tuple[Tensor, Tensor, int | None]:
     """`preds` with its columns last, `target` with one entry for each row, and where the columns were."""
-    if preds.ndim and target.ndim and len(preds) == len(target):
+    if len(preds) == len(target):
         if is_flat(preds) and math.prod(target.shape[1:]) == 1:
             return as_matrix(preds), target.reshape(-1), None
-        if preds.shape == target.shape and task == "regression":
-            return preds[..., None], target, class_dim or (1 if preds.ndim > 3 else -1)
         # With three dimensions, (n, t, 1) against (n, t) is one output for each token.
-        if is_flat(preds) and preds.ndim != 3 and as_matrix(preds).shape == target.shape:
+        if task != "regression" and is_flat(preds) and preds.ndim != 3 and as_matrix(preds).shape == target.shape:
             return as_matrix(preds), _labels_of_one_hot(target, 1), None
         if preds.ndim > 2:
             fits = [
@@ -88,8 +86,10 @@ def _align(
             ]
             if (dim := _only(fits, preds, class_dim)) is not None:
                 return preds.movedim(dim, -1), target, dim
-            if preds.shape == target.shape and (dim := _only([1, -1], preds, class_dim)) is not None:
-                return preds.movedim(dim, -1), _labels_of_one_hot(target, dim), dim
+        if preds.shape == target.shape and task == "regression":
+            return preds[..., None], target, class_dim or -1
+        if preds.shape == target.shape and (dim := _only([1, -1], preds, class_dim)) is not None:
+            return preds.movedim(dim, -1), _labels_of_one_hot(target, dim), dim
     raise ValueError(
         f"The shapes of `preds` {tuple(preds.shape)} and `target` {tuple(target.shape)} do not match. Pass "
         "(n, classes) with (n,), (n, tokens, classes) with (n, tokens), (n, classes, h, w) with (n, h, w), or for "
@@ -116,7 +116,8 @@ def embedding_rows(embeddings: Any, lead: tuple[int, ...], class_dim: int | None
 
 
 def to_rows(preds: Any, target: Any, embeddings: Any, task: Task | None, class_dim: int | None) -> Rows:
-    preds, target = as_tensor("preds", preds), as_tensor("target", target)
+    # `squeeze()` leaves no dimension of a last batch with one example.
+    preds, target = torch.atleast_1d(as_tensor("preds", preds), as_tensor("target", target))
     if not target.is_floating_point():
         target = target.long()
     elif preds.device.type == "mps":

@@ -41,6 +41,15 @@ class _CLI(LightningCLI):
         parser.add_lightning_class_args(RobustConformalCallback, "robust_cp")
         parser.link_arguments("data.num_classes", "model.num_classes", apply_on="instantiate")
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        try:
+            super().parse_arguments(parser, args)
+        except UnicodeDecodeError as error:
+            line = error.object.count(b"\n", 0, error.start) + 1
+            raise SystemExit(
+                f"robust-cp: line {line} of a config file is not {error.encoding}. Save it as UTF-8."
+            ) from None
+
     def _instantiate_trainer(self, config: dict[str, Any], callbacks: list[pl.Callback]) -> pl.Trainer:
         listed = config.get("callbacks") or []
         if any(

@@ -212,3 +212,15 @@ def test_the_head_of_each_family_is_found(name):
             else {"torchvision resnet18": 512}.get(name, 1024)
         )
     assert predictor._record.direction.width == width
+
+
+def test_a_squeezed_last_batch_of_one_and_per_pixel_regression():
+    head, x, y = nn.Linear(6, 1), torch.randn(65, 6), torch.randn(65)
+    squeezing = with_step(calls_forward, lambda m, x: m.net(x).squeeze(), net=head)
+    assert_same_calibration(
+        validated(squeezing, DataLoader(TensorDataset(x, y), 32)).predictor, calibrate(head(x), y, x)
+    )
+    head, x, y = nn.Conv2d(6, 1, 1), torch.randn(20, 6, 3, 4), torch.randn(20, 1, 3, 4)
+    predictor = validated(Model(head), DataLoader(TensorDataset(x, y), 8), task="regression").predictor
+    assert_same_calibration(predictor, calibrate(head(x).flatten(), y.flatten(), x.movedim(1, -1).flatten(0, 2)))
+    assert predictor(head(x)).shape == (20, 3, 4, 2)

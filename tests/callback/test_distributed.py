@@ -24,7 +24,7 @@ def results(tmp_path_factory):
         *("regression", "classification", "sampling", "kernel", "covariates", "0.01", "balls", "own estimator"),
         *("randomised, per class", "subsample", "wider than long", "two samples", "regression task"),
         *("repeated stream", "no distributed sampler", "sharded stream", "empty rank", "uneven ranks"),
-        *("metrics", "metrics with an empty rank"),
+        *("shards that look alike", "metrics", "metrics with an empty rank"),
     ],
 )
 def test_two_ranks_agree_with_each_other_and_with_one_process(results, scenario):

@@ -94,6 +94,10 @@ def scenarios(rank, world):
     yield "regression task", run(DataLoader(TensorDataset(x, x[:, 0] * x[:, 1]), size), lambda: Model(nn.Linear(6, 1)))
     yield "repeated stream", run(DataLoader(Stream(rows), size))
     yield "no distributed sampler", run(trainer_options={"use_distributed_sampler": False})
+    masked = nn.Sequential(nn.Linear(6, 3))
+    masked[0].weight.data, masked[0].bias.data = torch.eye(3, 6), torch.tensor([-1e30, 0, 0])
+    alike = [(x, torch.tensor(1)) for x, _ in rows[:300]]
+    yield "shards that look alike", run(DataLoader(Stream(alike[rank::world]), 10), lambda: Model(masked))["scores"]
     yield "sharded stream", run(DataLoader(Stream(rows[rank::world]), 10))
     yield "empty rank", {**run(DataLoader(Stream(rows if rank == 0 else []), size)), "hardest": []}
     uneven = rows if world == 1 else (rows[:250], rows[250:])[rank]
