@@ -86,7 +86,7 @@ def coverage_sensitivity(
         confidence: The level of the band at each rho.
         seed: For the folds and the default forest.
     """
-    missed = (as_vector("scores", scores).cpu() > check_threshold(threshold)).double().numpy()
+    missed = (as_vector("scores", scores).cpu().double() > check_threshold(threshold)).double().numpy()
     features, radii = _matrix("covariates", covariates), as_vector("rhos", rhos).cpu().double()
     pool = None if unlabeled is None else _matrix("unlabeled", unlabeled)
     n, folds, seed = len(missed), check_integer("folds", folds, 2), check_integer("seed", seed)
@@ -104,22 +104,27 @@ def coverage_sensitivity(
     if regressor is not None and not (hasattr(regressor, "fit") and hasattr(regressor, "predict")):
         raise ValueError(f"`regressor` must have `fit` and `predict`, as in scikit-learn, got {regressor!r}.")
 
-    influence, leverage = np.empty((len(radii), n)), np.empty((len(radii), n))
+    influence, residual, leverage, total, squares = np.zeros((5, len(radii), n))
     for held_out in np.array_split(hashed(torch.arange(n, device="cpu"), seed, Stream.SPLIT).argsort().numpy(), folds):
         others = np.setdiff1d(np.arange(n), held_out)
         model = _default_forest(len(others), seed) if regressor is None else _fresh_copy(regressor, seed)
         model.fit(features[others], missed[others])
-        fitted = np.ravel(model.predict(features[held_out]))
-        cut, weights = _worst_weights(fitted, fitted if pool is None else np.ravel(model.predict(pool)), radii.numpy())
+        fitted = np.ravel(model.predict(features))
+        ranked = fitted[held_out] if pool is None else np.ravel(model.predict(pool))
+        cut, weights = _worst_weights(fitted, ranked, radii.numpy())
+        residual[:, held_out], leverage[:, held_out] = missed[held_out] - cut, weights[:, held_out]
         # The paper's dual term and its correction add up to this.
-        influence[:, held_out], leverage[:, held_out] = cut + weights * (missed[held_out] - cut), weights
+        influence[:, held_out] = cut + leverage[:, held_out] * residual[:, held_out]
+        total, squares = total + weights, squares + weights**2
 
-    estimate = influence.mean(axis=1).clip(0, 1)
+    # Where the hard region is unclear, each fold's weights follow the others' noise, and the folds' errors correlate.
+    # The jackknife variance of the weights bounds that term. It cannot exceed the variance of a random region.
+    unsettled = (folds - 1) / folds * (squares - total**2 / folds).clip(min=0)
+    unsettled = np.minimum((unsettled * residual**2).mean(axis=1), np.expm1(radii.numpy()) * (residual**2).mean(axis=1))
+    estimate, variance = influence.mean(axis=1).clip(0, 1), (influence.var(axis=1) + unsettled) / n
     # Wilson's form: where few misses are seen, a plain normal band would shrink to nothing.
-    effective = n / np.maximum((leverage**2).mean(axis=1), 1)
-    pull = z**2 / effective
-    centre = (estimate + pull / 2) / (1 + pull)
-    half = np.sqrt(z**2 * influence.var(axis=1) / n + pull**2 / 4) / (1 + pull)
+    pull = z**2 * np.maximum((leverage**2).mean(axis=1), 1) / n
+    centre, half = (estimate + pull / 2) / (1 + pull), np.sqrt(z**2 * variance + pull**2 / 4) / (1 + pull)
     bands = np.minimum(centre - half, estimate).clip(0, 1), np.maximum(centre + half, estimate).clip(0, 1)
     return SensitivityCurve(radii, *map(torch.from_numpy, (estimate, *bands)))
 

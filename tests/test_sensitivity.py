@@ -41,6 +41,15 @@ def test_bands_cover_near_their_level(pooled):
     np.testing.assert_allclose(np.mean(held, axis=0), 0.9, atol=3 * (0.09 / 300) ** 0.5)
 
 
+def test_bands_hold_for_an_irrelevant_covariate_where_the_fitted_region_is_noise():
+    tree, held = DecisionTreeRegressor(min_samples_leaf=100), []
+    for seed in range(300):
+        scores, x = sample(1000, seed)
+        curve = coverage_sensitivity(scores, x[:, 1], 0.5, RHOS, regressor=tree)
+        held.append((curve.lower.numpy() <= 0.15) & (curve.upper.numpy() >= 0.15))
+    assert np.mean(held, axis=0).min() >= 0.95 - 3 * (0.0475 / 300) ** 0.5
+
+
 def test_tied_predictions_share_the_mass():
     scores, _ = sample(1000)
     curve = coverage_sensitivity(scores, np.zeros(1000), 0.5, RHOS, regressor=DecisionTreeRegressor())

@@ -43,9 +43,9 @@ def adapt(record: Record, deployed: Tensor, residual_rho: float | None = None) -
             f"Pass at least {_FEW_ROWS}."
         )
     conservative = bool(notes)
-    # A chi2 ball of radius z^2 / (2 n) is a confidence interval of z standard errors around a coverage.
+    # A chi2 ball of radius z^2 / (2 n) is a confidence interval of z standard errors around a coverage. Here z = 2.
     concentration = float(weights.square().sum())
-    radius = max((2 if conservative else 1) ** 2 / 2 * (concentration + 1 / m), _SMALLEST_RADIUS)
+    radius = max(2 * (concentration + 1 / m), _SMALLEST_RADIUS)
     if not conservative:
         # What the weights leave unexplained is taken to be no larger than the shift that stands out from noise.
         radius = min(radius, max(shift.divergence - float(np.quantile(shift.noise, 0.95)), 0.0))

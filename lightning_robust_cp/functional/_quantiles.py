@@ -21,7 +21,7 @@ from lightning_robust_cp.functional._divergences import (
     robust_level,
     worst_case_coverage,
 )
-from lightning_robust_cp.functional._numerics import as_fraction, first_true
+from lightning_robust_cp.functional._numerics import as_fraction, first_true, to_exact
 
 # Above the rounding error of a level, and far below the step 1 / (n + 1) between two ranks.
 _ROUNDING = 1e-14
@@ -122,7 +122,7 @@ def rho_for_threshold(
     0.0142
     """
     scores = as_vector("scores", scores)
-    rank = int((scores <= check_threshold(threshold)).sum())
+    rank = int((to_exact(scores) <= check_threshold(threshold)).sum())
     return rho_for_rank(rank, len(scores), check_fraction("alpha", alpha), resolve_divergence(divergence))
 
 

@@ -5,7 +5,10 @@ import pytest
 import torch
 from scipy import stats
 
+from lightning_robust_cp import RobustConformalCallback
 from lightning_robust_cp.callback._buffer import SKIPPED, RowBuffer
+from lightning_robust_cp.callback._collector import Collector
+from lightning_robust_cp.functional._distributed import Ranks
 from tests.helpers import Model, assert_calibrated_for, assert_same_calibration, loader, validated
 
 
@@ -38,3 +41,12 @@ def test_max_samples_is_seeded_independent_of_batches_and_said(caplog):
 def test_buffers_on_the_cpu_and_without_a_limit_change_nothing():
     model = Model()
     assert_calibrated_for(validated(model, store_on_cpu=True, max_samples=None).predictor, model)
+
+
+def test_collecting_a_batch_never_reads_a_value_and_so_never_waits_for_the_device():
+    callback = RobustConformalCallback(max_samples=50)
+    collector = Collector(Model(), None, 10, Ranks(), callback._settings, callback._options, "needed")
+    shapes = {"preds": (30, 3), "target": (30, 3), "embeddings": (30, 8)}
+    for _ in range(10):
+        collector.add({name: torch.empty(shape, device="meta") for name, shape in shapes.items()}, None)
+    assert all(column.is_meta and 50 <= len(column) <= 63 for column in collector._buffer.columns)
