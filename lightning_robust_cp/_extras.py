@@ -4,19 +4,16 @@ import importlib
 from types import ModuleType
 
 _EXTRA_OF = {
-    "jsonargparse": "cli",
     "matplotlib": "plot",
     "PIL": "plot",
     "sklearn": "sklearn",
-    "timm": "timm",
-    "torchvision": "timm",
     "wandb": "wandb",
     "wandb_workspaces": "wandb",
 }
 
 
-def require(module: str) -> ModuleType:
-    """Import `module`, or say how to install the extra that provides it."""
+def require(module: str, extra: str | None = None) -> ModuleType:
+    """Import `module`, or say how to install `extra`, by default the smallest one that provides it."""
     package = module.partition(".")[0]
     try:
         return importlib.import_module(module)
@@ -25,6 +22,6 @@ def require(module: str) -> ModuleType:
             raise
         raise ModuleNotFoundError(
             f"This feature needs {package}, which is not installed. In a clone of lightning-robust-cp, run: "
-            f'pip install ".[{_EXTRA_OF[package]}]"',
+            f'pip install ".[{extra or _EXTRA_OF[package]}]"',
             name=package,
         ) from error

@@ -53,7 +53,7 @@ def main() -> None:
     """Run the command in `sys.argv`."""
     try:
         if sys.argv[1:2] and sys.argv[1] in _TRAINER_COMMANDS:
-            require("jsonargparse")
+            require("jsonargparse", "demo")
             from lightning_robust_cp.demo._lightning_cli import run
 
             run()

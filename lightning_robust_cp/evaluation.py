@@ -71,8 +71,10 @@ def _watch_shift(record: Record, difficulty: Tensor, adapt: bool) -> tuple[dict[
     """Figures, the adapted record if it is wanted, and warnings. Labels never reach this function."""
     histogram = Histogram.of(record.reference_difficulty()[0])
     shift = histogram.shift(histogram.count(difficulty), record.divergence)
-    alarms = [shift.alarm(record.rho)] if shift.exceeds(record.rho) else []
-    metrics = {"observed_shift": shift.observed, "shift_exceeded": float(bool(alarms))}
+    exceeded = shift.exceeds(record.rho)
+    # An adapted rho is meant to be smaller than the shift that it was fitted to.
+    alarms = [shift.alarm(record.rho)] if exceeded and record.rho_source != "adapted" else []
+    metrics = {"observed_shift": shift.observed, "shift_exceeded": float(exceeded)}
     if not adapt:
         return metrics, [], alarms
     adapted, notes = adaptation.adapt(record, difficulty)

@@ -9,6 +9,7 @@ from lightning_robust_cp.functional._density_ratio import matching_weights
 from tests.helpers import classification, heteroskedastic, noise_scale
 
 
+@pytest.mark.filterwarnings("error:The observed shift")
 @pytest.mark.parametrize("alpha", [0.05, 0.1])
 @pytest.mark.parametrize(
     ("make", "shift"), [(classification, 0.0), (classification, 0.7), (heteroskedastic, 0.0), (heteroskedastic, 0.4)]
@@ -64,7 +65,7 @@ def test_few_rows_warn_and_never_shrink_the_sets():
 
 def test_rows_outside_the_calibrated_range_warn_and_get_full_sets():
     logits, labels, _ = classification(2000)
-    with pytest.warns(UserWarning, match="outside the range"):
+    with pytest.warns(UserWarning, match="rho is infinite"), pytest.warns(UserWarning, match="outside the range"):
         assert calibrate(logits, labels, rho=0).adapt(logits / 1000).threshold == math.inf
 
 

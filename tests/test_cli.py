@@ -172,5 +172,5 @@ def test_a_missing_file_a_wrong_encoding_or_a_missing_extra_ends_with_one_line(c
     with pytest.raises(SystemExit, match="Save it as UTF-8"):
         command("fit", "--config", "c.yaml")
     monkeypatch.setitem(sys.modules, "jsonargparse", None)
-    with pytest.raises(SystemExit, match=r'pip install "\.\[cli\]"'):
+    with pytest.raises(SystemExit, match=r'pip install "\.\[demo\]"'):
         command("fit")

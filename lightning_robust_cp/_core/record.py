@@ -97,6 +97,8 @@ class Record:
 
     def why_infinite(self) -> str | None:
         """What the user must be told if some labels are in every set."""
+        if self.rho == math.inf:
+            return "rho is infinite, so every set holds everything."
         if self.rank > len(self.scores):
             return too_few_rows(len(self.scores), self.alpha, self.rho, self.divergence, self.confidence)
         if self.threshold == math.inf:

@@ -101,7 +101,7 @@ class ImageDataModule(pl.LightningDataModule):
         if self.root is not None:
             return _Files(self.root / name, None if name == "predict" else self.class_names, self._transform)
         digits, rows = (
-            require("sklearn.datasets").load_digits(),
+            require("sklearn.datasets", "demo").load_digits(),
             slice(-_TEST_DIGITS) if name == "train" else slice(-_TEST_DIGITS, None),
         )
         images = torch.from_numpy(digits.images[rows]).float()[:, None] / 8 - 1

@@ -33,7 +33,7 @@ class _EpochBar(pl.Callback):
 
 
 def run(folder: Path, epochs: int, seed: int) -> None:
-    require("matplotlib")
+    require("matplotlib", "demo")
     folder.mkdir(parents=True, exist_ok=True)
     warnings.filterwarnings("ignore", module=r"lightning\.pytorch")  # advice on workers and hardware
     for name in ("lightning.pytorch", "pytorch_lightning"):
