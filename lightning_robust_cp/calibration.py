@@ -114,7 +114,9 @@ def _choose_rho(rho: float | ShiftEstimator, sample: CalibrationSample) -> tuple
     if isinstance(rho, DirectionalEstimator) and sample.embeddings is not None:
         return rho._estimate(sample, sample.embeddings)
     if callable(rho):
-        rho = check_non_negative("rho, as the estimator returned it,", sample._shard.ranks.share(rho(sample))[0])
+        with sample._shard.ranks.failing_together():
+            radius = check_non_negative("rho, as the estimator returned it,", rho(sample))
+        rho = sample._shard.ranks.share(radius)[0]
     if sample.embeddings is None or len(sample.scores) < 2:
         return rho, None
     return rho, RegressionDirection()._estimate(sample, sample.embeddings).direction

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch.distributed as dist
+from lightning.pytorch.utilities import rank_zero_warn
 
 from lightning_robust_cp.callback._capture import find_layer
 from lightning_robust_cp.callback._options import Options
@@ -22,6 +23,12 @@ def check_trainer(trainer: Any, model: Any, prefixes: list[str], options: Option
             f"RobustConformalCallback does not support {type(trainer.strategy).__name__}: it needs whole weights on "
             "each rank, and `torch.distributed`. Train without the callback, then calibrate the checkpoint with "
             "`trainer.validate` on one device or with strategy 'ddp'."
+        )
+    flag = "allow_zero_length_dataloader_with_multiple_devices"
+    if trainer.world_size > 1 and any(getattr(holder, flag, False) for holder in (model, trainer.datamodule)):
+        rank_zero_warn(
+            f"`{flag}` is set. Lightning calls no hook on a rank whose loaders all have length 0, so the other ranks "
+            "would wait for it in RobustConformalCallback. Give each rank a batch, or use a dataset without `__len__`."
         )
     for option, name in (("preds_layer", options.preds_layer), ("embeddings_layer", options.embeddings_layer)):
         if name is not None:

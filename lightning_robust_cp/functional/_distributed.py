@@ -55,7 +55,7 @@ class Ranks:
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """Raise on every rank if the block, which must not communicate, raises on one. No rank is left waiting."""
+        """Raise on every rank if the block raises on one, unless the others still wait for it within the block."""
         try:
             yield
         except Exception as error:

@@ -34,10 +34,15 @@ def test_two_ranks_agree_with_each_other_and_with_one_process(results, scenario)
 
 def test_bad_data_on_one_rank_raises_on_all(results):
     for rank in ("2_0", "2_1"):
-        nan, capture = results[rank]["errors"]
+        nan, capture, estimator = results[rank]["errors"]
         assert "contains NaN" in nan
         assert "saw no layer" in capture
+        assert "as the estimator returned it" in estimator
     assert results["2_0"]["errors"][0].startswith("On rank 1")
+
+
+def test_a_loader_of_length_zero_is_warned_of(results):
+    assert "Give each rank a batch" in results["2_0"]["warnings"]
 
 
 def test_a_bad_epoch_on_one_rank_is_survived_by_all(results):

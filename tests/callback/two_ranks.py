@@ -47,6 +47,12 @@ class Silent(Model):
             self(batch[0])
 
 
+class MayBeEmpty(Model):
+    def __init__(self):
+        super().__init__()
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+
+
 def upper_half(sample):
     return sample.rho_for(sample.scores[sample.gather(sample.embeddings[:, 0]) > 0].quantile(0.95))
 
@@ -119,7 +125,11 @@ def scenarios(rank, world):
         yield name, {**metrics.compute(), "shift": monitor.compute(), "exceeded": monitor.exceeded()}
 
     if world > 1:
-        yield "errors", [error(model=Poisoned), error(model=Silent)]
+        yield "errors", [error(model=Poisoned), error(model=Silent), error(rho=lambda sample: -rank)]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            run(model=MayBeEmpty)
+        yield "warnings", " ".join(str(warning.message) for warning in caught)
         with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather:
             run()
         yield "gathered", {call.args[1].shape[1:] for call in gather.call_args_list}
