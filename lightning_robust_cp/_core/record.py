@@ -68,13 +68,17 @@ class Record:
 
     def changed(self, **changes: Any) -> "Record":
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        del fields["rank"]
-        return self.derive(**{"per_class": fields.pop("class_thresholds") is not None, **fields, **changes})
+        del fields["rank"], fields["class_thresholds"]
+        return self.derive(**{"per_class": self.per_class, **fields, **changes})
 
     def standard(self) -> "Record":
         """Standard split conformal prediction on the same scores."""
         plain = self.changed(rho=0.0, divergence=NAMED["chi2"], confidence=None, per_class=False)
         return replace(plain, divergence=self.divergence)
+
+    @property
+    def per_class(self) -> bool:
+        return self.class_thresholds is not None
 
     @cached_property
     def threshold(self) -> float:
@@ -127,8 +131,8 @@ class Record:
         difficulty = self.scorer.difficulty(rows)
         if difficulty is not None:
             return difficulty
-        self.reference_difficulty()
         if embeddings is None or self.direction is None:
+            self.reference_difficulty()  # raises its own advice if it was the calibration that had no embeddings
             raise ValueError(
                 "This regression score predicts no spread, so a shift shows only in the embeddings. Pass `embeddings`."
             )

@@ -9,6 +9,7 @@ from lightning_robust_cp.functional._checks import (
     check_fraction,
     check_integer,
     check_non_negative,
+    custom_name,
 )
 from lightning_robust_cp.functional._divergences import Divergence, resolve_divergence
 from lightning_robust_cp.scores._registry import TASKS, Score, Task, describe_score, resolve_score, task_of
@@ -110,4 +111,4 @@ class Settings:
             return "fixed"
         if type(self.rho) in _ESTIMATORS.values():
             return repr(self.rho)
-        return f"custom ({getattr(self.rho, '__name__', type(self.rho).__name__)})"
+        return custom_name(self.rho)

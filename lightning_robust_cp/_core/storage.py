@@ -64,7 +64,7 @@ def check_version(state: Mapping[str, Any]) -> None:
         )
 
 
-def stored_divergence(name: str, given: DivergenceLike | None = None) -> Divergence:
+def _stored_divergence(name: str, given: DivergenceLike | None) -> Divergence:
     if name in NAMED:
         return NAMED[name]
     return Divergence(name, _AbsentFunction(name)) if given is None else resolve_divergence(given)
@@ -88,7 +88,7 @@ def from_state(state: Mapping[str, Any], score: Score | None, divergence: Diverg
         return Record(
             **plain,
             scorer=Scorer(resolve_score(score), state["columns"], state["probabilities"], state["seed"]),
-            divergence=stored_divergence(state["divergence"], divergence),
+            divergence=_stored_divergence(state["divergence"], divergence),
             direction=None if state["direction"] is None else Direction(**state["direction"]),
         )
     except (KeyError, TypeError) as error:

@@ -57,9 +57,11 @@ class Calibrator:
         def work(collector: Collector) -> None:
             # During a batch, because weight averaging swaps its weights back before the epoch ends.
             if epoch.fingerprint is None and not trainer.sanity_checking:
-                epoch.fingerprint = fingerprint(weights_of(model))
                 if trainer.testing:
                     self.state.usable(weights_of(model))
+                    epoch.fingerprint = self.state.fingerprint
+                else:
+                    epoch.fingerprint = fingerprint(weights_of(model))
             collector.add(outputs, batch)
             if trainer.testing and "preds" in self.state.from_step and "preds" not in collector.capture.from_step:
                 raise CaptureError.asking(
@@ -67,7 +69,7 @@ class Calibrator:
                 )
             self._say_once(f"takes {collector.capture.describe()}")
 
-        epoch.end_batch(loader, work, may_raise=not self._survives(trainer, ValueError()))
+        epoch.end_batch(loader, work, may_raise=not self._survives(trainer))
 
     def end_epoch(self, trainer: Any, model: Any, epoch: Epoch) -> None:
         loaders = range(len(epoch.loaders))
@@ -93,7 +95,7 @@ class Calibrator:
             self.said.add(message)
             rank_zero_info(f"RobustConformalCallback ({self.options.prefix}) {message}.")
 
-    def _survives(self, trainer: Any, error: Exception) -> bool:
+    def _survives(self, trainer: Any, error: Exception | None = None) -> bool:
         """Whether `error` spoils only this epoch. Once the set-up has been seen to work, nothing stops training."""
         in_fit = trainer.state.fn == "fit" and not trainer.sanity_checking
         return in_fit and (self.setup_works or isinstance(error, BadOutputs | TooFewRows))

@@ -17,7 +17,16 @@ from lightning_robust_cp._core.fingerprint import plain_name
 from lightning_robust_cp._core.rows import is_flat
 from lightning_robust_cp.callback._batch import entry, returned_preds
 from lightning_robust_cp.callback._head import CaptureError, class_dim_of, find_head, single_head
-from lightning_robust_cp.callback._trace import HEADS, ROOT, Call, Trace, copied, named_layers, tensors_in, watch
+from lightning_robust_cp.callback._trace import (
+    HEADS,
+    Call,
+    Trace,
+    copied,
+    named_layers,
+    spoken,
+    tensors_in,
+    watch,
+)
 
 # Whether embeddings must be found in the layers, may be, or are to be taken only if the step returns them.
 Wanted = Literal["needed", "optional", "from_step"]
@@ -46,7 +55,7 @@ class _Tap:
     seen: list[dict[tuple[Any, ...], Tensor]] = field(default_factory=list)
 
     def __str__(self) -> str:
-        return f"the {self.side} of " + ("the model's `forward`" if self.name == ROOT else f"'{self.name}'")
+        return f"the {self.side} of {spoken(self.name)}"
 
     def attach(self, stack: ExitStack) -> None:
         if self.side == "input":

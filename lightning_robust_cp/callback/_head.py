@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_robust_cp.callback._trace import HEADS, ROOT, Call, Trace, tensors_in
+from lightning_robust_cp.callback._trace import HEADS, Call, Trace, spoken, tensors_in
 
 RETURN_LINE = 'return {"preds": logits, "target": y, "embeddings": features}'
 
@@ -35,11 +35,7 @@ def _classifier_owner(calls: list[Call]) -> Call | None:
     for outer in calls[0].around:
         if hasattr(outer.module, "get_classifier") and all(outer in call.around for call in calls):
             classifier = outer.module.get_classifier()  # type: ignore[operator]
-            parts = [
-                part
-                for part in (classifier if isinstance(classifier, tuple | list) else [classifier])
-                if part is not None
-            ]
+            parts = classifier if isinstance(classifier, tuple | list) else [classifier]
             members = {module for part in parts if isinstance(part, nn.Module) for module in part.modules()}
             if all(call.module in members for call in calls):
                 return outer
@@ -105,9 +101,8 @@ def find_head(trace: Trace) -> Head:
             for path, kind in found.items():
                 if kind is probabilities:
                     return Head(call, model, path, probabilities)
-    where = "the model's `forward`" if model.name == ROOT else f"'{model.name}'"
     raise CaptureError.asking(
         f"found the last layer '{call.name}', but its output is not known to be the model's prediction"
-        + (f": {where} changes it further" if model is not call else ""),
+        + (f": {spoken(model.name)} changes it further" if model is not call else ""),
         f'preds_layer="{model.name}"',
     )

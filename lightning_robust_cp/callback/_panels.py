@@ -13,6 +13,7 @@ from torch.utils.data import DistributedSampler, IterableDataset, SequentialSamp
 
 from lightning_robust_cp._core.record import Record
 from lightning_robust_cp.callback._collector import sampler_of
+from lightning_robust_cp.callback._setup import inherits
 from lightning_robust_cp.callback._trace import tensors_in
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.reporting import _media, _tables, _wandb
@@ -30,11 +31,6 @@ def find_class_names(trainer: Any, loader: Any, count: int) -> list[str] | None:
             if isinstance(names, list | tuple) and len(names) == count:
                 return [str(name) for name in names]
     return None
-
-
-def _is(logger: Any, name: str) -> bool:
-    """By name, to serve the `lightning` and `pytorch_lightning` namespaces alike."""
-    return any(kind.__name__ == name for kind in type(logger).__mro__)
 
 
 def _images(loader: Any, positions: Sequence[int]) -> list[torch.Tensor] | None:
@@ -67,7 +63,7 @@ class Panels:
 
     def log(self, trainer: Any, prefix: str) -> None:
         """Never raises: a picture is not worth a training run."""
-        loggers = [logger for logger in trainer.loggers if not _is(logger, "DummyLogger")]
+        loggers = [logger for logger in trainer.loggers if not inherits(logger, "DummyLogger")]
         for logger in loggers if trainer.is_global_zero else ():
             try:
                 # Datasets and loggers may draw random numbers, and training must not notice.
@@ -90,12 +86,12 @@ class Panels:
     def _send(self, trainer: Any, logger: Any, prefix: str, stage: str) -> None:
         key, evaluation = f"{prefix}/{stage}/panels", self.evaluations[stage]
         table = _tables.hardest_examples(evaluation, self.class_names)
-        if _is(logger, "WandbLogger"):
+        if inherits(logger, "WandbLogger"):
             logger.experiment.config.update({prefix: _tables.settings(self.record)}, allow_val_change=True)
             wanted = table is not None and stage in self.image_loaders
             images = _images(self.image_loaders[stage], evaluation.tables["hardest"]["index"]) if wanted else None
             logger.log_metrics(_wandb.media(key, self._pictures[stage], table, images), step=self.step)
-        elif _is(logger, "TensorBoardLogger"):
+        elif inherits(logger, "TensorBoardLogger"):
             _media.to_tensorboard(logger.experiment, key, self._pictures[stage], table, self.step)
         else:
             _media.to_folder(_run_folder(trainer, logger) / key / f"step_{self.step}", self._pictures[stage], table)

@@ -11,13 +11,18 @@ from lightning_robust_cp.callback._options import Options
 _SHARDING = ("FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAFSDPStrategy")
 
 
+def inherits(instance: Any, *names: str) -> bool:
+    """`isinstance` by class name, to serve the `lightning` and `pytorch_lightning` namespaces alike."""
+    return any(kind.__name__ in names for kind in type(instance).__mro__)
+
+
 def check_trainer(trainer: Any, model: Any, prefixes: list[str], options: Options) -> None:
     if len(set(prefixes)) < len(prefixes):
         raise ValueError(
             f"Several RobustConformalCallbacks would log under the same keys (prefixes {prefixes}). Give each its "
             "own `prefix`, such as `RobustConformalCallback(alpha=0.05, prefix='robust_cp_95')`."
         )
-    sharded = any(kind.__name__ in _SHARDING for kind in type(trainer.strategy).__mro__)
+    sharded = inherits(trainer.strategy, *_SHARDING)
     if sharded or (trainer.world_size > 1 and not dist.is_initialized()):
         raise ValueError(
             f"RobustConformalCallback does not support {type(trainer.strategy).__name__}: it needs whole weights on "

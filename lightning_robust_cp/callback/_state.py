@@ -96,7 +96,7 @@ def differing_options(record: Record, settings: Settings) -> list[str]:
             describe_score(settings.score or default_score(record.scorer.task)),
         ),
         "confidence": (record.confidence, settings.confidence),
-        "per_class": (record.class_thresholds is not None, settings.per_class),
+        "per_class": (record.per_class, settings.per_class),
         "non_empty": (record.non_empty, settings.non_empty),
     }
     return [name for name, (stored, wanted) in pairs.items() if stored != wanted]

@@ -26,6 +26,11 @@ def named_layers(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
             yield plain_name(name) or ROOT, module
 
 
+def spoken(name: str) -> str:
+    """A layer's name in a message."""
+    return "the model's `forward`" if name == ROOT else f"'{name}'"
+
+
 def tensors_in(value: Any, path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Tensor]]:
     """The tensors in nested outputs, each with the keys that lead to it."""
     if isinstance(value, Tensor):

@@ -102,3 +102,8 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> Any:
         if not isinstance(value, Tensor | np.ndarray) and value == choice:
             return choice
     raise ValueError(f"`{name}` must be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def custom_name(code: Any) -> str:
+    """What messages and stored state call a user's own function or object, since no code is ever stored."""
+    return f"custom ({getattr(code, '__name__', type(code).__name__)})"

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_robust_cp.functional._checks import check_fraction, check_non_negative
+from lightning_robust_cp.functional._checks import check_fraction, check_non_negative, custom_name
 
 DivergenceLike = str | Callable[..., Any]
 
@@ -112,7 +112,7 @@ def resolve_divergence(divergence: DivergenceLike) -> Divergence:
     slopes = np.diff(values[finite]) / np.diff(grid[finite])
     if np.isnan(values).any() or (np.diff(slopes) < -1e-9 * (1 + np.abs(slopes[1:]))).any():
         raise ValueError("`divergence` must be defined and convex for t > 0, such as `lambda t: (t - 1) ** 2`.")
-    return Divergence(f"custom ({getattr(function, '__name__', type(function).__name__)})", f)
+    return Divergence(custom_name(function), f)
 
 
 def _furthest(inside: float, end: float, within: Callable[[float], bool]) -> float:

@@ -39,7 +39,7 @@ _CAPTIONS = {
 
 def _guaranteed(record: Record) -> str:
     level, n = f"{100 * (1 - record.alpha):.4g}%", len(record.scores)
-    scope = "of the new examples of each class" if record.class_thresholds is not None else "of new examples"
+    scope = "of the new examples of each class" if record.per_class else "of new examples"
     chance = (
         "That is an average over calibration sets: this one may give a little more or less."
         if record.confidence is None

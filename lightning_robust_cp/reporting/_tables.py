@@ -39,7 +39,7 @@ def settings(record: Record) -> dict[str, Any]:
         **{f"score_{name}": value for name, value in score["options"].items()},
         "seed": record.scorer.seed,
         "confidence": record.confidence,
-        "per_class": record.class_thresholds is not None,
+        "per_class": record.per_class,
         "non_empty": record.non_empty,
         "calibration_rows": len(record.scores),
     }

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from torch import Tensor
 
+from lightning_robust_cp.functional._checks import custom_name
 from lightning_robust_cp.scores._classification import APS, LAC, NLL, RAPS, SAPS, ClassificationScore, Margin
 from lightning_robust_cp.scores._regression import CQR, Absolute, Normalized, RegressionScore
 
@@ -39,7 +40,7 @@ def task_of(score: Score) -> Task:
 
 
 def describe_score(score: Any) -> dict[str, Any]:
-    """`name` and `options`. A user's score is named `custom (...)`, because no code is ever stored."""
+    """`name` and `options`."""
     if type(score) in BY_NAME.values():
         return {"name": type(score).__name__.lower(), "options": asdict(score)}
-    return {"name": f"custom ({getattr(score, '__name__', type(score).__name__)})", "options": {}}
+    return {"name": custom_name(score), "options": {}}
