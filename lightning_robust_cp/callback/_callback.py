@@ -62,7 +62,7 @@ class RobustConformalCallback(_Callback):
         per_class: Give each class its own threshold.
         non_empty: Put the likeliest label into a set that would be empty.
         probabilities: Whether the predictions are probabilities. By default it follows from the model.
-        ignore_index: LabelledOutputs with this class label are skipped.
+        ignore_index: Rows with this class label are skipped.
         class_dim: Where per-token or per-pixel outputs hold their classes, 1 or -1, if shapes leave that open.
         preds_layer: The module whose output is the prediction, or `"forward"`. By default the step's loss shows it.
         embeddings_layer: The module whose output is the embedding. By default it is the head's input.

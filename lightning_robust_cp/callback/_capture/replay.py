@@ -165,7 +165,7 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> tuple[Tensor | None, bool
         return stand_in.to(node.device).reshape(node.shape), False
     if operation.name in _REDUCTIONS and not _reduces_examples(operation):
         return _run(operation, weights, 0), False
-    # LabelledOutputs that the model picks, as in mining the hardest ones, are no mask of the data.
+    # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
     if any(selector.node.layers for selector in operation.selectors) or operation.name in JOINING:
         return None, False
     if operation.effect in (Effect.MOVES, Effect.SELECTS):
