@@ -9,9 +9,9 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import TensorLike
 from lightning_robust_cp._distributed import Processes
-from lightning_robust_cp._math.numerics import chunks, row_chunks
-from lightning_robust_cp._math.tracing import is_traced, log1p
-from lightning_robust_cp._tasks import condensed, likeliest
+from lightning_robust_cp._math.numerics import chunks
+from lightning_robust_cp._math.tracing import is_traced
+from lightning_robust_cp._tasks import condensed, likeliest, softmax
 from lightning_robust_cp._tasks.base import (
     Ignored,
     Outcome,
@@ -38,7 +38,6 @@ from lightning_robust_cp.scores import APS, LAC, NLL, RAPS, SAPS
 from lightning_robust_cp.scores._registry import Score
 
 _MOST_WRITTEN_LABELS = 10
-_SCREEN_MARGIN = 1e-4  # far above the error of a float32 log-probability
 
 
 def labels_of_one_hot(target: Tensor, dim: int) -> Tensor:
@@ -173,29 +172,6 @@ class Undecided(Classification):
         return super().is_labelled(outputs, ignored._replace(label=None) if may_be_regression else ignored)
 
 
-def _log_normaliser_(logits: Tensor) -> Tensor:
-    """Shift each row's maximum to 0 in place, and give what is still to subtract for log-probabilities.
-
-    It is exact near 0: the likeliest label's 1 never enters the sum, where it would absorb the others.
-    """
-    logits.clamp_(max=1e30)  # an overflowed logit is certain, not NaN
-    terms = logits.sub_(logits.amax(dim=1, keepdim=True)).exp()
-    total = terms.sum(dim=1, keepdim=True)
-    below_one = terms.frac_().sum(dim=1, keepdim=True)
-    further_ones = (total - below_one).round_() - 1
-    return log1p(below_one + further_ones)
-
-
-def _screen(logits: Tensor, lowest: float, out: Tensor) -> Tensor:
-    """Mark the labels whose log-probability is above `lowest`, in fast float32. Gives the rows too close to call."""
-    distance = logits.new_empty(len(logits), dtype=torch.float32)
-    for part in row_chunks(logits):
-        above = logits[part].log_softmax(dim=1, dtype=torch.float32).sub_(lowest)
-        torch.signbit(above, out=out[part]).logical_not_()
-        torch.amin(above.abs_(), dim=1, out=distance[part])
-    return ~(distance > _SCREEN_MARGIN)  # true for NaN
-
-
 def _in_groups(mask: Tensor, columns: int) -> Iterator[Tensor]:
     """The indices of the marked rows, few enough at a time to be copied."""
     indices = mask.nonzero()[:, 0]
@@ -260,15 +236,25 @@ class ClassScorer(Scorer):
                 "If these are logits, calibrate with `probabilities=False`."
             )
 
-    def _shifted(self, preds: Tensor) -> tuple[Tensor, Tensor]:
-        """Log-probabilities are the first minus the second, which is also each row's difficulty."""
+    def _exact_logits(self, preds: Tensor) -> Tensor:
+        """A copy with one logit for each class."""
         values = exact_copy(preds)
         if self.columns == 1:
             other_class = 1 - values if self.probabilities else torch.zeros_like(values)
             values = torch.cat([other_class, values], dim=1)
-        if self.probabilities:
-            values.log_()
-        return values, _log_normaliser_(values)
+        return values.log_() if self.probabilities else values
+
+    def _normaliser(self, preds: Tensor) -> softmax.Normaliser:
+        return softmax.normaliser_of(self._exact_logits(preds[part]) for part in in_chunks(preds))
+
+    def _log_probabilities_of(self, preds: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of some `labels` (n, k) of each row. Also gives each row's difficulty (n, 1)."""
+        normaliser = self._normaliser(preds)
+        if self.columns == 1:
+            logits = self._exact_logits(preds).gather(1, labels)
+        else:
+            logits = self._exact_logits(preds.gather(1, labels))
+        return normaliser.log_probabilities_(logits), normaliser.difficulty
 
     @property
     def _is_by_own_probability(self) -> bool:
@@ -285,18 +271,13 @@ class ClassScorer(Scorer):
     def _likeliest(self, preds: Tensor, noise: Tensor) -> tuple[likeliest.Likeliest, Tensor]:
         """Also gives each row's difficulty (n, 1)."""
         labels = preds.topk(likeliest.COUNT, dim=1, sorted=False).indices.sort(dim=1).values
-        log_probs = noise.new_empty(labels.shape)
-        difficulty = torch.empty_like(noise)
-        for part in in_chunks(preds):
-            shifted, difficulty[part] = self._shifted(preds[part])
-            log_probs[part] = shifted.gather(1, labels[part])
-        return likeliest.Likeliest.of(self.score, labels, log_probs.sub_(difficulty), noise), difficulty
+        log_probs, difficulty = self._log_probabilities_of(preds, labels)
+        return likeliest.Likeliest.of(self.score, labels, log_probs, noise), difficulty
 
     def _label_scores(self, preds: Tensor, noise: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """For each chunk: its rows, their log-probabilities, and the scores of all labels."""
         for part in in_chunks(preds):
-            shifted, normaliser = self._shifted(preds[part])
-            log_probs = shifted.sub_(normaliser)
+            log_probs = softmax.log_softmax_(self._exact_logits(preds[part]))
             scores = self.score(log_probs, noise[part])
             if not isinstance(scores, Tensor) or scores.shape != log_probs.shape:
                 raise ValueError(
@@ -310,14 +291,9 @@ class ClassScorer(Scorer):
         if outputs.condensed_by is not None:
             return condensed.scored_rows(preds, outputs.target.long())
         labels = outputs.target.long()[:, None]
-        picked = torch.empty_like(noise)
-        difficulty = torch.empty_like(noise)
         if self._is_by_own_probability:
-            for part in in_chunks(preds):
-                shifted, normaliser = self._shifted(preds[part])
-                picked[part] = shifted.gather(1, labels[part])
-                difficulty[part] = normaliser
-            picked = self.score(picked - difficulty, noise)
+            log_probs, difficulty = self._log_probabilities_of(preds, labels)
+            picked = self.score(log_probs, noise)
         elif self._is_by_rank(preds):
             few, difficulty = self._likeliest(preds, noise)
             picked, is_unknown = few.scores_of(labels)
@@ -325,13 +301,15 @@ class ClassScorer(Scorer):
                 for part, _, scores in self._label_scores(preds[rows], noise[rows]):
                     picked[rows[part]] = scores.gather(1, labels[rows[part]])
         else:
+            picked = torch.empty_like(noise)
+            difficulty = torch.empty_like(noise)
             for part, log_probs, scores in self._label_scores(preds, noise):
                 picked[part] = scores.gather(1, labels[part])
                 difficulty[part] = -log_probs.amax(dim=1, keepdim=True)
         return ScoredRows(picked[:, 0], difficulty[:, 0], labels[:, 0])
 
     def difficulty(self, preds: Tensor) -> Tensor:
-        return torch.cat([self._shifted(preds[part])[1][:, 0] for part in in_chunks(preds)])
+        return self._normaliser(preds).difficulty[:, 0]
 
     def _lowest_log_probability(self, preds: Tensor, rule: SetRule) -> float | None:
         """The log-probability that a label needs, where the float32 screen can decide by that alone."""
@@ -357,7 +335,7 @@ class ClassScorer(Scorer):
         logits = preds.detach()
         above = logits.log_softmax(1).numpy() - lowest
         are_logits = logits.numpy().min() < 0
-        if not (are_logits and abs(above).min() > _SCREEN_MARGIN):
+        if not (are_logits and abs(above).min() > softmax.SCREEN_MARGIN):
             return None
         return torch.from_numpy(above > 0)
 
@@ -368,7 +346,7 @@ class ClassScorer(Scorer):
         lowest = self._lowest_log_probability(preds, rule)
         is_unsure = None
         if lowest is not None:
-            is_unsure = _screen(preds, lowest, sets)
+            is_unsure = softmax.screen(preds, lowest, sets)
         elif self._is_by_rank(preds) and not isinstance(rule.threshold, Tensor):
             is_unsure = self._likeliest(preds, noise)[0].write_sets(rule.threshold, sets)
 
