@@ -10,6 +10,8 @@ from torch import Tensor
 from lightning_robust_cp._math.numerics import chunks, no_autocast, product_dtype, row_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, normal_rows, uniform
 
+_FEWEST_BLOCK_ROWS = 64
+
 
 @dataclass(frozen=True, eq=False)
 class Direction:
@@ -65,14 +67,15 @@ def project(embeddings: Tensor, vectors: Tensor, out: Tensor | None = None, cent
     vectors = vectors.to(embeddings.device).to(dtype)
     if out is None:
         out = vectors.new_empty(len(vectors), len(embeddings))
+    # Blocks that stay in a CPU's cache are quicker. Their size is a power of two, as that of a product's tiles is.
+    entries = 2**21 if embeddings.is_cpu else 2**24
+    block_rows = 2 ** (max(entries // embeddings.shape[1], _FEWEST_BLOCK_ROWS).bit_length() - 1)
     with no_autocast(embeddings.device):
-        if embeddings.dtype == dtype and centre is None:
-            return torch.mm(vectors, embeddings.T, out=out)
-        for part in chunks(len(embeddings), embeddings.shape[1], 2**22):
-            block = embeddings[part].to(dtype)
+        for rows, projections in zip(embeddings.split(block_rows), out.split(block_rows, dim=1), strict=True):
+            block = rows.to(dtype)
             if centre is not None:
                 block = block - centre.to(dtype)
-            out[:, part] = vectors @ block.T
+            torch.mm(vectors, block.T, out=projections)
     return out
 
 

@@ -3,7 +3,7 @@
 `slabs` says what a slab is. Lowering the threshold misses the rows one by one, the hardest first, so the task is to
 find how many misses a direction *tolerates* before some slab misses more than a share alpha. Only the
 floor(alpha n) + 1 largest scores can be misses, so the search needs only the positions of these *suspects*. It bisects
-on the number of misses, with three tests of rising cost: a histogram, the suspects alone, and all gaps.
+on the number of misses, with three tests of rising cost: `slab_screen`, the suspects alone, and all gaps.
 """
 
 import math
@@ -15,10 +15,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import argsort_rows, as_fraction, ceil_share, chunks, row_chunks, sort_rows_
+from lightning_robust_cp._math.numerics import argsort_rows, as_fraction, ceil_share, chunks, sort_rows_
+from lightning_robust_cp._math.slab_screen import may_fail
 from lightning_robust_cp._math.slabs import NEVER, Region, cuts_of, largest_excess
 
-_ROWS_PER_BIN = 4
+_FEW_COPIES = 3
 _SORTED_PER_CHUNK = 2**21
 
 
@@ -90,14 +91,28 @@ def _dense_slab_test(suspects: _Suspects, ordered: Tensor, size: int, alpha: Fra
     return fails
 
 
-def _whole_windows(suspects: _Suspects, ordered: Tensor, directions: Tensor, size: int) -> Tensor:
+def _whole_windows(suspects: _Suspects, ordered: Tensor, size: int) -> Tensor:
     """Whether the `size` rows that end at each suspect split no tie, and so are a slab."""
     n = ordered.shape[1]
     # A window that would start before the first row is the first `size` rows, and is cut at its other end.
     cut = torch.where(suspects.above >= size, suspects.above - size, size)
-    before = ordered[directions[:, None], (cut - 1).clamp_(0, n - 1)]
-    after = ordered[directions[:, None], cut.clamp(0, n - 1)]
+    before = ordered.gather(1, (cut - 1).clamp_(0, n - 1))
+    after = ordered.gather(1, cut.clamp(0, n - 1))
     return (cut == 0) | (cut == n) | (before != after)
+
+
+def _gaps_around(values: Tensor, ordered: Tensor) -> tuple[Tensor, Tensor]:
+    """The gap below and the gap above all copies of each of `values` in its row of `ordered`."""
+    below = torch.searchsorted(ordered, values)
+    above = below + 1
+    # Stepping over a few copies is quicker than a second search.
+    for _ in range(_FEW_COPIES):
+        is_copy = ordered.gather(1, above.clamp(max=ordered.shape[1] - 1)) == values
+        is_copy &= above < ordered.shape[1]
+        if not is_copy.any():
+            return below, above
+        above += is_copy
+    return below, torch.searchsorted(ordered, values, right=True)
 
 
 def _tolerated(
@@ -107,22 +122,18 @@ def _tolerated(
     n = ordered.shape[1]
     hardness = argsort_rows(hardest_values)
     values = hardest_values.gather(1, hardness)
-    suspects = _Suspects(hardness, torch.searchsorted(ordered, values), torch.searchsorted(ordered, values, right=True))
+    suspects = _Suspects(hardness, *_gaps_around(values, ordered))
     tolerated = torch.full_like(hardness[:, :1], at_most)
     if region == "upper":
         smallest = n - torch.searchsorted(ordered, ordered[:, n - size, None].contiguous())
         return _bisect(_upper_set_test(suspects, smallest, n, alpha), tolerated + 1)[:, 0]
 
-    failing = _sparse_slab_test(suspects, size, alpha)(tolerated)[:, 0].nonzero()[:, 0]
-    if len(failing) == 0:
-        return tolerated[:, 0]
-    failing_suspects = suspects.select(failing)
-    fails = _sparse_slab_test(failing_suspects, size, alpha)
-    tolerated[failing] = _bisect(fails, tolerated[failing])
+    fails = _sparse_slab_test(suspects, size, alpha)
+    tolerated = _bisect(fails, tolerated + 1)
 
     # Where only a window that splits a tie fails next, the sparse answer is not proven: search all gaps.
-    is_proven = fails(tolerated[failing] + 1, _whole_windows(failing_suspects, ordered, failing, size))[:, 0]
-    unproven = failing[~is_proven]
+    is_proven = (tolerated == at_most) | fails(tolerated + 1, _whole_windows(suspects, ordered, size))
+    unproven = (~is_proven[:, 0]).nonzero()[:, 0]
     if len(unproven):
         for part in chunks(len(unproven), n, 2**20):
             directions = unproven[part]
@@ -134,32 +145,6 @@ def _tolerated(
 def hardest_rows(scores: Tensor, alpha: float) -> Tensor:
     """The rows whose scores can be a worst-slab threshold, hardest first. All rows are a slab, so these are few."""
     return scores.topk(math.floor(as_fraction(alpha) * len(scores)) + 1).indices
-
-
-def _may_fail(projections: Tensor, missed: Tensor, alpha: Fraction, size: int) -> Tensor:
-    """False for the directions whose slabs certainly tolerate the rows `missed`. It costs far less than a sort.
-
-    A histogram bounds each miss's position, and the bounds are taken so that every slab looks too short.
-    """
-    bins = projections.shape[1] // _ROWS_PER_BIN + 1
-    values = projections.index_select(1, missed)
-    low, high = (end.nan_to_num(0, 0, 0) for end in values.aminmax(dim=1, keepdim=True))
-    scale = (bins / (high - low)).clamp_(1e-30, 1e30)
-
-    def bin_of(values: Tensor, part: slice) -> Tensor:
-        return (values[part] - low[part]).mul_(scale[part]).clamp_(0, bins - 1).long()
-
-    counts = torch.zeros(len(values), bins + 1, dtype=torch.int32, device=values.device)
-    for part in row_chunks(projections):
-        index = bin_of(projections, part)
-        counts[part, 1:].scatter_add_(1, index, counts.new_ones(()).expand_as(index))
-    rows_before = counts.cumsum_(dim=1)
-    miss_bins = sort_rows_(bin_of(values, slice(None)).int()).long()
-    # A slab starts as late as its first miss's bin allows, and stops as early as its last one's does.
-    latest_start = rows_before.gather(1, miss_bins + 1).long() - 1
-    earliest_stop = rows_before.gather(1, miss_bins).long() + 1
-    suspects = _Suspects(torch.zeros_like(miss_bins), latest_start, earliest_stop)
-    return _sparse_slab_test(suspects, size, alpha)(1)[:, 0]
 
 
 def tolerated_misses(
@@ -178,8 +163,8 @@ def tolerated_misses(
     undecided = torch.arange(count, device=projections.device)
     if region == "slab" and at_most < len(hardest) - 1:
         parts = chunks(count, n, _SORTED_PER_CHUNK)
-        may_fail = torch.cat([_may_fail(projections[part], hardest[:at_most], rate, size) for part in parts])
-        undecided = undecided[may_fail]
+        is_undecided = torch.cat([may_fail(projections[part], hardest[:at_most], rate, size) for part in parts])
+        undecided = undecided[is_undecided]
     if len(undecided):
         for part in chunks(len(undecided), n, _SORTED_PER_CHUNK):
             block = projections.index_select(0, undecided[part])

@@ -127,7 +127,8 @@ def fit(
         direction = None
         if estimate is not None:
             direction = estimate.direction.cpu()
-            scored = scored.with_projection(estimate.direction, estimate.projection)
+            if will_be_evaluated or scored.difficulty is None:  # nothing else reads the projection
+                scored = scored.with_projection(estimate.direction, estimate.projection)
         difficulty = _reference_difficulty(scored, direction, options.seed)
         summary = None
         if direction is not None and difficulty is not None:

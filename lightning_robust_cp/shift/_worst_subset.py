@@ -24,48 +24,53 @@ from lightning_robust_cp.shift._linear_fits import column_moments
 
 _Vectors = Callable[[slice], Tensor]
 _Projector = Callable[[slice, Tensor], Tensor]
-_PILOT = 48  # the number of directions that suggest a cut-off
+_FIRST_BLOCK = 32  # the directions that are searched before any cut-off is known
 _OFFSET_ROWS = 256
 _FAR_FROM_ZERO = 4  # standard deviations
 
 _Projections = Callable[[], Iterator[Tensor]]
 
 
+def _likely_order(done: int, count: int, deciding: int) -> int:
+    """An order among `done` random directions of `count` that very likely lies above the `deciding` one of all."""
+    expected = done * deciding / count
+    spread = math.sqrt(expected * (1 - done / count))  # at least that of the hypergeometric distribution
+    return math.ceil(expected + 3 * spread + 1)
+
+
 def _search_all(
-    projections: _Projections, search: Callable[..., Tensor], deciding: int, most: int, pilot_order: int | None
+    projections: _Projections, search: Callable[..., Tensor], count: int, deciding: int, most: int, may_guess: bool
 ) -> Tensor | None:
-    """The misses that each direction tolerates, or None if the cut-off that the pilot suggested proved too low."""
+    """The misses that each direction tolerates, or None if a guessed cut-off proved too low."""
     found: list[Tensor] = []
     done = 0
-    at_most = most
-    guess = math.inf
+    certain = most
+    guess = most + 1
     for chunk in projections():
-        blocks = [chunk] if found else chunk.split(_PILOT)
-        for block in blocks:
-            found.append(search(block, at_most=at_most))
+        while len(chunk):
+            # Blocks grow, because the cut-off falls quickly at first and then hardly moves.
+            block = chunk[: max(_FIRST_BLOCK, done // 2)]
+            chunk = chunk[len(block) :]
+            found.append(search(block, at_most=min(certain, guess)))
             done += len(block)
-            if pilot_order is not None and guess == math.inf and done >= _PILOT:
-                guess = int(kth_smallest(torch.cat(found), pilot_order)) + 1
             # A direction that tolerates more than the deciding one so far cannot change the result.
             if done >= deciding:
-                at_most = int(kth_smallest(torch.cat(found), deciding))
-            at_most = int(min(at_most, guess))
-    return torch.cat(found) if at_most < guess else None
+                certain = int(kth_smallest(torch.cat(found), deciding))
+            order = _likely_order(done, count, deciding)
+            if may_guess and order < min(done, deciding):
+                guess = min(guess, int(kth_smallest(torch.cat(found), order)) + 1)
+    return torch.cat(found) if certain < guess else None
 
 
 def _fewest(projections: _Projections, search: Callable[..., Tensor], count: int, deciding: int, most: int) -> Tensor:
     """The misses that each direction tolerates: exact for the `deciding` fewest, and cut off for the others.
 
-    The first few directions suggest a cut-off that spares most others their search. If it proves too low, the search
+    The directions so far suggest a cut-off that spares most others their search. If it proves too low, the search
     is repeated without it, so the guess never changes the result.
     """
-    expected = _PILOT * deciding / count
-    pilot_order = math.ceil(expected + 2.5 * math.sqrt(expected) + 1)
-    tolerated = None
-    if pilot_order < _PILOT < count:
-        tolerated = _search_all(projections, search, deciding, most, pilot_order)
+    tolerated = _search_all(projections, search, count, deciding, most, may_guess=True)
     if tolerated is None:
-        tolerated = _search_all(projections, search, deciding, most, None)
+        tolerated = _search_all(projections, search, count, deciding, most, may_guess=False)
     assert tolerated is not None
     return tolerated
 

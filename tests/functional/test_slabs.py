@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 
+from lightning_robust_cp._math.slab_screen import may_fail
 from lightning_robust_cp._math.slab_thresholds import hardest_rows, tolerated_misses
 from lightning_robust_cp._math.slabs import worst_of_directions
 from lightning_robust_cp.functional import worst_slab_coverage, worst_slab_threshold
@@ -76,6 +77,20 @@ def test_the_histogram_screen_dismisses_only_directions_that_pass(levels):
     exact = tolerated_misses(hardest, projections, 0.1, 0.1, "slab", len(hardest) - 1)
     for at_most in exact.unique().tolist():
         assert torch.equal(tolerated_misses(hardest, projections, 0.1, 0.1, "slab", at_most), exact.clamp(max=at_most))
+
+
+@pytest.mark.parametrize("delta", [0.001, 0.13, 0.5, 1.0])
+@pytest.mark.parametrize("levels", [30, 3000, 10**7])
+def test_the_screen_keeps_each_direction_at_its_first_failing_miss_and_dismisses_clear_ones(levels, delta):
+    n = 9001  # so that a cell has several rows, and the last has fewer
+    scores, projections = torch.rand(n), torch.randint(levels, (12, n)).float()
+    hardest = hardest_rows(scores, 0.1)
+    exact = tolerated_misses(hardest, projections, 0.1, delta, "slab", len(hardest) - 1)
+    size = math.ceil(delta * n)
+    for count, row in zip(exact.tolist(), projections, strict=True):
+        assert may_fail(row[None], hardest[: count + 1], Fraction(1, 10), size)
+        if delta > 0.1 and levels > 30:
+            assert not may_fail(row[None], hardest[: count // 2], Fraction(1, 10), size)
 
 
 def test_the_shared_iteration_finds_a_worst_direction():
