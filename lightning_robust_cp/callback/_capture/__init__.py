@@ -5,6 +5,7 @@ So the callback watches the step, and reads those arguments. In the order in whi
 
 - `layers`, `containers`: finding and hooking modules; finding tensors in batches and outputs.
 - `operations`, `lineage`, `trace`: a record of the tensor operations and layer calls of one batch.
+- `compiled`, `scope`: what that record leaves out after the first batch, so that it runs at full speed.
 - `replay`, `scale`: what those operations did to the rows, and to the values.
 - `losses`, `pairs`, `choice`: the calls of losses and metrics, their rows, and which of them is meant.
 - `outputs`, `doubts`: the model's own output, and whether it is safe to use where no known loss was seen.

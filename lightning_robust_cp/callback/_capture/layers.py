@@ -48,23 +48,42 @@ def describe_layer(name: str) -> str:
     return "the model's `forward`" if name == ROOT else f"'{name}'"
 
 
+def has_parameters(module: nn.Module) -> bool:
+    return next(module.parameters(), None) is not None
+
+
 def is_layer(module: nn.Module) -> bool:
     """Whether the module applies weights of its own, and is no container of others."""
     if isinstance(module, HEAD_TYPES + FAST_PATH_TYPES):
         return True
     is_leaf = next(module.children(), None) is None
-    return is_leaf and next(module.parameters(), None) is not None
+    return is_leaf and has_parameters(module)
+
+
+def shadow_method(stack: ExitStack, owner: nn.Module, name: str, function: Callable[..., object]) -> None:
+    """Until `stack` closes, `function` is that method of this one instance."""
+    shadowed = vars(owner).get(name)
+
+    def restore() -> None:
+        if shadowed is None:
+            vars(owner).pop(name, None)
+        else:
+            vars(owner)[name] = shadowed
+
+    vars(owner)[name] = MethodType(function, owner)
+    stack.callback(restore)
 
 
 def wrap_method(stack: ExitStack, owner: nn.Module, name: str, before: BeforeCall, after: AfterCall) -> None:
     """Until `stack` closes, pass a method's arguments to `before`, and its result or None to `after`."""
-    shadowed = vars(owner).get(name)
     method = getattr(owner, name)
 
     @wraps(getattr(type(owner), name))
     def wrapper(instance: nn.Module, *args: object, **kwargs: object) -> object:
         if instance is not owner:  # a deep copy that the step has made
             return getattr(type(instance), name)(instance, *args, **kwargs)
+        if torch.compiler.is_dynamo_compiling():
+            return method(*args, **kwargs)
         result = None
         before(args, kwargs)
         try:
@@ -73,21 +92,28 @@ def wrap_method(stack: ExitStack, owner: nn.Module, name: str, before: BeforeCal
             after(result)
         return result
 
-    def restore() -> None:
-        if shadowed is None:
-            vars(owner).pop(name, None)
-        else:
-            vars(owner)[name] = shadowed
-
-    vars(owner)[name] = MethodType(wrapper, owner)
-    stack.callback(restore)
+    shadow_method(stack, owner, name, wrapper)
 
 
 def hook_module(stack: ExitStack, name: str, module: nn.Module, before: BeforeCall, after: AfterCall) -> None:
     """Until `stack` closes, pass a module's arguments to `before`, and its output or None to `after`."""
+    # After `module.compile()`, hooks run within the compiled code.
+    if module._compiled_call_impl is not None and name != ROOT:
+        wrap_method(stack, module, "_compiled_call_impl", before, after)
+        return
     # A hook on a LightningModule would miss `self.forward(x)`, and under DDP it would see the whole step.
     if name == ROOT or isinstance(module, FAST_PATH_TYPES):
         wrap_method(stack, module, "forward", before, after)
         return
-    stack.enter_context(module.register_forward_pre_hook(lambda _, *given: before(*given), with_kwargs=True))
-    stack.enter_context(module.register_forward_hook(lambda _, __, output: after(output), always_call=True))
+
+    # Compiled code may reach a hooked module in a later batch, and must not take the trace into its graph.
+    def pre_hook(_: nn.Module, args: Args, kwargs: Kwargs) -> None:
+        if not torch.compiler.is_dynamo_compiling():
+            before(args, kwargs)
+
+    def hook(_: nn.Module, args: Args, output: object) -> None:
+        if not torch.compiler.is_dynamo_compiling():
+            after(output)
+
+    stack.enter_context(module.register_forward_pre_hook(pre_hook, with_kwargs=True))
+    stack.enter_context(module.register_forward_hook(hook, always_call=True))

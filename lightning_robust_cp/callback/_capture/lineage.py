@@ -38,6 +38,9 @@ class Call:
     input: "Traced | None" = None
     outputs: dict[Keys, "Traced"] = field(default_factory=dict)
     node: "Node | None" = None  # of a layer's first output
+    is_compiled: bool = False  # by the user, though it may have run eagerly
+    output_nodes: dict[Keys, "Node"] = field(default_factory=dict)  # only in compiled code
+    is_in_subgraph: bool = False  # likewise
     is_read: bool = False  # a later layer took its output, so it is no head
     is_reweighted: bool = False  # the step itself applied further parameters to its output
 
@@ -85,6 +88,7 @@ class Traced:
 
     node: Node
     kept: Tensor | None
+    is_copy: bool = False
 
     @property
     def value(self) -> Tensor:
@@ -243,6 +247,7 @@ class Lineage:
         for traced in list(memory.kept):
             if traced.kept is not None:
                 traced.kept = traced.kept.detach().clone()
+                traced.is_copy = True
         memory.kept.clear()
 
     def operand(self, tensor: Tensor, function: Function) -> Traced:

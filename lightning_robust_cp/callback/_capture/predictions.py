@@ -18,10 +18,10 @@ from lightning_robust_cp.callback._capture.errors import PREDICT_LINE, advise, a
 from lightning_robust_cp.callback._capture.lineage import Traced
 from lightning_robust_cp.callback._capture.outputs import Output, named_outputs, outermost, output_of, plain_output
 from lightning_robust_cp.callback._capture.plans import Step, select_output
-from lightning_robust_cp.callback._capture.reader import calls_to_keep_in_view
 from lightning_robust_cp.callback._capture.reading import Reading
 from lightning_robust_cp.callback._capture.scale import Scale, output_scale
-from lightning_robust_cp.callback._capture.trace import Scope, Trace, start_trace, stop_trace
+from lightning_robust_cp.callback._capture.scope import Scope
+from lightning_robust_cp.callback._capture.trace import Trace, start_trace, stop_trace
 from lightning_robust_cp.callback._notices import Notices
 
 Getter = Callable[[object, Trace], Traced | None]
@@ -111,7 +111,7 @@ class PredictionReader:
             return None
         if self._choice is None:
             self._choice = self._choose(outputs, trace)
-            self._scope.narrow(trace.calls, calls_to_keep_in_view(trace))
+            self._scope.narrow(trace.calls, trace.heads, trace.losses)
         candidate, conversion, needs_link = self._choice
         traced = candidate.get(outputs, trace)
         if traced is None:

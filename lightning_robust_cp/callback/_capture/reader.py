@@ -12,12 +12,12 @@ from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp.callback._capture.agreement import check_agreement, to_calibration_scale
 from lightning_robust_cp.callback._capture.choice import several_heads
+from lightning_robust_cp.callback._capture.compiled import step_compiler
 from lightning_robust_cp.callback._capture.containers import Keys, Returned
 from lightning_robust_cp.callback._capture.doubts import find_meetings
 from lightning_robust_cp.callback._capture.embeddings import EmbeddingReader, counted_rows, joined
 from lightning_robust_cp.callback._capture.errors import CaptureError, ask, option_for_head
 from lightning_robust_cp.callback._capture.examples import Examples
-from lightning_robust_cp.callback._capture.lineage import Call, ancestry
 from lightning_robust_cp.callback._capture.losses import LossCall
 from lightning_robust_cp.callback._capture.outputs import calls_of
 from lightning_robust_cp.callback._capture.pairs import Pair, signature_of
@@ -26,7 +26,8 @@ from lightning_robust_cp.callback._capture.planner import find_pairs, make_plan
 from lightning_robust_cp.callback._capture.plans import LossPlan, OutputPlan, Plan, Step
 from lightning_robust_cp.callback._capture.reading import EmbeddingSource, Reading
 from lightning_robust_cp.callback._capture.scale import Scale
-from lightning_robust_cp.callback._capture.trace import Scope, Trace, start_trace, stop_trace
+from lightning_robust_cp.callback._capture.scope import Scope
+from lightning_robust_cp.callback._capture.trace import Trace, start_trace, stop_trace
 from lightning_robust_cp.callback._notices import Notices
 
 _MOST_PLANS = 64
@@ -49,20 +50,6 @@ class CapturedBatch(NamedTuple):
     examples: Tensor | None
     target_keys: list[Keys]
     replaces_earlier: bool
-
-
-def calls_to_keep_in_view(trace: Trace) -> set[Call]:
-    """The calls in which predictions are made, changed or judged."""
-    wanted = set(trace.heads)
-    ends = [traced.node for head in trace.heads for call in head.around[:1] for traced in call.outputs.values()]
-    for loss in trace.losses:
-        wanted.update(loss.around)
-        ends += [loss.preds.node, loss.target.node]
-    for end in ends:
-        wanted.update(end.layers)
-        for node in ancestry(end):
-            wanted.update(node.operation.around if node.operation is not None else ())
-    return wanted
 
 
 def _is_meant(plan: Plan) -> bool:
@@ -259,11 +246,18 @@ class StepReader:
         """After the first batch, watch no more than is needed."""
         if self._scope is None or self._scope.is_narrow:
             return
-        self._scope.narrow(step.trace.calls, calls_to_keep_in_view(step.trace))
+        self._scope.narrow(step.trace.calls, step.trace.heads, step.trace.losses)
+        if self._scope.seals:
+            self._plans.clear()  # they may tap a module that is now hidden
         is_from_step = isinstance(plan, OutputPlan) and plan.reading.source == "step" and plan.reading.is_judged
         # With nothing left to watch, a compiled model stays compiled.
         if is_from_step and plan.is_final and self._embeddings.source != "layer":
             self._unwatched_plan = plan
+        elif self._scope.slows_compiled_code or (step_compiler(self._model) is not None and not self._scope.seals):
+            self._notices.inform(
+                "runs compiled code eagerly to watch the step. To keep it compiled after the first batch, end the "
+                'step with: return {"preds": logits, "target": labels, "embeddings": features}'
+            )
 
     def _describe(self, plan: Plan) -> None:
         reading = plan.reading

@@ -1,7 +1,6 @@
 """Watches one batch: the calls of layers, losses and metrics, and the tensor operations between them."""
 
-import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from weakref import WeakKeyDictionary
@@ -12,6 +11,15 @@ from torch.overrides import TorchFunctionMode
 from torchmetrics import Metric
 
 from lightning_robust_cp.callback._capture import losses
+from lightning_robust_cp.callback._capture.compiled import (
+    EagerStance,
+    Seal,
+    compile_forward,
+    is_compiled,
+    is_in_subgraph,
+    record_inputs,
+    step_compiler,
+)
 from lightning_robust_cp.callback._capture.containers import Keys, tensors_in
 from lightning_robust_cp.callback._capture.layers import (
     FAST_PATH_TYPES,
@@ -19,7 +27,6 @@ from lightning_robust_cp.callback._capture.layers import (
     ROOT,
     hook_module,
     is_layer,
-    named_layers,
     wrap_method,
 )
 from lightning_robust_cp.callback._capture.lineage import Call, Lineage, Node, Operation, Traced, map_operands
@@ -33,56 +40,9 @@ from lightning_robust_cp.callback._capture.operations import (
     TorchFunction,
     describe_function,
 )
+from lightning_robust_cp.callback._capture.scope import Scope
 
 _SYMMETRIC = (Compares.VALUES, Compares.UNKNOWN)
-
-
-def _has_parameters(module: nn.Module) -> bool:
-    return next(module.parameters(), None) is not None
-
-
-def _metrics_in(model: nn.Module) -> list[Metric]:
-    """Also those in a plain dict or list, which are no submodules."""
-    found: list[object] = list(model.modules())
-    for value in vars(model).values():
-        if type(value) is dict:
-            found += value.values()
-        elif type(value) in (list, tuple):
-            found += value
-    return list({id(value): value for value in found if isinstance(value, Metric)}.values())
-
-
-class Scope:
-    """Which modules of a model to hook, and which of them to look into.
-
-    At first it takes in everything. Once a batch has shown where the predictions are made, `narrow` leaves out the
-    body of the model, which then runs as if nothing were watching.
-    """
-
-    def __init__(self, model: nn.Module, tapped: Collection[nn.Module]) -> None:
-        self.model = model
-        self.tapped = set(tapped)  # the modules whose outputs the user has named
-        self.metrics = _metrics_in(model)
-        fused = [module for module in model.modules() if isinstance(module, FAST_PATH_TYPES)]
-        inside_fused = {inner for module in fused for inner in module.modules() if inner is not module}
-        self._fused = set(fused)
-        self.hooked = {
-            module: name
-            for name, module in named_layers(model)
-            if module in self.tapped or module in self._fused or module not in inside_fused
-        }
-        self.entered = set(self.hooked)
-        self.is_narrow = False
-
-    def narrow(self, calls: Collection[Call], wanted: Collection[Call]) -> None:
-        """Look only into the `wanted` among the `calls` of a batch, and into the calls around them."""
-        self.entered = {outer.module for call in wanted for outer in (*call.around, call) if outer.module is not None}
-        self.entered |= {module for module in self.hooked if not _has_parameters(module)}
-        reached = {call.module for call in calls if all(outer.module in self.entered for outer in call.around)}
-        skipped = [module for module in reached if module is not None and module not in self.entered]
-        unreached = {inner for module in skipped for inner in module.modules()} - reached - self.tapped
-        self.hooked = {module: name for module, name in self.hooked.items() if module not in unreached}
-        self.is_narrow = True
 
 
 class Trace(TorchFunctionMode):
@@ -107,8 +67,14 @@ class Trace(TorchFunctionMode):
         self._entered: set[nn.Module] = set()
         self._tapped: set[nn.Module] = set()
         self._metrics: set[int] = set()
+        self._seals: dict[nn.Module, Seal] = {}
+        self._head_inputs: dict[nn.Module, list[Tensor]] = {}  # of the heads within sealed modules
+        self._stance = EagerStance()
         self._open: list[Call] = []
+        self._sealed_call: Call | None = None
+        self._outermost_compiled: Call | None = None
         self._paused_by: list[object] = []
+        self._has_compiled_steps = False
         self._is_listening = False
         self._has_left_stack = False
         with self._recording():
@@ -148,15 +114,19 @@ class Trace(TorchFunctionMode):
     def watch(self, scope: Scope) -> None:
         """Begin, or take in a further callback's scope."""
         if not self._is_listening:
-            if "torch._dynamo" in sys.modules:
-                # Compiled code never calls hooks that were added after it was compiled.
-                self._stack.enter_context(torch.compiler.set_stance("force_eager"))
+            self._prepare_compiled_code(scope)
             self.__enter__()
             self._is_listening = True
             if hasattr(type(scope.model), "log"):  # its many small operations are not worth tracing
                 wrap_method(
                     self._stack, scope.model, "log", lambda *_: self._pause(scope), lambda _: self._resume(scope)
                 )
+        # A module stays sealed only if every callback can do without looking in.
+        self._seals = {
+            module: seal._replace(aliases=tuple({*seal.aliases, *scope.seals[module].aliases}))
+            for module, seal in self._seals.items()
+            if module in scope.seals
+        }
         self._entered |= scope.entered
         self._tapped |= scope.tapped
         for module, name in scope.hooked.items():
@@ -167,6 +137,19 @@ class Trace(TorchFunctionMode):
             if id(metric) not in self._metrics:
                 self._metrics.add(id(metric))
                 self._hook_metric(metric)
+
+    def _prepare_compiled_code(self, scope: Scope) -> None:
+        """Make it run eagerly, except within the sealed modules."""
+        self._stance.take()
+        self._stack.callback(self._stance.leave)
+        self._seals = dict(scope.seals)
+        compiler = step_compiler(scope.model)
+        self._has_compiled_steps = compiler is not None
+        for module, seal in scope.seals.items():
+            for head in seal.heads:
+                self._head_inputs[head.module] = record_inputs(self._stack, head.module)
+            if compiler is not None:
+                compile_forward(self._stack, module, compiler)
 
     def close(self) -> None:
         if self._is_listening and not self._has_left_stack:
@@ -179,6 +162,7 @@ class Trace(TorchFunctionMode):
         for call in self.calls:
             call.node = call.input = None
             call.outputs = {}
+            call.output_nodes = {}
         for entry in self.entries:
             entry.entries = frozenset()
 
@@ -205,15 +189,43 @@ class Trace(TorchFunctionMode):
             return
         self.calls.append(call)
         is_skipped = module not in self._entered
+        is_sealed = module in self._seals
         with self._recording():
-            if is_skipped or is_layer(module):
+            call.is_compiled = is_compiled(call, self._has_compiled_steps)
+            if self._outermost_compiled is None and call.is_compiled:
+                self._outermost_compiled = call
+            if self._outermost_compiled is not None and isinstance(module, HEAD_TYPES):
+                call.is_in_subgraph = is_in_subgraph()
+            if is_skipped or is_sealed or is_layer(module):
                 self._read_inputs(call, [tensor for _, tensor in tensors_in((args, kwargs))])
             elif losses.is_own_loss(module):
                 self._add_loss(losses.module_arguments(module, args, kwargs))
         # A user's own layer stays in view, because it may call a loss.
         is_builtin = isinstance(module, HEAD_TYPES + FAST_PATH_TYPES) or type(module).__module__.startswith("torch.nn")
-        if is_skipped or (is_builtin and is_layer(module)):
+        if is_skipped or is_sealed or (is_builtin and is_layer(module)):
             self._pause(call)
+        if is_sealed:
+            self._sealed_call = call
+            self._stance.leave()
+
+    def _unseal(self, call: Call, output: object) -> None:
+        """Enter the calls that a sealed module has made, as if they ran now."""
+        assert call.module is not None
+        seal = self._seals[call.module]
+        self._sealed_call = None
+        self._stance.take()
+        self._resume(call)
+        with self._recording():
+            tensors = dict(tensors_in(output))
+            if any(len(self._head_inputs[head.module]) != 1 or head.keys not in tensors for head in seal.heads):
+                raise RuntimeError(f"the compiled '{call.name}' did not run its last layer as in the first batch")
+            for name, alias in seal.aliases:
+                self._enter(name, alias, (), {})
+            for head in seal.heads:
+                self._enter(head.name, head.module, (self._head_inputs[head.module].pop(),), {})
+                self._leave(tensors[head.keys])
+            for _ in seal.aliases:
+                self._leave(output)
 
     def _read_inputs(self, call: Call, inputs: list[Tensor]) -> None:
         for tensor in inputs:
@@ -229,6 +241,8 @@ class Trace(TorchFunctionMode):
     def _leave(self, output: object) -> None:
         if not self._open:  # a hook that ran before ours has raised
             return
+        if self._open[-1] is self._sealed_call:
+            self._unseal(self._open[-1], output)
         call = self._open.pop()
         assert call.module is not None
         self._resume(call)
@@ -242,6 +256,10 @@ class Trace(TorchFunctionMode):
                 self._start_trails(call, list(tensors.values()))
             if self._may_be_output(call):
                 call.outputs = {keys: self._lineage.keep(tensor) for keys, tensor in tensors.items()}
+            if self._outermost_compiled is not None:
+                call.output_nodes = {keys: self._lineage.node_of(tensor) for keys, tensor in tensors.items()}
+            if self._outermost_compiled is call:
+                self._outermost_compiled = None
             if self._paused_by:
                 self.calls.append(call)
 
