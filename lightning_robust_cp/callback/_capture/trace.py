@@ -261,6 +261,7 @@ class Trace(TorchFunctionMode):
             if self._outermost_compiled is call:
                 self._outermost_compiled = None
             if self._paused_by:
+                call.is_read = True  # unseen, by the rest of the module around it
                 self.calls.append(call)
 
     def _may_be_output(self, call: Call) -> bool:

@@ -224,3 +224,10 @@ def test_a_squeezed_last_batch_of_one_and_per_pixel_regression():
     predictor = validated(Model(head), DataLoader(TensorDataset(x, y), 8), task="regression").predictor
     assert_same_calibration(predictor, calibrate(head(x).flatten(), y.flatten(), x.movedim(1, -1).flatten(0, 2)))
     assert predictor(head(x)).shape == (20, 3, 4, 2)
+
+
+def test_an_embeddings_layer_deep_in_the_body_is_no_head_in_later_batches():
+    model = Model(nn.Sequential(nn.Sequential(nn.Linear(6, 16), nn.Tanh(), nn.Linear(16, 8)), nn.Linear(8, 3)))
+    x, y = dataset().tensors
+    expected = calibrate(model(x).detach(), y, model.net[0][0](x).detach())
+    assert_same_calibration(validated(model, embeddings_layer="net.0.0").predictor, expected)
