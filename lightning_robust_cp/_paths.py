@@ -33,6 +33,11 @@ def join(folder: PathLike, *names: str) -> str:
     return os.path.join(folder, *names)
 
 
+def exists(path: PathLike) -> bool:
+    system, inner = locate(path)
+    return system.exists(inner)
+
+
 def is_folder(path: PathLike) -> bool:
     system, inner = locate(path)
     return system.isdir(inner)

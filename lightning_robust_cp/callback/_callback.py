@@ -25,11 +25,11 @@ from lightning_robust_cp.callback._collection.loaders import flat_loaders
 from lightning_robust_cp.callback._options import CallbackOptions
 from lightning_robust_cp.callback._predictions import PredictedSets
 from lightning_robust_cp.callback._setup import check_trainer
+from lightning_robust_cp.callback._sharding import bypasses_checkpoint_io
 from lightning_robust_cp.callback._weights import ModelWeights
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.predictor import RobustPredictor
-from lightning_robust_cp.predictor._files import RECALIBRATE
-from lightning_robust_cp.predictor._fingerprint import fingerprint
+from lightning_robust_cp.predictor._files import RECALIBRATE, fingerprint_of_checkpoint
 from lightning_robust_cp.predictor._storage import StoredState
 from lightning_robust_cp.scores import ClassificationScore, RegressionScore
 from lightning_robust_cp.scores._registry import ScoreName, resolve_optional_score
@@ -220,7 +220,7 @@ class RobustConformalCallback(_Callback):
             self._state.problem = other_alpha(checkpoint, self.prefix, self._calibrating.alpha) or self._state.problem
         if stored is None or self._state.predictor is None:
             return
-        weights = stored.get("saved_fingerprint") or fingerprint(checkpoint.get("state_dict", {}))
+        weights = fingerprint_of_checkpoint(checkpoint, stored)
         is_stale = not CheckpointState.from_dict(stored, self._calibrating).fits(weights)
         self._keep_state = is_stale and self._state.fits(weights)
 
@@ -247,7 +247,7 @@ class RobustConformalCallback(_Callback):
         check_trainer(trainer, pl_module, prefixes, self._options, self._calibrating)
         StateKeepingIO.install(trainer.strategy, self)
         weights = ModelWeights(trainer, pl_module)
-        if weights.are_sharded:
+        if bypasses_checkpoint_io(trainer.strategy):
             StateKeepingSave.install(trainer.strategy, self, weights.fingerprint)
         self._idle_weights = None
         self._calibrator.start_run(weights)

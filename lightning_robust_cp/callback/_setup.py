@@ -5,6 +5,7 @@ import inspect
 
 import lightning.pytorch as pl
 import torch.distributed as dist
+from lightning.pytorch.strategies import Strategy
 from lightning.pytorch.utilities import rank_zero_warn
 
 from lightning_robust_cp._distributed import Processes
@@ -14,17 +15,11 @@ from lightning_robust_cp.callback._capture.layers import find_layer
 from lightning_robust_cp.callback._options import CallbackOptions
 
 _AFTERWARDS = "load it into the plain model, and run `trainer.validate` with the callback on one device or under 'ddp'"
-_REFUSED = {
-    "FSDPStrategy": (
-        "it flattens the weights, so they cannot be matched with those of a checkpoint. Use FSDP2 through "
-        f"`ModelParallelStrategy`. Or train without the callback, save with `state_dict_type='full'`, {_AFTERWARDS}"
-    ),
-    "DeepSpeedStrategy": (
-        "it saves weights in a format of its own, which a calibration cannot be checked against. Train without the "
-        "callback, convert the checkpoint with `lightning.pytorch.utilities.deepspeed."
-        f"convert_zero_checkpoint_to_fp32_state_dict`, {_AFTERWARDS}"
-    ),
-}
+_WEIGHTS_ON_DISK = (
+    "the weights are offloaded to NVMe, where it cannot read them. Offload them to the CPU. Or train without the "
+    "callback, convert the checkpoint with `lightning.pytorch.utilities.deepspeed."
+    f"convert_zero_checkpoint_to_fp32_state_dict`, {_AFTERWARDS}"
+)
 _NO_PROCESS_GROUP = (
     "its processes do not talk through `torch.distributed`. Train without the callback, save a checkpoint, "
     f"{_AFTERWARDS}"
@@ -36,19 +31,19 @@ def inherits(instance: object, *names: str) -> bool:
     return any(kind.__name__ in names for kind in type(instance).__mro__)
 
 
-def shards_weights(trainer: pl.Trainer) -> bool:
-    return inherits(trainer.strategy, "ModelParallelStrategy")
-
-
 def processes_of(trainer: pl.Trainer) -> Processes:
     is_distributed = trainer.world_size > 1 and dist.is_initialized()
     return Processes(trainer.strategy.root_device if is_distributed else None)
 
 
+def _offloads_weights_to_disk(strategy: Strategy) -> bool:
+    zero = getattr(strategy, "config", {}).get("zero_optimization", {})
+    return zero.get("stage") == 3 and (zero.get("offload_param") or {}).get("device") == "nvme"
+
+
 def _why_refused(trainer: pl.Trainer) -> str | None:
-    for name, reason in _REFUSED.items():
-        if inherits(trainer.strategy, name):
-            return reason
+    if inherits(trainer.strategy, "DeepSpeedStrategy") and _offloads_weights_to_disk(trainer.strategy):
+        return _WEIGHTS_ON_DISK
     if inherits(trainer.strategy, "XLAFSDPStrategy") or (trainer.world_size > 1 and not dist.is_initialized()):
         return _NO_PROCESS_GROUP
     return None

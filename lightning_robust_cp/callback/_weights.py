@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import lightning.pytorch as pl
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
-from torch import Tensor
 
-from lightning_robust_cp.callback._setup import processes_of, shards_weights
+from lightning_robust_cp.callback._setup import processes_of
+from lightning_robust_cp.callback._sharding import sharding_of
 from lightning_robust_cp.predictor._fingerprint import Fingerprint, fingerprint, weights_of
 
 
@@ -16,40 +16,28 @@ class ModelWeights:
     """Whole weights can be read at any time. Sharded ones need every rank, and a moment between two steps."""
 
     def __init__(self, trainer: pl.Trainer, model: pl.LightningModule) -> None:
-        self.are_sharded = shards_weights(trainer)
+        self._sharding = sharding_of(trainer, model)
+        self.are_sharded = self._sharding is not None
         self._model = model
         self._processes = processes_of(trainer)
         # As they were at the last `fingerprint`.
         self._own_shards: Fingerprint = {}
         self._whole: Fingerprint = {}
 
-    def _sharded_weights(self) -> dict[str, Tensor]:
-        # FSDP2 leaves some weights gathered, and perhaps rounded, after a forward pass. `state_dict` does this too.
-        for module in self._model.modules():
-            if hasattr(type(module), "reshard"):
-                module.reshard()  # type: ignore[operator]
-        return weights_of(self._model)
-
-    def _fingerprint_of_own_shards(self) -> Fingerprint:
-        weights = self._sharded_weights()
-        return fingerprint(
-            {name: part.to_local() if hasattr(part, "to_local") else part for name, part in weights.items()}
-        )
-
     @torch.inference_mode(False)  # in which some versions of torch cannot detach a sharded tensor
     @torch.no_grad()
     def fingerprint(self) -> Fingerprint:
         """If the weights are sharded, every rank must call it."""
-        if not self.are_sharded:
+        if self._sharding is None:
             return fingerprint(weights_of(self._model))
-        of_ranks = self._processes.share(fingerprint(self._sharded_weights()))
+        of_ranks = self._processes.share(fingerprint(self._sharding.whole_weights()))
         if any(found != of_ranks[0] for found in of_ranks):
             rank_zero_warn(
                 "The ranks' weights or normalisation statistics differ, and a checkpoint keeps only one version. So "
                 "RobustConformalCallback calibrates on outputs of slightly different models. Use `SyncBatchNorm`, or "
                 "run `trainer.validate(..., ckpt_path=...)` on the checkpoint."
             )
-        self._own_shards = self._fingerprint_of_own_shards()
+        self._own_shards = fingerprint(self._sharding.own_shards())
         self._whole = of_ranks[0]
         return self._whole
 
@@ -59,9 +47,9 @@ class ModelWeights:
 
     def fingerprint_alone(self) -> Fingerprint:
         """Without the other ranks. It is empty, and so fits nothing, if this rank's shards have changed."""
-        if not self.are_sharded:
+        if self._sharding is None:
             return self.fingerprint()
-        return self._whole if self._fingerprint_of_own_shards() == self._own_shards else {}
+        return self._whole if fingerprint(self._sharding.own_shards()) == self._own_shards else {}
 
     @contextmanager
     def explaining_sharded_outputs(self) -> Iterator[None]:

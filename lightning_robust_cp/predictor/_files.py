@@ -7,12 +7,17 @@ import torch
 
 from lightning_robust_cp import _paths
 from lightning_robust_cp._paths import PathLike
-from lightning_robust_cp.predictor._fingerprint import fingerprint, matches
+from lightning_robust_cp.predictor._fingerprint import Fingerprint, fingerprint, matches
 from lightning_robust_cp.predictor._storage import CALLBACK_FORMAT, PREDICTOR_FORMAT, StoredState, check_version
 
 RECALIBRATE = "`trainer.validate(model, datamodule=..., ckpt_path=...)`"
 
-_SHARDED_METADATA = "meta.pt"  # in the folder of a sharded checkpoint, all but the weights
+# Where the folder of a sharded checkpoint has the callbacks' states: under FSDP, ZeRO 1 and 2, and ZeRO 3.
+_FILES_IN_FOLDER = (
+    "meta.pt",
+    "checkpoint/mp_rank_00_model_states.pt",
+    "checkpoint/zero_pp_rank_0_mp_rank_00_model_states.pt",
+)
 
 
 def write_state(state: StoredState, path: PathLike) -> None:
@@ -21,10 +26,15 @@ def write_state(state: StoredState, path: PathLike) -> None:
     _paths.write(path, content.getvalue())
 
 
+def _file_in_folder(folder: PathLike) -> str:
+    paths = [_paths.join(folder, name) for name in _FILES_IN_FOLDER]
+    return next((path for path in paths if _paths.exists(path)), paths[0])
+
+
 def load_file(path: PathLike, weights_only: bool) -> object:
     """What a torch file, or the folder of a sharded checkpoint, holds."""
     if _paths.is_folder(path):
-        path = _paths.join(path, _SHARDED_METADATA)
+        path = _file_in_folder(path)
     with _paths.open_to_read(path) as file:
         try:
             return torch.load(file, map_location="cpu", weights_only=weights_only)
@@ -49,6 +59,13 @@ def callback_states(checkpoint: StoredState) -> list[StoredState]:
     return ours
 
 
+def fingerprint_of_checkpoint(checkpoint: StoredState, state: StoredState) -> Fingerprint:
+    """Of the weights in it. Where they lie elsewhere, the callback's `state` has recorded their fingerprint."""
+    if "state_dict" in checkpoint:
+        return fingerprint(checkpoint["state_dict"])
+    return state.get("saved_fingerprint", {})
+
+
 def read_state(path: PathLike, prefix: str | None, weights_only: bool) -> StoredState:
     """The state in a saved predictor or a checkpoint: `predictor`, and from a checkpoint the callback's other keys."""
     content = load_file(path, weights_only)
@@ -68,7 +85,6 @@ def read_state(path: PathLike, prefix: str | None, weights_only: bool) -> Stored
     state = states[prefix]
     if state["predictor"] is None:
         raise ValueError(f"{path} holds no usable calibration. {state['problem']} {fix}")
-    saved = fingerprint(content["state_dict"]) if "state_dict" in content else state.get("saved_fingerprint", {})
-    if not matches(state["fingerprint"], saved):
+    if not matches(state["fingerprint"], fingerprint_of_checkpoint(content, state)):
         raise ValueError(f"The calibration in {path} is stale: it was made for other weights than those saved. {fix}")
     return state

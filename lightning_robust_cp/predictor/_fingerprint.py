@@ -2,28 +2,29 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Tensor, nn
 
 _SAMPLED_ENTRIES = 64
-_WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module")
+_WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
 
 Fingerprint = dict[str, str]
 
 
 def plain_name(name: str) -> str:
-    """The name as it is without `torch.compile` and activation checkpointing."""
+    """The name as it is without `torch.compile`, activation checkpointing and FSDP."""
     return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+
+
+def statistics_of(module: nn.Module) -> dict[str, Tensor]:
+    return {name: value for name, value in module.named_buffers() if name.endswith(("running_mean", "running_var"))}
 
 
 def weights_of(module: nn.Module) -> dict[str, Tensor]:
     """Parameters and normalisation statistics. Other buffers are left out, since validation may well change them."""
-    statistics = {
-        name: value for name, value in module.named_buffers() if name.endswith(("running_mean", "running_var"))
-    }
-    return {**dict(module.named_parameters()), **statistics}
+    return {**dict(module.named_parameters()), **statistics_of(module)}
 
 
 def _summary(tensor: Tensor) -> Tensor:
@@ -36,13 +37,13 @@ def _summary(tensor: Tensor) -> Tensor:
     return torch.cat([bits.sum(0, keepdim=True, dtype=torch.int32), sample])
 
 
-def fingerprint(weights: Mapping[str, object]) -> Fingerprint:
+def fingerprint(weights: Mapping[str, object] | Iterator[tuple[str, object]]) -> Fingerprint:
     """A digest of each tensor that is the same on every device. Stored state depends on it: never change it.
 
     Sharded tensors are gathered one at a time, so with those every rank must call it.
     """
     by_device: dict[torch.device, dict[str, Tensor]] = defaultdict(dict)
-    for name, tensor in weights.items():
+    for name, tensor in weights.items() if isinstance(weights, Mapping) else weights:
         if isinstance(tensor, Tensor) and not nn.parameter.is_lazy(tensor) and tensor.is_floating_point():
             by_device[tensor.device][plain_name(name)] = _summary(tensor)
     digests = {}

@@ -3,11 +3,10 @@ import sys
 
 import pytest
 import torch
-from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from lightning_robust_cp import RobustConformalCallback, RobustPredictor, calibrate, evaluate, reporting
+from lightning_robust_cp import RobustPredictor, calibrate, evaluate, reporting
 from tests.callback.sharded import network
-from tests.helpers import ROOT, Model, assert_calibrated_for, dataset, fit, outputs
+from tests.helpers import ROOT, Model, assert_calibrated_for, dataset, outputs
 
 pytestmark = pytest.mark.xdist_group("sharded")
 
@@ -54,11 +53,3 @@ def test_sharded_outputs_name_their_fix(results):
 def test_ranks_that_share_a_models_tensors_count_their_rows_once(results, scenario):
     expected = calibrate(*outputs(Model(network()))).calibration_scores
     torch.testing.assert_close(results[scenario], expected, rtol=1e-4, atol=1e-6)
-
-
-@pytest.mark.parametrize(
-    ("strategy", "recipe"), [("FSDPStrategy", "ModelParallelStrategy"), ("DeepSpeedStrategy", "convert_zero")]
-)
-def test_other_sharding_is_refused_with_a_recipe(strategy, recipe):
-    with pytest.raises(ValueError, match=f"does not support {strategy}.*{recipe}"):
-        fit(RobustConformalCallback(), strategy=type(strategy, (SingleDeviceStrategy,), {})())

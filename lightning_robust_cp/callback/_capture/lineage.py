@@ -24,6 +24,9 @@ from lightning_robust_cp.callback._capture.operations import (
 _serials = count()
 
 
+_LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
+
+
 @dataclass(eq=False)
 class Call:
     """One call of a module. Weights that are applied without a module have a call too.
@@ -160,6 +163,7 @@ class _Memory:
 
     views: dict[object, Node] = field(default_factory=dict)
     kept: WeakSet[Traced] = field(default_factory=WeakSet)
+    holds_weights: bool = False
 
 
 def _split_operands(name: str, effect: Effect, operands: list[Traced]) -> tuple[list[Traced], list[Traced]]:
@@ -198,6 +202,11 @@ def _refine(operation: Operation, shape: torch.Size) -> Operation:
     return operation
 
 
+def _is_allocated(tensor: Tensor) -> bool:
+    """Whether it is a plain tensor whose memory has not been freed."""
+    return type(tensor) in (Tensor, nn.Parameter) and not tensor.is_sparse and tensor.untyped_storage().size() > 0
+
+
 class Lineage:
     """The node of each live tensor. Call its methods with `__torch_function__` disabled."""
 
@@ -229,10 +238,13 @@ class Lineage:
 
     def node_of(self, tensor: Tensor) -> Node:
         memory, view = self._locate(tensor)
+        if not memory.holds_weights and isinstance(tensor, nn.Parameter):
+            # Sharded training gathers weights into memory that until now was not known to hold any.
+            memory.holds_weights = True
+            memory.views = {known: node for known, node in memory.views.items() if node.layers or node.entries}
         node = memory.views.get(view)
         if node is None:
-            is_weight = isinstance(tensor, nn.Parameter)
-            node = self.add_root(tensor, is_weight=is_weight, is_unseen=not is_weight)
+            node = self.add_root(tensor, is_weight=memory.holds_weights, is_unseen=not memory.holds_weights)
         return node
 
     def keep(self, tensor: Tensor) -> Traced:
@@ -255,7 +267,12 @@ class Lineage:
         node = self.node_of(tensor)
         is_activation = bool(node.layers) and node.is_float and function.name not in DECIDING
         is_weight_matrix = node.is_weight and len(node.shape) > 1 and node.shape.numel() > 1
-        return Traced(node, None) if is_activation or is_weight_matrix else self.keep(tensor)
+        if is_activation or is_weight_matrix:
+            return Traced(node, None)
+        # Sharded training frees a module's weights when it returns, and so before the step is read.
+        if node.is_weight and tensor.numel() <= _LARGEST_COPIED_WEIGHT and _is_allocated(tensor):
+            return Traced(node, tensor.detach().clone())
+        return self.keep(tensor)
 
     def add(self, operation: Operation, results: list[Tensor], overwritten: Tensor | None) -> None:
         """Give each result its node. `operation.inputs` holds all operands, and is split here."""

@@ -72,7 +72,7 @@ class EpochCollection:
         self.collectors: list[Collector] = []
         self.essential = set(essential)
         self.held_notices: dict[int, HeldNotices] = {}
-        self._device = model.device
+        self._device = trainer.strategy.root_device
         hints = _hints(model, calibrating, options)
         embeddings_layer = None
         if options.embeddings_layer is not None:
