@@ -33,7 +33,8 @@ def main() -> None:
     trainer(RobustConformalCallback(), limit_val_batches=4).validate(model, loader, verbose=False)
     print(f"callback's own time / rest of the epoch: {_own_share(model, loader):.2%}")
     with tempfile.TemporaryDirectory() as folder:
-        print(f"the same in an epoch that draws panels: {_own_share(model, loader, logger=CSVLogger(folder)):.2%}")
+        for epoch in ("the first epoch", "a later epoch"):
+            print(f"the same in {epoch} that draws panels: {_own_share(model, loader, logger=CSVLogger(folder)):.2%}")
     compare(
         "epoch with / without the callback",
         lambda: trainer(RobustConformalCallback()).validate(model, loader, verbose=False),

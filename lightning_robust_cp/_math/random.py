@@ -38,18 +38,19 @@ def _signed(value: int) -> int:
     return (value + 2**63) % 2**64 - 2**63
 
 
-def _mix(bits: Tensor) -> Tensor:
-    """The SplitMix64 output function of a counter, in wrapping int64 arithmetic."""
-    bits = bits * _signed(0x9E3779B97F4A7C15)
+def _mix_(bits: Tensor) -> Tensor:
+    """The SplitMix64 output function of a counter, in place and in wrapping int64 arithmetic."""
+    bits *= _signed(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits = (bits ^ ((bits >> shift) & (2 ** (64 - shift) - 1))) * _signed(factor)
+        bits ^= (bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)
+        bits *= _signed(factor)
     return bits
 
 
 def hashed(index: Tensor, seed: int, stream: Stream) -> Tensor:
     """A uniform int64 for each index. Distinct indices never collide."""
-    offset = _mix(torch.full((), _signed(seed * 64 + int(stream)), dtype=torch.int64, device=index.device))
-    return _mix(index + offset)
+    offset = _mix_(torch.full((), _signed(seed * 64 + int(stream)), dtype=torch.int64, device=index.device))
+    return _mix_(index + offset)
 
 
 def uniform(index: Tensor, seed: int, stream: Stream) -> Tensor:
@@ -88,7 +89,7 @@ def _bits_by_arithmetic(values: Tensor) -> Tensor:
 
 def content_hash(rows: Tensor) -> Tensor:
     """An int64 for each row that depends on its values alone."""
-    factors = _mix(torch.arange(1, rows.shape[1] + 1, device=rows.device)) | 1
+    factors = _mix_(torch.arange(1, rows.shape[1] + 1, device=rows.device)) | 1
     if is_traced():  # of onnxruntime's sums, only the cumulative one is sure to wrap around
         return (_bits_by_arithmetic(rows.float()) * factors).cumsum(dim=1)[:, -1]
     return (rows.float().contiguous().view(torch.int32) * factors).sum(dim=1)
@@ -101,4 +102,4 @@ def separate_repeats(keys: Tensor) -> Tensor:
     # Equal keys form a run, and a key's repeat is its distance from the start of its run.
     run = (ordered != ordered[(places - 1).clamp(min=0)]).long().cumsum(dim=0)
     start = places.scatter_reduce(0, run, places, "amin", include_self=False)[run]
-    return keys.scatter(0, order, ordered + _mix(places - start))
+    return keys.scatter(0, order, ordered + _mix_(places - start))

@@ -48,7 +48,8 @@ def _axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
     if ax is None:
         ax = require("matplotlib.pyplot").subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
-    ax.set_title(title, loc="left", fontweight="bold", fontsize=11, pad=38 if _is_narrow(ax) else 24)
+    # With `y` given, matplotlib skips its slow search for a free place.
+    ax.set_title(title, loc="left", y=1, fontweight="bold", fontsize=11, pad=38 if _is_narrow(ax) else 24)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="y", color="0.9")
     return ax
@@ -173,7 +174,7 @@ def plot_alarms(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
     bars = ax.bar(list(sizes), heights, 0.5, color=[_PALETTE[4], _PALETTE[0]])
     ax.bar_label(bars, [f"{size:.3g}" for size in sizes.values()])
     ax.margins(y=0.15)
-    ax.set_title("Alarms", loc="left", fontweight="bold", fontsize=11, pad=38)
+    ax.set_title("Alarms", loc="left", y=1, fontweight="bold", fontsize=11, pad=38)
     ax.annotate(states, (0, 1), (0, 4), xycoords="axes fraction", textcoords="offset points", va="bottom")
     return ax
 

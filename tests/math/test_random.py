@@ -1,12 +1,12 @@
 import torch
 from scipy import stats
 
-from lightning_robust_cp._math.random import Stream, _mix, first_half, normal_rows, uniform
+from lightning_robust_cp._math.random import Stream, _mix_, first_half, normal_rows, uniform
 
 
 def test_the_mixer_is_splitmix64():
     published = [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4, 0x06C45D188009454F]
-    assert [value % 2**64 for value in _mix(torch.arange(1, 4)).tolist()] == published
+    assert [value % 2**64 for value in _mix_(torch.arange(1, 4)).tolist()] == published
 
 
 def test_draws_are_uniform_and_independent_across_rows_seeds_and_streams():

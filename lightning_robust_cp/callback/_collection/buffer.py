@@ -13,7 +13,7 @@ from lightning_robust_cp.callback._collection.loaders import SKIPPED
 
 _LAST = torch.iinfo(torch.int64).max
 _GROWTH = 1.25
-_MOVED_AT_ONCE = 2**22
+_MOVED_AT_ONCE = 2**20
 
 
 class RowBuffer:
@@ -27,7 +27,7 @@ class RowBuffer:
         self._limit = limit
         self._seed = seed
         # Room beyond the limit, so that the subsample is not drawn anew for each batch.
-        self._slack = 2**62 if limit is None else limit // 4 + 1
+        self._slack = 2**62 if limit is None else limit // 8 + 1
         self._most = (limit or 0) + self._slack
         self._storage: dict[str, Tensor] = {}
         self._size = 0

@@ -145,4 +145,4 @@ class Positions:
             numbers = running - (running - counted.long())[first_of_example]
         if self._sampler is not None:  # it pads the end with repeats
             counted = counted & (positions < length)
-        return ((positions << ROW_BITS) + numbers).masked_fill_(~counted, SKIPPED).flatten(), order
+        return numbers.add_(positions << ROW_BITS).masked_fill_(~counted, SKIPPED).flatten(), order
