@@ -12,10 +12,18 @@ from torch import Tensor
 
 T = TypeVar("T")
 
+_FAILED = -1
+_IS_SHARED = "_is_known_to_all_processes"  # an attribute of an exception
+_BUILT_IN_ERRORS = (ValueError, NotImplementedError, torch.OutOfMemoryError, RuntimeError, MemoryError, Exception)
+
 
 @dataclass(frozen=True)
 class Processes:
-    """The default process group, which exchanges tensors on `device`, or this process alone if that is None."""
+    """The default process group, which exchanges tensors on `device`, or this process alone if that is None.
+
+    Each exchange begins with a roll call, which a process that has failed within `failing_together` answers too. So
+    the others hear of its error wherever they wait for it.
+    """
 
     device: torch.device | None = None
 
@@ -32,6 +40,7 @@ class Processes:
         if self.device is None:
             return values
         total = values.to(self.device, copy=True).contiguous()
+        self._call_the_roll()
         dist.all_reduce(total)
         return total.to(values.device)
 
@@ -39,6 +48,10 @@ class Processes:
         """Each process's small Python value."""
         if self.device is None:
             return [value]
+        self._call_the_roll()
+        return self._values_of_all(value)
+
+    def _values_of_all(self, value: T) -> list[T]:
         values: list[Any] = [None] * self.size
         dist.all_gather_object(values, value)
         return values
@@ -47,31 +60,57 @@ class Processes:
         """Each process's rows, in their order. They may hold different numbers of rows, or none."""
         if self.device is None:
             return values
-        counts = self.share(len(values))
+        counts = self._call_the_roll(count=len(values))
         padded = values.new_zeros(max(*counts, 1), *values.shape[1:], device=self.device)
         padded[: len(values)] = values
         parts = [torch.empty_like(padded) for _ in counts]
+        self._call_the_roll()
         dist.all_gather(parts, padded)
         return torch.cat([part[:count] for part, count in zip(parts, counts, strict=True)]).to(values.device)
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
-        """Raise on every process if the block raises on one, unless the others still wait for it within the block."""
+        """Raise an error of one kind on every process if the block raises on any."""
         try:
             yield
         except Exception as error:
-            kind = next(kind for kind in type(error).__mro__ if _travels(kind))
-            self.share((kind, str(error)))
+            if not hasattr(error, _IS_SHARED):
+                self._call_the_roll(error)
             raise
-        for index, failure in enumerate(self.share(None)):
-            if failure is not None:
-                kind, message = failure
-                raise kind(f"On rank {index}: {message}")
+        self._call_the_roll()
+
+    def _call_the_roll(self, own_error: Exception | None = None, count: int = 0) -> list[int]:
+        """Each process's `count`, unless any has failed."""
+        if self.device is None:
+            return [count]
+        answers = torch.zeros(self.size, dtype=torch.int64, device=self.device)
+        answers[self.index] = count if own_error is None else _FAILED
+        dist.all_reduce(answers)
+        counts = answers.tolist()
+        if _FAILED in counts:
+            self._share_errors(own_error)
+        return counts
+
+    def _share_errors(self, own_error: Exception | None) -> None:
+        """Raise the first process's error, unless the caller has one of that kind to raise."""
+        own_report = None
+        if own_error is not None:
+            own_kind = next(kind for kind in type(own_error).__mro__ if _travels(kind))
+            own_report = (own_kind, f"On rank {self.index}: {own_error}")
+        kind, message = next(report for report in self._values_of_all(own_report) if report is not None)
+        if own_error is None or own_kind is not kind:
+            raise _marked_as_shared(kind(message))
+        _marked_as_shared(own_error)
+
+
+def _marked_as_shared(error: Exception) -> Exception:
+    setattr(error, _IS_SHARED, True)
+    return error
 
 
 def _travels(kind: type) -> bool:
     """Whether another process can rebuild an exception of this type from its message."""
-    return kind in (ValueError, RuntimeError, Exception) or kind.__module__.startswith("lightning_robust_cp")
+    return kind in _BUILT_IN_ERRORS or kind.__module__.startswith("lightning_robust_cp")
 
 
 @dataclass(frozen=True)

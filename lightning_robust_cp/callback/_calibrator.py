@@ -216,7 +216,7 @@ class Calibrator:
         calibrating = self._options_for(data)
         scorer = self._fallbacks.on_any_device(
             lambda part: self._fallbacks.on_calibration_rows(
-                lambda rows: check_setup(rows, part.shard, calibrating), part.outputs
+                lambda rows: check_setup(rows, part.shard, calibrating), part
             ),
             data,
         )
@@ -273,7 +273,7 @@ class Calibrator:
         shifted = None if second is None else (second.outputs._replace(embeddings=None), second.shard)
         fitted = self._fallbacks.on_calibration_rows(
             lambda rows: fit(rows, data.shard, calibrating, shifted, data.grouping, will_be_evaluated=True),
-            data.outputs,
+            data,
         )
         return fitted, evaluate_scored(fitted.calibration, fitted.scored, data.examples, in_sample=True)
 
@@ -330,9 +330,9 @@ class Calibrator:
         self, trainer: pl.Trainer, epoch: EpochCollection, loader: int, calibration: Calibration
     ) -> Evaluation:
         def work(data: Collected) -> Evaluation:
-            rows = _with_embeddings_as_in(self.state.reading, data)
+            data = data._replace(outputs=_with_embeddings_as_in(self.state.reading, data))
             scored = self._fallbacks.despite_embeddings(
-                lambda rows: score_new_rows(calibration, rows, data.shard), rows
+                lambda rows: score_new_rows(calibration, rows, data.shard), data
             )
             online = self.options.log_online and trainer.testing
             return evaluate_scored(calibration, scored, data.examples, adapt=self.options.log_adapted, online=online)

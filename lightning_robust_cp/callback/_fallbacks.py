@@ -20,13 +20,17 @@ class Fallbacks:
     calibrating: CalibrationOptions
     notices: Notices
 
-    def despite_embeddings(self, work: Callable[[LabelledOutputs], Result], rows: LabelledOutputs) -> Result:
+    def despite_embeddings(self, work: Callable[[LabelledOutputs], Result], data: Collected) -> Result:
         """Do `work` without the embeddings if it fails with them. That is for where they serve only figures."""
+        rows = data.outputs
+        processes = data.shard.processes
         try:
-            return work(rows)
+            with processes.failing_together():
+                return work(rows)
         except (ValueError, RuntimeError) as error:
             can_go_without = rows.embeddings is not None and not self.calibrating.score_needs_embeddings
-            if not can_go_without or (is_device_error(error) and rows.preds.device.type != "cpu"):
+            can_move_to_cpu = any(processes.share(rows.preds.device.type != "cpu"))
+            if not can_go_without or (is_device_error(error) and can_move_to_cpu):
                 raise
             result = work(rows._replace(embeddings=None))
             self.notices.warn(
@@ -35,15 +39,18 @@ class Fallbacks:
             return result
 
     def on_any_device(self, work: Callable[..., Result], *parts: Collected) -> Result:
-        """Do `work` again on the CPU if the device lacks an operation or memory."""
+        """Do `work` again on the CPU of every rank if the device of any lacks an operation or memory."""
+        processes = parts[0].shard.processes
         try:
-            return work(*parts)
+            with processes.failing_together():
+                return work(*parts)
         except Exception as error:
             if not is_device_error(error):
                 raise
             trouble = f"{type(error).__name__}: {error}"
         # Outside the `except`, whose traceback holds on to the device's memory.
-        result = work(*(part.cpu() for part in parts))
+        with processes.failing_together():
+            result = work(*(part.cpu() for part in parts))
         self.notices.warn(
             "RobustConformalCallback failed on the model's device, and did its work on the CPU instead. "
             f"`store_on_cpu=True` does so from the start. {trouble}",
@@ -51,5 +58,5 @@ class Fallbacks:
         )
         return result
 
-    def on_calibration_rows(self, work: Callable[[LabelledOutputs], Result], rows: LabelledOutputs) -> Result:
-        return work(rows) if self.calibrating.needs_embeddings else self.despite_embeddings(work, rows)
+    def on_calibration_rows(self, work: Callable[[LabelledOutputs], Result], data: Collected) -> Result:
+        return work(data.outputs) if self.calibrating.needs_embeddings else self.despite_embeddings(work, data)

@@ -32,6 +32,8 @@ def results(tmp_path_factory):
         ),
         *("multilabel", "per target", "joint, grouped", "groups"),
         *("repeated stream", "no distributed sampler", "sharded stream", "empty rank", "uneven ranks"),
+        *("regression, OutOfMemoryError", "regression, NotImplementedError"),
+        *("0.01, OutOfMemoryError", "0.01, NotImplementedError"),
         *("condensed", "condensed, empty rank"),
         *("shards that look alike", "metrics", "metrics with an empty rank"),
     ],

@@ -1,5 +1,6 @@
 """Runs every scenario in one process and in two gloo processes, and saves the results for test_distributed.py."""
 
+import itertools
 import math
 import sys
 import warnings
@@ -26,6 +27,7 @@ from lightning_robust_cp import (
     shift,
 )
 from lightning_robust_cp.callback._collection import condenser
+from lightning_robust_cp.shift import _linear_fits
 from tests.helpers import Model, classification, dataset, loader, make_trainer
 
 
@@ -71,6 +73,19 @@ def upper_half(sample):
     return sample.rho_for(sample.scores[sample.gather(sample.embeddings[:, 0]) > 0].quantile(0.95))
 
 
+def failing_once_on_rank_1(rank, kind):
+    """It fails while the other rank waits for its part of a sum."""
+    gram = _linear_fits._CentredMatrix.gram
+    errors = [kind("no more")] * rank
+
+    def failing(*args):
+        if errors:
+            raise errors.pop()
+        return gram(*args)
+
+    return mock.patch.object(_linear_fits._CentredMatrix, "gram", failing)
+
+
 def trainer(world, *callbacks, **options):
     environment = LightningEnvironment()
     strategy = DDPStrategy(cluster_environment=environment) if world > 1 else "auto"
@@ -92,7 +107,7 @@ def scenarios(rank, world):
         return {
             "scores": callback.predictor.calibration_scores,
             "logged": {**logged, **runner.callback_metrics},
-            "hardest": tables["hardest"]["index"],
+            "hardest": tables.get("hardest", {}).get("index", []),
             "sizes": tables["price"]["set_size"],
         }
 
@@ -104,6 +119,9 @@ def scenarios(rank, world):
 
     for rho in ("regression", "classification", "sampling", "kernel", "covariates", 0.01):
         yield str(rho), run(rho=rho)
+    for rho, failure in itertools.product(("regression", 0.01), (torch.OutOfMemoryError, NotImplementedError)):
+        with failing_once_on_rank_1(rank, failure):
+            yield f"{rho}, {failure.__name__}", run(rho=rho)["scores" if rho == 0.01 else "logged"]
     yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"))
     yield "own estimator", run(rho=upper_half)
     yield "randomised, per class", run(score="aps", rho=0.01, per_class=True)
