@@ -12,7 +12,10 @@ from lightning_robust_cp import RobustConformalCallback, RobustPredictor, calibr
 from tests.callback.other_shardings import SETUPS, TEST, VALIDATION, Judging
 from tests.helpers import ROOT, assert_same_calibration, fit, make_trainer, validated
 
-pytestmark = pytest.mark.xdist_group("other shardings")
+pytestmark = [
+    pytest.mark.xdist_group("other shardings"),
+    pytest.mark.skipif(torch.__version__ < "2.7", reason="it cannot shard on a CPU"),
+]
 needs_deepspeed = pytest.mark.skipif(importlib.util.find_spec("deepspeed") is None, reason="DeepSpeed is not installed")
 CASES = [
     *(("fsdp", name) for name in SETUPS["fsdp"]),

@@ -8,7 +8,10 @@ from lightning_robust_cp import RobustPredictor, calibrate, evaluate, reporting
 from tests.callback.sharded import network
 from tests.helpers import ROOT, Model, assert_calibrated_for, dataset, outputs
 
-pytestmark = pytest.mark.xdist_group("sharded")
+pytestmark = [
+    pytest.mark.xdist_group("sharded"),
+    pytest.mark.skipif(torch.__version__ < "2.7", reason="it cannot shard on a CPU"),
+]
 
 
 @pytest.fixture(scope="module")

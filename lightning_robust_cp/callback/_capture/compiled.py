@@ -70,9 +70,8 @@ def is_compiled(call: Call, has_compiled_steps: bool) -> bool:
 
 def compile_forward(stack: ExitStack, module: nn.Module, compiler: Compiler) -> None:
     """Until `stack` closes, compile a module on its own, since the compiled step around it runs eagerly."""
-    if not _is_itself_compiled(module):
-        forward = compiler(module.forward)
-        shadow_method(stack, module, "forward", lambda _, *args, **kwargs: forward(*args, **kwargs))
+    if not _is_itself_compiled(module) and "forward" not in vars(module):
+        shadow_method(stack, module, "forward", compiler(type(module).forward))
 
 
 def is_in_subgraph() -> bool:
@@ -84,6 +83,8 @@ def is_in_subgraph() -> bool:
 def _sealed_head(head: Call, outer: Call) -> SealedHead | None:
     keys = next((keys for keys, node in outer.output_nodes.items() if node is head.node), None)
     if keys is None or not isinstance(head.module, HEAD_TYPES) or head.is_in_subgraph:
+        return None
+    if "forward" in vars(head.module):  # someone has replaced it
         return None
     if head.input is None or head.input.is_copy:  # the step went on to overwrite the input
         return None
@@ -145,19 +146,21 @@ def find_seals(
     return seals
 
 
+def _recording_forward(head: nn.Module, input: Tensor, *args: object, **kwargs: object) -> object:
+    head._recorded_inputs.append(input)  # type: ignore[union-attr, operator]
+    return type(head).forward(head, input, *args, **kwargs)
+
+
 def record_inputs(stack: ExitStack, head: nn.Module) -> list[Tensor]:
     """Until `stack` closes, the list gets the input of each call of `head`, also from compiled code.
 
-    The compiler would reuse a graph that lacks a new hook, but it does notice a new `forward`.
+    The compiler would reuse a graph that lacks a new hook, but it does notice a new `forward`. That must be the same
+    function in every batch, and no closure, or torch 2.6 compiles again each time.
     """
     inputs: list[Tensor] = []
-    forward = head.forward
-
-    def recording_forward(_: nn.Module, input: Tensor, *args: object, **kwargs: object) -> object:
-        inputs.append(input)
-        return forward(input, *args, **kwargs)
-
-    shadow_method(stack, head, "forward", recording_forward)
+    vars(head)["_recorded_inputs"] = inputs
+    stack.callback(vars(head).pop, "_recorded_inputs")
+    shadow_method(stack, head, "forward", _recording_forward)
     return inputs
 
 
