@@ -1,5 +1,7 @@
 """Operations that keep their result when a predictor is recorded as a graph, and exported to ONNX."""
 
+import traceback
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,15 @@ def is_traced() -> bool:
 
 
 def _is_for_onnx() -> bool:
-    return is_traced() and torch.onnx.is_in_onnx_export()
+    if not is_traced():
+        return False
+    if torch.onnx.is_in_onnx_export():
+        return True
+    if torch.compiler.is_dynamo_compiling():
+        return False
+    # The exporter of torch 2.6 does not set that flag.
+    callers = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None)]
+    return any(caller.startswith("torch.onnx") for caller in callers)
 
 
 def unrounded(number: float, device: torch.device) -> float | Tensor:

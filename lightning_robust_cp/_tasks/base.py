@@ -227,6 +227,8 @@ def in_chunks(preds: Tensor) -> Iterator[slice]:
 
 
 def exact_copy(values: Tensor) -> Tensor:
+    if is_traced():  # the exporter of torch 2.6 allows no write to the result of `to`
+        return values.to(exact_dtype(values.device)).clone(memory_format=torch.contiguous_format)
     return values.to(exact_dtype(values.device), copy=True, memory_format=torch.contiguous_format)
 
 

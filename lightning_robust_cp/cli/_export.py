@@ -60,7 +60,7 @@ def export(path: str, output: str | None, image_size: int | None, prefix: str | 
             "This checkpoint has a score of your own, which the command cannot export since code is not stored. "
             "Export it as examples/serve_onnx.py does."
         ) from error
-    classifier = TimmClassifier(**settings.model, num_classes=checkpoint["hyper_parameters"]["num_classes"])
+    classifier = TimmClassifier(**settings.model, num_classes=predictor.calibration.scorer.num_classes)
     classifier.load_state_dict(checkpoint["state_dict"])
     served = _WithSets(classifier.model, predictor).eval()
 

@@ -133,7 +133,9 @@ def test_the_callback_agrees_with_calibrate_from_validation_to_the_report(case):
     found = callback.evaluations["test"].metrics
     assert found["coverage"] == pytest.approx(evaluate(expected, *new, **new_groups).metrics["coverage"])
     assert found["online_coverage"] > 0.85
-    exported = torch.export.export(expected, (new[0][:9],), dynamic_shapes=({0: torch.export.Dim("rows")},))
+    exported = torch.export.export(
+        expected, (new[0][:9],), dynamic_shapes=({0: torch.export.Dim("rows", max=10**6)},), strict=False
+    )
     assert torch.equal(exported.module()(new[0]), expected(new[0]))
     if case in ("tags of patients", "per target"):
         assert "<img" in reporting.write_report("a.ckpt").read_text()

@@ -61,8 +61,10 @@ def test_it_is_stored_and_exported_with_a_free_batch_size():
     preds, target, features = heteroskedastic(300)
     predictor = calibrate(preds, target, features, **SCORE)
     predictor.save("p.pt")
-    rows = {0: torch.export.Dim("rows")}
-    exported = torch.export.export(RobustPredictor.load("p.pt"), (preds[:9], features[:9]), dynamic_shapes=(rows, rows))
+    rows = {0: torch.export.Dim("rows", max=10**6)}
+    exported = torch.export.export(
+        RobustPredictor.load("p.pt"), (preds[:9], features[:9]), dynamic_shapes=(rows, rows), strict=False
+    )
     assert torch.equal(exported.module()(preds, features), predictor(preds, features))
 
 
