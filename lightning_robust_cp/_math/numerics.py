@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_robust_cp._math.tracing import is_traced
+
 
 def exact_dtype(device: torch.device) -> torch.dtype:
     """The widest float that `device` has."""
@@ -60,6 +62,25 @@ def row_chunks(values: Tensor) -> Iterator[slice]:
     """Chunks for element-wise work: cache-sized on a CPU, large enough to fill an accelerator elsewhere."""
     elements = 2**17 if values.device.type == "cpu" else 2**24
     return chunks(len(values), math.prod(values.shape[1:]), elements)
+
+
+def map_chunks(work: Callable[[slice], Tensor], values: Tensor) -> Tensor:
+    """The results of `work` for each chunk of the rows of `values`, joined. A traced graph takes all rows at once.
+
+    They go straight into one tensor. Kept in a list, they would split the freed memory of the chunks, so that it
+    could not be used again.
+    """
+    if is_traced():
+        return work(slice(None))
+    parts = row_chunks(values)
+    first = work(next(parts))
+    if len(first) == len(values):
+        return first
+    joined = first.new_empty(len(values), *first.shape[1:])
+    joined[: len(first)] = first
+    for part in parts:
+        joined[part] = work(part)
+    return joined
 
 
 def _on_row_blocks(work: Callable[[slice], None], rows: int, width: int) -> None:

@@ -10,7 +10,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import row_chunks
+from lightning_robust_cp._math.numerics import map_chunks
 
 # Finer bins and cells dismiss more directions, and cost more. Neither changes a result.
 _BINS_PER_CELL = 2
@@ -34,7 +34,7 @@ def _position_bounds(projections: Tensor, missed: Tensor, bins: int) -> tuple[Te
     def bin_of(values: Tensor, part: slice) -> Tensor:
         return (values[part] - low[part]).mul_(scale[part]).clamp_(0, bins - 1).long()
 
-    rows_below = torch.cat([_counts_below(bin_of(projections, part), bins) for part in row_chunks(projections)])
+    rows_below = map_chunks(lambda part: _counts_below(bin_of(projections, part), bins), projections)
     miss_bins = bin_of(values, slice(None))
     return rows_below.gather(1, miss_bins), rows_below[:, 1:].gather(1, miss_bins) - 1
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_robust_cp._checks import BadOutputs, TensorLike, as_tensor, check_finite
 from lightning_robust_cp._distributed import Processes, RowShard
 from lightning_robust_cp._math.indexed_rows import distinct_rows
-from lightning_robust_cp._math.numerics import exact_dtype, row_chunks, to_exact
+from lightning_robust_cp._math.numerics import exact_dtype, map_chunks, row_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, content_hash, separate_repeats, uniform
 from lightning_robust_cp._math.tracing import is_traced, unrounded
 from lightning_robust_cp._tasks.shapes import (
@@ -282,7 +282,7 @@ class Scorer(ABC):
         """Draws for rows without an index. A row gets the same one in any batch; its repeats there get others."""
         if not getattr(self.score, "randomized", True):
             return exact_copy(torch.ones_like(preds[:, :1]))
-        keys = torch.cat([content_hash(preds[part]) for part in in_chunks(preds)])
+        keys = map_chunks(lambda part: content_hash(preds[part]), preds)
         return self.noise(separate_repeats(keys), Stream.PREDICTION)
 
     def read(self, preds: TensorLike, class_dim: int | None) -> UnlabelledOutputs:

@@ -245,7 +245,7 @@ class ClassScorer(Scorer):
         return values.log_() if self.probabilities else values
 
     def _normaliser(self, preds: Tensor) -> softmax.Normaliser:
-        return softmax.normaliser_of(self._exact_logits(preds[part]) for part in in_chunks(preds))
+        return softmax.normaliser_of(preds, self._exact_logits)
 
     def _log_probabilities_of(self, preds: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Those of some `labels` (n, k) of each row. Also gives each row's difficulty (n, 1)."""

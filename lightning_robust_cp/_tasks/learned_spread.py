@@ -13,9 +13,9 @@ from torch import Tensor
 from lightning_robust_cp._checks import TooFewRows
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.indexed_rows import Matrix, dense
-from lightning_robust_cp._math.numerics import to_exact
+from lightning_robust_cp._math.numerics import map_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, hashed
-from lightning_robust_cp._tasks.base import Outputs, Scorer, exact_copy, in_chunks
+from lightning_robust_cp._tasks.base import Outputs, Scorer, exact_copy
 from lightning_robust_cp._tasks.regression import IntervalScorer
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.shift._linear_fits import ridge_weights
@@ -46,7 +46,7 @@ class _LogSpread(NamedTuple):
 def _products(embeddings: Tensor, weights: Tensor) -> Tensor:
     # Not a matrix product, which a GPU may round to ten bits.
     weights = to_exact(weights, embeddings.device)
-    return torch.cat([(exact_copy(embeddings[part]) * weights).sum(dim=1) for part in in_chunks(embeddings)])
+    return map_chunks(lambda part: (exact_copy(embeddings[part]) * weights).sum(dim=1), embeddings)
 
 
 def _fit(embeddings: Tensor, residuals: Tensor, is_fitting: Tensor, shard: RowShard) -> _LogSpread:

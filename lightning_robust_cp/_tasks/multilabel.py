@@ -15,6 +15,7 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import TensorLike, as_tensor
 from lightning_robust_cp._distributed import Processes
+from lightning_robust_cp._math.numerics import map_chunks
 from lightning_robust_cp._math.random import Stream, hashed
 from lightning_robust_cp._tasks.base import (
     Outcome,
@@ -216,7 +217,7 @@ class LabelScorer(CellScorer):
         return sets
 
     def _sets(self, preds: Tensor, rule: SetRule) -> Tensor:
-        return torch.cat([self._members(self._label_scores(preds[part]), rule, part) for part in in_chunks(preds)])
+        return map_chunks(lambda part: self._members(self._label_scores(preds[part]), rule, part), preds)
 
     def sets(self, outputs: UnlabelledOutputs, rule: SetRule) -> Tensor:
         return self._sets(outputs.preds, rule).reshape(outputs.shape)

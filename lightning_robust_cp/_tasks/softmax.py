@@ -4,13 +4,13 @@ Stored thresholds are scores that were computed here, and a row that ties with o
 must keep every exact value, to the last bit.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import row_chunks
+from lightning_robust_cp._math.numerics import map_chunks, row_chunks
 from lightning_robust_cp._math.tracing import log1p
 
 SCREEN_MARGIN = 1e-4  # far above the error of a float32 log-probability
@@ -53,13 +53,15 @@ def log_softmax_(logits: Tensor) -> Tensor:
     return logits.sub_(_log_of_sum(*_sums_(logits.exp())))
 
 
-def normaliser_of(blocks: Iterable[Tensor]) -> Normaliser:
-    """From blocks of rows of exact logits, which are used up. It is quicker than `log_softmax_`, with equal values."""
-    columns = []
-    for logits in blocks:
+def normaliser_of(preds: Tensor, exact_logits: Callable[[Tensor], Tensor]) -> Normaliser:
+    """`exact_logits` makes a copy of some rows of `preds`. It is quicker than `log_softmax_`, with equal values."""
+
+    def top_and_sums(part: slice) -> Tensor:
+        logits = exact_logits(preds[part])
         top = _shift_(logits)
-        columns.append((top, *_sums_(logits.exp_())))
-    top, total, below_one = (torch.cat(column) for column in zip(*columns, strict=True))
+        return torch.cat([top, *_sums_(logits.exp_())], dim=1)
+
+    top, total, below_one = map_chunks(top_and_sums, preds).split(1, dim=1)
     return Normaliser(top, _log_of_sum(total, below_one))
 
 
