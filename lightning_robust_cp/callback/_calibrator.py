@@ -25,7 +25,7 @@ from lightning_robust_cp.callback._notices import Notices
 from lightning_robust_cp.callback._options import CallbackOptions
 from lightning_robust_cp.callback._panels import EpochPanels, logged_step
 from lightning_robust_cp.callback._setup import can_skip_batches
-from lightning_robust_cp.callback._weights import ModelWeights
+from lightning_robust_cp.callback._weights import ModelWeights, agreed_fingerprint
 from lightning_robust_cp.evaluation._evaluate import Evaluation, evaluate_scored, score_new_rows
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
@@ -310,7 +310,7 @@ class Calibrator:
         return CheckpointState(
             predictor=RobustPredictor(calibration),
             problem="",
-            fingerprint=epoch.shared_fingerprint(),
+            fingerprint=agreed_fingerprint(epoch.processes, epoch.fingerprint),
             evaluation=with_file_names(evaluation, loader),
             reading=reading,
             class_names=options.class_names or find_class_names(trainer, loader, calibration.scorer.num_classes),

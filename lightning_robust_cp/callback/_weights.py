@@ -7,9 +7,22 @@ import lightning.pytorch as pl
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
+from lightning_robust_cp._distributed import Processes
 from lightning_robust_cp.callback._setup import processes_of
 from lightning_robust_cp.callback._sharding import sharding_of
 from lightning_robust_cp.predictor._fingerprint import Fingerprint, fingerprint, weights_of
+
+
+def agreed_fingerprint(processes: Processes, own: Fingerprint | None) -> Fingerprint:
+    """That of the first rank that has one. It warns if another rank's differs."""
+    of_ranks = [found for found in processes.share(own) if found is not None]
+    if any(found != of_ranks[0] for found in of_ranks):
+        rank_zero_warn(
+            "The ranks' weights or normalisation statistics differ, and a checkpoint keeps only one version. So "
+            "RobustConformalCallback calibrates on outputs of slightly different models. Use `SyncBatchNorm`, or "
+            "run `trainer.validate(..., ckpt_path=...)` on the checkpoint."
+        )
+    return of_ranks[0] if of_ranks else {}
 
 
 class ModelWeights:
@@ -30,15 +43,8 @@ class ModelWeights:
         """If the weights are sharded, every rank must call it."""
         if self._sharding is None:
             return fingerprint(weights_of(self._model))
-        of_ranks = self._processes.share(fingerprint(self._sharding.whole_weights()))
-        if any(found != of_ranks[0] for found in of_ranks):
-            rank_zero_warn(
-                "The ranks' weights or normalisation statistics differ, and a checkpoint keeps only one version. So "
-                "RobustConformalCallback calibrates on outputs of slightly different models. Use `SyncBatchNorm`, or "
-                "run `trainer.validate(..., ckpt_path=...)` on the checkpoint."
-            )
+        self._whole = agreed_fingerprint(self._processes, fingerprint(self._sharding.whole_weights()))
         self._own_shards = fingerprint(self._sharding.own_shards())
-        self._whole = of_ranks[0]
         return self._whole
 
     def fingerprint_if_sharded(self) -> Fingerprint | None:

@@ -56,6 +56,11 @@ def test_a_loader_of_length_zero_is_warned_of(results):
     assert "Give each rank a batch" in results["2_0"]["warnings"]
 
 
+def test_ranks_whose_normalisation_statistics_differ_are_warned_of(results):
+    assert "statistics differ" in results["2_0"]["warnings, shares_buffers=False"]
+    assert "statistics differ" not in results["2_0"]["warnings, shares_buffers=True"]
+
+
 def test_a_bad_epoch_on_one_rank_is_survived_by_all(results):
     assert results["2_0"]["recovered"] == results["2_1"]["recovered"]
     assert results["2_0"]["recovered"][0] == 1

@@ -188,6 +188,12 @@ def scenarios(rank, world):
         with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather:
             run()
         yield "gathered", {call.args[1].shape[1:] for call in gather.call_args_list}
+        for shares_buffers in (True, False):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                strategy = DDPStrategy(cluster_environment=LightningEnvironment(), broadcast_buffers=shares_buffers)
+                make_trainer(RobustConformalCallback(), devices=2, strategy=strategy).fit(Model(), loader(), loader())
+            yield f"warnings, {shares_buffers=}", " ".join(str(warning.message) for warning in caught)
         callback = RobustConformalCallback()
         trainer(world, callback, max_epochs=2).fit(Poisoned(), loader(128), loader())
         yield "recovered", (len(callback.history), callback.predictor.threshold)

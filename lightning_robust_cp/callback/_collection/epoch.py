@@ -112,9 +112,6 @@ class EpochCollection:
     def collect(self, loader: int) -> Collected:
         return self.collectors[loader].finish(self._device)
 
-    def shared_fingerprint(self) -> dict[str, str]:
-        return next((found for found in self.processes.share(self.fingerprint) if found is not None), {})
-
     def close(self) -> None:
         for collector in self.collectors:
             collector.reader.stop()
