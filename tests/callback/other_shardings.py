@@ -18,7 +18,7 @@ from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, FSDPStr
 from torch import nn
 from torch.distributed.fsdp import FullyShardedDataParallel, MixedPrecision
 
-from lightning_robust_cp import RobustConformalCallback
+from lightning_robust_cp import RobustConformalCallback, shift
 from tests.callback.sharded import error_of, network
 from tests.helpers import Model, loader, make_trainer
 
@@ -80,6 +80,7 @@ def deepspeed(stage, precision="32-true"):
 TRAINING = loader(256, seed=1)
 VALIDATION = loader(256)
 TEST = loader(256, seed=2)
+ONE_SPLIT = shift.RegressionDirection(splits=1)  # each split waits for several exchanges
 UNITS = {Tempered, nn.Linear}
 SETUPS = {
     "fsdp": {
@@ -116,14 +117,14 @@ def run(kind, options, path):
     trainer().fit(alone, TRAINING, VALIDATION)
     yield "without the callback", torch.cat(alone.seen)
 
-    callback = RobustConformalCallback()
+    callback = RobustConformalCallback(rho=ONE_SPLIT)
     model = kind()
     is_stage_3 = getattr(options()["strategy"], "zero_stage_3", False)
     runner = trainer(callback, ModelCheckpoint(path.parent, path.stem, save_weights_only=not is_stage_3))
     runner.fit(model, TRAINING, VALIDATION)
     yield "validation", torch.cat(model.seen)
 
-    fresh = RobustConformalCallback()
+    fresh = RobustConformalCallback(rho=ONE_SPLIT)
     for stage in ("test", "predict"):
         restored = kind()
         if is_stage_3:  # DeepSpeed 0.20 can load its partitions only to train

@@ -9,7 +9,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.deepspeed import convert_zero_checkpoint_to_fp32_state_dict
 
 from lightning_robust_cp import RobustConformalCallback, RobustPredictor, calibrate
-from tests.callback.other_shardings import SETUPS, TEST, VALIDATION, Judging
+from tests.callback.other_shardings import ONE_SPLIT, SETUPS, TEST, VALIDATION, Judging
 from tests.helpers import ROOT, assert_same_calibration, fit, make_trainer, validated
 
 pytestmark = [
@@ -66,9 +66,9 @@ def test_other_weights_are_stale(folder_of, family, name):
 
 def assert_serves_the_plain_model(path):
     model = Judging()
-    callback = RobustConformalCallback()
+    callback = RobustConformalCallback(rho=ONE_SPLIT)
     make_trainer(callback).test(model, TEST, path, verbose=False)
-    assert_same_calibration(callback.predictor, validated(model, VALIDATION).predictor)
+    assert_same_calibration(callback.predictor, validated(model, VALIDATION, rho=ONE_SPLIT).predictor)
 
 
 @pytest.mark.parametrize("name", ["one unit", "nested units", "by hand"])
@@ -92,7 +92,7 @@ def test_a_converted_deepspeed_checkpoint_serves_the_plain_model(folder_of, name
 @needs_deepspeed
 def test_a_checkpoint_that_is_converted_to_more_bits_is_stale_until_it_is_validated(folder_of):
     path = converted(folder_of("deepspeed"), "stage 2 in bf16")
-    trainer = make_trainer(RobustConformalCallback())
+    trainer = make_trainer(RobustConformalCallback(rho=ONE_SPLIT))
     with pytest.raises(RuntimeError, match="stale"):
         trainer.test(Judging(), TEST, path, verbose=False)
     trainer.validate(Judging(), VALIDATION, path, verbose=False)

@@ -30,6 +30,8 @@ from lightning_robust_cp.callback._collection import condenser
 from lightning_robust_cp.shift import _linear_fits
 from tests.helpers import Model, classification, dataset, loader, make_trainer
 
+FEW_SPLITS = shift.RegressionDirection(splits=2)  # each split waits for several exchanges
+
 
 class Stream(IterableDataset):
     def __init__(self, rows):
@@ -97,6 +99,7 @@ def scenarios(rank, world):
 
     def run(val=None, model=Model, trainer_options=None, test=None, **options):
         torch.manual_seed(0)
+        options.setdefault("rho", FEW_SPLITS)
         model, callback = model(), RobustConformalCallback(log_adapted=True, log_online=True, **options)
         runner = trainer(world, callback, **trainer_options or {})
         runner.validate(model, loader(batch_size=size) if val is None else val, verbose=False)
@@ -121,7 +124,7 @@ def scenarios(rank, world):
         yield str(rho), run(rho=rho)
     for rho, failure in itertools.product(("regression", 0.01), (torch.OutOfMemoryError, NotImplementedError)):
         with failing_once_on_rank_1(rank, failure):
-            yield f"{rho}, {failure.__name__}", run(rho=rho)["scores" if rho == 0.01 else "logged"]
+            yield f"{rho}, {failure.__name__}", run(rho=rho)["scores"] if rho == 0.01 else run()
     yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"))
     yield "own estimator", run(rho=upper_half)
     yield "randomised, per class", run(score="aps", rho=0.01, per_class=True)
@@ -192,7 +195,9 @@ def scenarios(rank, world):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
                 strategy = DDPStrategy(cluster_environment=LightningEnvironment(), broadcast_buffers=shares_buffers)
-                make_trainer(RobustConformalCallback(), devices=2, strategy=strategy).fit(Model(), loader(), loader())
+                make_trainer(RobustConformalCallback(rho=0), devices=2, strategy=strategy).fit(
+                    Model(), loader(), loader()
+                )
             yield f"warnings, {shares_buffers=}", " ".join(str(warning.message) for warning in caught)
         callback = RobustConformalCallback()
         trainer(world, callback, max_epochs=2).fit(Poisoned(), loader(128), loader())
