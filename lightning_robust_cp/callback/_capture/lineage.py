@@ -22,8 +22,6 @@ from lightning_robust_cp.callback._capture.operations import (
 )
 
 _serials = count()
-
-
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
 
 
@@ -41,11 +39,15 @@ class Call:
     input: "Traced | None" = None
     outputs: dict[Keys, "Traced"] = field(default_factory=dict)
     node: "Node | None" = None  # of a layer's first output
-    is_compiled: bool = False  # by the user, though it may have run eagerly
+    is_compiled: bool = False  # by the user, though it may have run eagerly. Only set until the scope is narrow
     output_nodes: dict[Keys, "Node"] = field(default_factory=dict)  # only in compiled code
     is_in_subgraph: bool = False  # likewise
     is_read: bool = False  # a later layer took its output, so it is no head
     is_reweighted: bool = False  # the step itself applied further parameters to its output
+
+    @property
+    def is_in_compiled_code(self) -> bool:
+        return self.is_compiled or any(outer.is_compiled for outer in self.around)
 
 
 @dataclass(eq=False, slots=True)

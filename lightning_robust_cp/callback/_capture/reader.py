@@ -12,7 +12,6 @@ from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp.callback._capture.agreement import check_agreement, to_calibration_scale
 from lightning_robust_cp.callback._capture.choice import several_heads
-from lightning_robust_cp.callback._capture.compiled import step_compiler
 from lightning_robust_cp.callback._capture.containers import Keys, Returned
 from lightning_robust_cp.callback._capture.doubts import find_meetings
 from lightning_robust_cp.callback._capture.embeddings import EmbeddingReader, counted_rows, joined
@@ -253,7 +252,7 @@ class StepReader:
         # With nothing left to watch, a compiled model stays compiled.
         if is_from_step and plan.is_final and self._embeddings.source != "layer":
             self._unwatched_plan = plan
-        elif self._scope.slows_compiled_code or (step_compiler(self._model) is not None and not self._scope.seals):
+        elif self._scope.slows_compiled_code:
             self._notices.inform(
                 "runs compiled code eagerly to watch the step. To keep it compiled after the first batch, end the "
                 'step with: return {"preds": logits, "target": labels, "embeddings": features}'

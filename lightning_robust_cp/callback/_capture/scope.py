@@ -5,7 +5,7 @@ from collections.abc import Collection
 from torch import nn
 from torchmetrics import Metric
 
-from lightning_robust_cp.callback._capture.compiled import Seal, find_seals
+from lightning_robust_cp.callback._capture.compiled import Seal, find_seals, step_compiler
 from lightning_robust_cp.callback._capture.layers import FAST_PATH_TYPES, has_parameters, is_layer, named_layers
 from lightning_robust_cp.callback._capture.lineage import Call, Node, ancestry
 from lightning_robust_cp.callback._capture.losses import LossCall
@@ -47,7 +47,7 @@ class Scope:
 
     Attributes:
         seals: The modules that run compiled, once it is narrow.
-        slows_compiled_code: Whether it keeps other compiled modules eager.
+        slows_compiled_code: Whether it keeps other compiled code eager.
     """
 
     def __init__(self, model: nn.Module, tapped: Collection[nn.Module]) -> None:
@@ -56,11 +56,10 @@ class Scope:
         self.metrics = _metrics_in(model)
         fused = [module for module in model.modules() if isinstance(module, FAST_PATH_TYPES)]
         inside_fused = {inner for module in fused for inner in module.modules() if inner is not module}
-        self._fused = set(fused)
         self.hooked = {
             module: name
             for name, module in named_layers(model)
-            if module in self.tapped or module in self._fused or module not in inside_fused
+            if module in self.tapped or isinstance(module, FAST_PATH_TYPES) or module not in inside_fused
         }
         self.entered = set(self.hooked)
         self.seals: dict[nn.Module, Seal] = {}
@@ -93,4 +92,5 @@ class Scope:
             if not seal.heads and not is_layer(module):  # it then counts as one layer
                 self.entered.discard(module)
         compiled = {call.module for call in calls if call.is_compiled}
-        self.slows_compiled_code = bool(compiled - hidden - self.seals.keys())
+        is_whole_step_eager = step_compiler(self.model) is not None and not self.seals
+        self.slows_compiled_code = is_whole_step_eager or bool(compiled - hidden - self.seals.keys())

@@ -72,9 +72,9 @@ class Trace(TorchFunctionMode):
         self._stance = EagerStance()
         self._open: list[Call] = []
         self._sealed_call: Call | None = None
-        self._outermost_compiled: Call | None = None
         self._paused_by: list[object] = []
         self._has_compiled_steps = False
+        self._looks_for_seals = False  # only a scope that is yet to be narrowed does
         self._is_listening = False
         self._has_left_stack = False
         with self._recording():
@@ -127,6 +127,7 @@ class Trace(TorchFunctionMode):
             for module, seal in self._seals.items()
             if module in scope.seals
         }
+        self._looks_for_seals |= not scope.is_narrow
         self._entered |= scope.entered
         self._tapped |= scope.tapped
         for module, name in scope.hooked.items():
@@ -191,11 +192,9 @@ class Trace(TorchFunctionMode):
         is_skipped = module not in self._entered
         is_sealed = module in self._seals
         with self._recording():
-            call.is_compiled = is_compiled(call, self._has_compiled_steps)
-            if self._outermost_compiled is None and call.is_compiled:
-                self._outermost_compiled = call
-            if self._outermost_compiled is not None and isinstance(module, HEAD_TYPES):
-                call.is_in_subgraph = is_in_subgraph()
+            if self._looks_for_seals:
+                call.is_compiled = is_compiled(call, self._has_compiled_steps)
+                call.is_in_subgraph = call.is_in_compiled_code and isinstance(module, HEAD_TYPES) and is_in_subgraph()
             if is_skipped or is_sealed or is_layer(module):
                 self._read_inputs(call, [tensor for _, tensor in tensors_in((args, kwargs))])
             elif losses.is_own_loss(module):
@@ -256,10 +255,8 @@ class Trace(TorchFunctionMode):
                 self._start_trails(call, list(tensors.values()))
             if self._may_be_output(call):
                 call.outputs = {keys: self._lineage.keep(tensor) for keys, tensor in tensors.items()}
-            if self._outermost_compiled is not None:
+            if self._looks_for_seals and call.is_in_compiled_code:
                 call.output_nodes = {keys: self._lineage.node_of(tensor) for keys, tensor in tensors.items()}
-            if self._outermost_compiled is call:
-                self._outermost_compiled = None
             if self._paused_by:
                 call.is_read = True  # unseen, by the rest of the module around it
                 self.calls.append(call)
