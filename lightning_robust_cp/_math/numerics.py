@@ -64,21 +64,26 @@ def row_chunks(values: Tensor) -> Iterator[slice]:
     return chunks(len(values), math.prod(values.shape[1:]), elements)
 
 
+def in_chunks(values: Tensor) -> Iterator[slice]:
+    """Chunks of rows. A traced graph takes all at once, because it must not depend on the batch size."""
+    if is_traced():
+        return iter([slice(None)])
+    return row_chunks(values)
+
+
 def map_chunks(work: Callable[[slice], Tensor], values: Tensor) -> Tensor:
-    """The results of `work` for each chunk of the rows of `values`, joined. A traced graph takes all rows at once.
+    """The results of `work` for each chunk of the rows of `values`, joined.
 
     They go straight into one tensor. Kept in a list, they would split the freed memory of the chunks, so that it
     could not be used again.
     """
-    if is_traced():
-        return work(slice(None))
-    parts = row_chunks(values)
-    first = work(next(parts))
-    if len(first) == len(values):
+    first_part, *later_parts = in_chunks(values)
+    first = work(first_part)
+    if not later_parts:
         return first
     joined = first.new_empty(len(values), *first.shape[1:])
-    joined[: len(first)] = first
-    for part in parts:
+    joined[first_part] = first
+    for part in later_parts:
         joined[part] = work(part)
     return joined
 

@@ -1,7 +1,7 @@
 """What every task provides: a `Task` for what needs no score, and a `Scorer` for what does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_robust_cp._checks import BadOutputs, TensorLike, as_tensor, check_finite
 from lightning_robust_cp._distributed import Processes, RowShard
 from lightning_robust_cp._math.indexed_rows import distinct_rows
-from lightning_robust_cp._math.numerics import exact_dtype, map_chunks, row_chunks, to_exact
+from lightning_robust_cp._math.numerics import exact_dtype, map_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, content_hash, separate_repeats, uniform
 from lightning_robust_cp._math.tracing import is_traced, unrounded
 from lightning_robust_cp._tasks.shapes import (
@@ -217,13 +217,6 @@ class Task(ABC):
     @abstractmethod
     def write_set(self, members: ExampleSet, class_names: Sequence[str] | None) -> str:
         """One set of `Scorer.examples`, as text."""
-
-
-def in_chunks(preds: Tensor) -> Iterator[slice]:
-    """Chunks of rows. A traced graph takes all at once, because it must not depend on the batch size."""
-    if is_traced():
-        return iter([slice(None)])
-    return row_chunks(preds)
 
 
 def exact_copy(values: Tensor) -> Tensor:

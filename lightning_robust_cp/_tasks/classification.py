@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import TensorLike
 from lightning_robust_cp._distributed import Processes
-from lightning_robust_cp._math.numerics import chunks
+from lightning_robust_cp._math.numerics import chunks, in_chunks
 from lightning_robust_cp._math.tracing import is_traced
 from lightning_robust_cp._tasks import condensed, likeliest, softmax
 from lightning_robust_cp._tasks.base import (
@@ -21,7 +21,6 @@ from lightning_robust_cp._tasks.base import (
     Task,
     check_embeddings,
     exact_copy,
-    in_chunks,
     refuse_bad_outputs,
 )
 from lightning_robust_cp._tasks.shapes import (

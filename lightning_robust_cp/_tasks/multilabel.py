@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import TensorLike, as_tensor
 from lightning_robust_cp._distributed import Processes
-from lightning_robust_cp._math.numerics import map_chunks
+from lightning_robust_cp._math.numerics import in_chunks, map_chunks
 from lightning_robust_cp._math.random import Stream, hashed
 from lightning_robust_cp._tasks.base import (
     Outcome,
@@ -24,7 +24,6 @@ from lightning_robust_cp._tasks.base import (
     SetRule,
     Task,
     exact_copy,
-    in_chunks,
     refuse_bad_outputs,
 )
 from lightning_robust_cp._tasks.cells import CellScorer, CellTask, share_of
