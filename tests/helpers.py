@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_robust_cp import RobustConformalCallback, calibrate
 
 ROOT = Path(__file__).parents[1]
+ANY_ROWS = torch.export.Dim("rows", max=10**6 if torch.__version__ < "2.7" else None)  # 2.6 needs a bound
 
 
 def chi2(t):

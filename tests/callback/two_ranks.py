@@ -97,7 +97,7 @@ def trainer(world, *callbacks, **options):
 def scenarios(rank, world):
     size, rows = 64 if world == 1 else 17, list(dataset())
 
-    def run(val=None, model=Model, trainer_options=None, test=None, **options):
+    def run(val=None, model=Model, trainer_options=None, test=None, loses_embeddings=False, **options):
         torch.manual_seed(0)
         options.setdefault("rho", FEW_SPLITS)
         model, callback = model(), RobustConformalCallback(log_adapted=True, log_online=True, **options)
@@ -110,7 +110,7 @@ def scenarios(rank, world):
         return {
             "scores": callback.predictor.calibration_scores,
             "logged": {**logged, **runner.callback_metrics},
-            "hardest": tables.get("hardest", {}).get("index", []),
+            "hardest": [] if loses_embeddings else tables["hardest"]["index"],
             "sizes": tables["price"]["set_size"],
         }
 
@@ -124,7 +124,7 @@ def scenarios(rank, world):
         yield str(rho), run(rho=rho)
     for rho, failure in itertools.product(("regression", 0.01), (torch.OutOfMemoryError, NotImplementedError)):
         with failing_once_on_rank_1(rank, failure):
-            yield f"{rho}, {failure.__name__}", run(rho=rho)["scores"] if rho == 0.01 else run()
+            yield f"{rho}, {failure.__name__}", run(rho=rho, loses_embeddings=True)["scores"] if rho == 0.01 else run()
     yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"))
     yield "own estimator", run(rho=upper_half)
     yield "randomised, per class", run(score="aps", rho=0.01, per_class=True)

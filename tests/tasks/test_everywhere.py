@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, default_collate
 
 from lightning_robust_cp import RobustConformalCallback, RobustPredictor, calibrate, evaluate, reporting
 from tests.callback.capture.steps import Stepping, mlp, our_warnings
-from tests.helpers import assert_same_calibration, make_trainer
+from tests.helpers import ANY_ROWS, assert_same_calibration, make_trainer
 from tests.tasks.simulation import by_group, horizons, inside, patients, recall, tags
 
 BCE = F.binary_cross_entropy_with_logits
@@ -133,9 +133,7 @@ def test_the_callback_agrees_with_calibrate_from_validation_to_the_report(case):
     found = callback.evaluations["test"].metrics
     assert found["coverage"] == pytest.approx(evaluate(expected, *new, **new_groups).metrics["coverage"])
     assert found["online_coverage"] > 0.85
-    exported = torch.export.export(
-        expected, (new[0][:9],), dynamic_shapes=({0: torch.export.Dim("rows", max=10**6)},), strict=False
-    )
+    exported = torch.export.export(expected, (new[0][:9],), dynamic_shapes=({0: ANY_ROWS},), strict=False)
     assert torch.equal(exported.module()(new[0]), expected(new[0]))
     if case in ("tags of patients", "per target"):
         assert "<img" in reporting.write_report("a.ckpt").read_text()

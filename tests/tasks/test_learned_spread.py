@@ -5,7 +5,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_robust_cp import RobustConformalCallback, RobustPredictor, calibrate, evaluate
-from tests.helpers import Model, assert_same_calibration, heteroskedastic, make_trainer, noise_scale
+from tests.helpers import ANY_ROWS, Model, assert_same_calibration, heteroskedastic, make_trainer, noise_scale
 
 SCORE = {"score": "learned_spread"}
 
@@ -61,7 +61,7 @@ def test_it_is_stored_and_exported_with_a_free_batch_size():
     preds, target, features = heteroskedastic(300)
     predictor = calibrate(preds, target, features, **SCORE)
     predictor.save("p.pt")
-    rows = {0: torch.export.Dim("rows", max=10**6)}
+    rows = {0: ANY_ROWS}
     exported = torch.export.export(
         RobustPredictor.load("p.pt"), (preds[:9], features[:9]), dynamic_shapes=(rows, rows), strict=False
     )
