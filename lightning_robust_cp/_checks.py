@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields
 from functools import partial
-from numbers import Integral, Number, Real
+from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from lightning_robust_cp._arrays import as_numbers
 from lightning_robust_cp._math.devices import on_work_device
 from lightning_robust_cp._math.divergences import NAMED, Divergence, DivergenceLike, UserFunction
 
@@ -28,33 +29,12 @@ class TooFewRows(ValueError):
     """There is nothing, or too little, to calibrate or evaluate on."""
 
 
-def _is_missing(entry: object) -> bool:
-    return entry is None or type(entry).__name__ == "NAType"  # pandas' own, known without importing pandas
-
-
-def _as_numbers(value: object) -> np.ndarray:
-    """An array in which missing entries are NaN. Nullable columns of pandas, Polars and Arrow come as objects."""
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return np.ma.filled(value.astype(np.float64), math.nan)
-    array = np.asarray(value)
-    if array.dtype != object:
-        return array
-    entries = array.ravel().tolist()
-    if entries and all(isinstance(entry, list | np.ndarray) for entry in entries):  # a column of lists
-        return np.stack([_as_numbers(entry) for entry in entries]).reshape(*array.shape, -1)
-    if all(isinstance(entry, Integral | np.bool_) for entry in entries):
-        return np.array(entries, dtype=np.int64).reshape(array.shape)
-    if not all(isinstance(entry, Number | np.bool_) or _is_missing(entry) for entry in entries):
-        raise TypeError("not every entry is a number")
-    return np.array([math.nan if _is_missing(entry) else float(entry) for entry in entries]).reshape(array.shape)
-
-
 def as_tensor(name: str, value: object) -> Tensor:
-    """A detached tensor from anything `TensorLike`, without a copy if possible."""
+    """A detached, dense tensor from anything `TensorLike`, without a copy if possible."""
     if isinstance(value, Tensor):
-        return value.detach()
+        return value.detach() if value.layout == torch.strided else value.detach().to_dense()
     try:
-        array = _as_numbers(value)
+        array = as_numbers(value)
         if not array.flags.writeable or min(array.strides, default=0) < 0 or not array.dtype.isnative:
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         return torch.from_numpy(array)

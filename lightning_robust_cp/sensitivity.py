@@ -21,6 +21,7 @@ from lightning_robust_cp._checks import (
 )
 from lightning_robust_cp._extras import require
 from lightning_robust_cp._math.random import Stream, hashed
+from lightning_robust_cp._table_labels import check_columns_agree, check_rows_agree
 
 __all__ = ["SensitivityCurve", "coverage_sensitivity", "rank_covariates"]
 
@@ -102,6 +103,8 @@ def coverage_sensitivity(
     Raises:
         ValueError: If the shapes do not match, there are too few rows, or a rho is beyond log(n).
     """
+    check_rows_agree(scores=scores, covariates=covariates)
+    check_columns_agree({}, covariates=covariates, unlabeled=unlabeled)
     missed = (as_vector("scores", scores).cpu().double() > check_threshold(threshold)).double().numpy()
     features = _matrix("covariates", covariates)
     radii = as_vector("rhos", rhos).cpu().double()
@@ -235,6 +238,7 @@ def rank_covariates(
         ValueError: If a name is missing, or as `coverage_sensitivity` does.
     """
     columns = _named_columns("covariates", covariates, names)
+    check_rows_agree(scores=scores, **{f"covariates[{name!r}]": column for name, column in columns.items()})
     pools = {} if unlabeled is None else _named_columns("unlabeled", unlabeled, list(columns))
     curves = {
         name: coverage_sensitivity(scores, column, threshold, rhos, unlabeled=pools.get(name), **options)

@@ -4,9 +4,9 @@ Each group has mass 1, shared among its scores. The groups are exchangeable wher
 finite-sample correction is the number of groups, and the *order* of a threshold is the mass at or below it.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +16,6 @@ from lightning_robust_cp._math.devices import running_sum, sums_by
 from lightning_robust_cp._math.divergences import Divergence, level_before_shift
 from lightning_robust_cp._math.random import Stream, first_half, hashed, uniform
 
-_ROUNDING = 1e-12  # of a sum of masses, for each group
 _MOST_DRAWS = 20_000
 
 
@@ -26,6 +25,26 @@ def masses_of(groups: Tensor, shares: Tensor | None = None) -> Tensor:
     shares = torch.ones_like(groups, dtype=torch.float64) if shares is None else shares.cpu().double()
     totals = sums_by(groups, shares)[groups]
     return torch.where(totals > 0, shares / totals, 0.0)
+
+
+class CoverageByKind(NamedTuple):
+    """The `kinds` that occur, in order. For each, its `coverage`, and the `counts` of rows or groups behind that."""
+
+    kinds: Tensor
+    coverage: Tensor
+    counts: Tensor
+
+
+def coverage_by_kind(kinds: Tensor, covered: Tensor, groups: Tensor | None) -> CoverageByKind:
+    """Within each kind, such as a class, each of the `groups` counts once. The result is on the CPU."""
+    present, which, counts = kinds.cpu().unique(return_inverse=True, return_counts=True)
+    covered = covered.cpu().double()
+    if groups is not None:
+        pairs, pair_of_row = (groups.cpu() * len(present) + which).unique(return_inverse=True)
+        covered = sums_by(pair_of_row, covered) / pair_of_row.bincount()
+        which = pairs % len(present)
+        counts = which.bincount()
+    return CoverageByKind(present, sums_by(which, covered) / counts, counts)
 
 
 def draw_by_mass(masses: Tensor, groups: Tensor, seed: int, draws_each: int | None = None) -> Tensor:
@@ -43,6 +62,15 @@ def draw_by_mass(masses: Tensor, groups: Tensor, seed: int, draws_each: int | No
     points = (draws + uniform(draws // draws_each, seed, Stream.DRAWS)) / draws_each
     chosen = torch.searchsorted(running_sum(masses[by_group]), points).clamp_(max=len(by_group) - 1)
     return by_group[chosen].sort().values
+
+
+def lowest_of_each(groups: Tensor, priority: Tensor) -> Tensor:
+    """A mask of the row of each group whose `priority` is lowest."""
+    by_priority = priority.argsort()
+    in_order, order = groups[by_priority].sort(stable=True)
+    is_first = torch.ones_like(groups, dtype=torch.bool)
+    is_first[1:] = in_order[1:] != in_order[:-1]
+    return torch.zeros_like(is_first).scatter_(0, by_priority[order], is_first)
 
 
 def first_half_of(n: int, groups: Tensor | None, seed: int, device: torch.device, count: int | None = None) -> Tensor:
@@ -66,12 +94,9 @@ class GroupedScores:
         return len(self.scores) if self.groups is None else len(self.groups.unique())
 
     @cached_property
-    def _sorted(self) -> tuple[Tensor, Tensor]:
-        """The scores in order, and the mass up to each."""
-        ordered, order = self.scores.cpu().sort()
-        if self.groups is None:
-            return ordered, torch.arange(1, len(ordered) + 1, dtype=torch.float64, device="cpu")
-        return ordered, running_sum(masses_of(self.groups, self.shares)[order])
+    def masses(self) -> Tensor | None:
+        """The mass of each score, on the CPU. None if each has the mass 1."""
+        return None if self.groups is None else masses_of(self.groups, self.shares)
 
     def take(self, index: Tensor) -> "GroupedScores":
         groups = None if self.groups is None else self.groups[index]
@@ -89,20 +114,10 @@ class GroupedScores:
 
     def score_at(self, order: float) -> Tensor:
         """The smallest score with that mass at or below it, or infinity if there is none."""
-        if self.groups is None or order > self.n:
-            return quantiles.score_of_order(self.scores, math.ceil(order))
-        ordered, mass = self._sorted
-        too_low = int(torch.searchsorted(mass, order - _ROUNDING * self.n))
-        return ordered[min(too_low, len(ordered) - 1)]
-
-    def order_of(self, threshold: float) -> float:
-        """The mass at or below `threshold`."""
-        ordered, mass = self._sorted
-        count = int((ordered.double() <= threshold).sum())
-        if self.groups is None or count == 0:
-            return count
-        return min(float(mass[count - 1]), self.n)
+        return quantiles.threshold_at(self.scores.cpu(), self.masses, order / (self.n + 1))
 
     def rho_for(self, threshold: float, alpha: float, divergence: Divergence) -> float:
         """The largest shift under which `threshold` covers 1 - alpha."""
-        return quantiles.rho_for_order(self.order_of(threshold), self.n, alpha, divergence)
+        is_covered = self.scores.cpu().double() <= threshold
+        mass = is_covered.sum() if self.masses is None else self.masses[is_covered].sum()
+        return quantiles.rho_for_order(min(float(mass), self.n), self.n, alpha, divergence)

@@ -15,6 +15,32 @@ from lightning_robust_cp._math.numerics import as_fraction, first_true, to_exact
 
 # Above the rounding error of a level, and far below the step 1 / (n + 1) between two orders.
 _ROUNDING = 1e-14
+_MASS_ROUNDING = 1e-12  # of a sum of masses, relative to the total
+_MOST_SAMPLES = 10**12
+
+
+def threshold_at(scores: Tensor, masses: Tensor | None, level: float, new_mass: float = 1.0) -> Tensor:
+    """The smallest score with a share `level` of the mass at or below it. Every calibrated threshold comes from here.
+
+    The mass includes that of the new row, whose score is not known and so counts as infinite. Hence the threshold is
+    infinite if the scores alone do not reach the level.
+
+    Args:
+        scores: The calibration scores (n,).
+        masses: The float64 mass of each. None gives each the mass 1.
+        level: The share to reach.
+        new_mass: The mass of the new row.
+    """
+    total = len(scores) if masses is None else float(masses.sum())
+    needed = (level - _MASS_ROUNDING) * (total + new_mass)
+    if needed > total or len(scores) == 0:
+        dtype = scores.dtype if scores.is_floating_point() else torch.float32
+        return scores.new_full((), math.inf, dtype=dtype)
+    if masses is None:  # this needs no sort
+        return kth_smallest(scores, max(math.ceil(needed), 1))
+    ordered, order = scores.sort()
+    too_low = int((running_sum(masses[order]) < needed).sum())
+    return ordered[min(too_low, len(ordered) - 1)]
 
 
 def standard_order(n: int, alpha: float) -> int:
@@ -22,19 +48,19 @@ def standard_order(n: int, alpha: float) -> int:
     return math.ceil((n + 1) * (1 - as_fraction(alpha)))
 
 
+def _withstands(level: float, alpha: float, rho: float, divergence: Divergence) -> bool:
+    """Whether a coverage of `level`, which is at least 1 - alpha, leaves 1 - alpha after the shift."""
+    if rho == 0:
+        return level >= level_before_shift(1 - alpha, 0.0, divergence) - _ROUNDING
+    return any(divergence.between_coins(1 - alpha, b) >= rho for b in (level, level + _ROUNDING))
+
+
 def robust_order(n: int, alpha: float, rho: float, divergence: Divergence, confidence: float | None = None) -> int:
     """k = ceil((n + 1) g^-1(1 - alpha)): the quantile of Proposition 1, corrected for a finite sample (Theorem 1).
 
     The search runs over the integers and compares divergences, so it exactly undoes `rho_for_order`.
     """
-    flat_level = level_before_shift(1 - alpha, 0.0, divergence) - _ROUNDING
-
-    def suffices(k: int) -> bool:
-        level = k / (n + 1)
-        reached = max(divergence.between_coins(1 - alpha, b) for b in (level, level + _ROUNDING))
-        return reached >= rho and (rho > 0 or level >= flat_level)
-
-    order = first_true(suffices, standard_order(n, alpha), n + 1)
+    order = first_true(lambda k: _withstands(k / (n + 1), alpha, rho, divergence), standard_order(n, alpha), n + 1)
     if confidence is None:
         return order
     level = level_before_shift(1 - alpha, rho, divergence)
@@ -67,14 +93,6 @@ def rho_for_score(scores: Tensor, threshold: float, alpha: float, divergence: Di
     return rho_for_order(order, len(scores), alpha, divergence)
 
 
-def score_of_order(scores: Tensor, order: int) -> Tensor:
-    """The score of that order, or infinity past the last."""
-    if order <= len(scores):
-        return kth_smallest(scores, order)
-    dtype = scores.dtype if scores.is_floating_point() else torch.float32
-    return scores.new_full((), math.inf, dtype=dtype)
-
-
 def coverage_of_order(order: float, n: int, true_rho: float, divergence: Divergence) -> float:
     """The bound of Theorem 1 on the mean coverage: g(k / (n + 1)), with g taken at `true_rho`."""
     if order > n:
@@ -82,18 +100,30 @@ def coverage_of_order(order: float, n: int, true_rho: float, divergence: Diverge
     return coverage_after_shift(order / (n + 1), true_rho, divergence)
 
 
-def explain_too_few(n: int, alpha: float, rho: float, divergence: Divergence, confidence: float | None) -> str:
-    """Say why the threshold is infinite, and how many rows would make it finite."""
-    most = 10**12
-    needed = first_true(lambda count: robust_order(count, alpha, rho, divergence) <= count, 1, most)
+def fewest_samples(alpha: float, rho: float, divergence: Divergence, confidence: float | None) -> int:
+    """How many give a finite threshold. `_MOST_SAMPLES` or more says that no number does."""
+    without_shift = min(math.ceil(1 / as_fraction(alpha) - 1), _MOST_SAMPLES)
+    needed = first_true(lambda n: _withstands(n / (n + 1), alpha, rho, divergence), without_shift, _MOST_SAMPLES)
     level = level_before_shift(1 - alpha, rho, divergence)
+    if confidence is None or level >= 1:
+        return needed
+    return max(needed, math.ceil(math.log1p(-confidence) / math.log(level)))
+
+
+def explain_too_few(n: int, needed: int | None, alpha: float, rho: float, confidence: float | None) -> str:
+    """Say why the threshold is infinite, and how many samples are `needed`, if that is known."""
     asked = f"alpha={alpha:g} and rho={rho:g}"
     if confidence is not None:
         asked += f" at confidence={confidence:g}"
-        if level < 1:
-            needed = max(needed, math.ceil(math.log1p(-confidence) / math.log(level)))
-    fix = "No number of samples would do:" if needed >= most else f"Use at least {needed} samples, or"
     return (
         f"{n} calibration samples are too few for {asked}, so the threshold is infinite and every set holds "
-        f"everything. {fix} raise alpha or lower rho."
+        f"everything. {advise_on_too_few(needed, 'samples')}"
     )
+
+
+def advise_on_too_few(needed: int | None, units: str) -> str:
+    if needed is None:
+        return f"Use more {units}, or raise alpha or lower rho."
+    if needed >= _MOST_SAMPLES:
+        return f"No number of {units} would do: raise alpha or lower rho."
+    return f"Use at least {needed} {units}, or raise alpha or lower rho."

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _SMALL = 1e-4  # below it, four terms of a series are exact in float64
+_ROOM_FOR_TIES = 2**-44
 
 
 def is_traced() -> bool:
@@ -28,6 +29,13 @@ def _is_for_onnx() -> bool:
 def unrounded(number: float, device: torch.device) -> float | Tensor:
     """A number to compute with in float64. The ONNX exporter rounds a Python float to float32."""
     return torch.tensor(number, dtype=torch.float64, device=device) if _is_for_onnx() else number
+
+
+def with_room_for_ties(threshold: float | Tensor) -> float | Tensor:
+    """A runtime's `exp` and `log` differ from torch's in the last digits. A label tied with the threshold must stay."""
+    if isinstance(threshold, Tensor) and _is_for_onnx():
+        return threshold + threshold.abs() * _ROOM_FOR_TIES
+    return threshold
 
 
 def stable_sort(values: Tensor, descending: bool = False) -> tuple[Tensor, Tensor]:

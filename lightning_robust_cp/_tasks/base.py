@@ -13,11 +13,12 @@ from lightning_robust_cp._distributed import Processes, RowShard
 from lightning_robust_cp._math.indexed_rows import distinct_rows
 from lightning_robust_cp._math.numerics import exact_dtype, map_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, content_hash, separate_repeats, uniform
-from lightning_robust_cp._math.tracing import is_traced, unrounded
+from lightning_robust_cp._math.tracing import is_traced, unrounded, with_room_for_ties
 from lightning_robust_cp._tasks.shapes import (
     Aligned,
     LabelledOutputs,
     UnlabelledOutputs,
+    UserRows,
     columns_last,
     embedding_rows,
     examples_of,
@@ -41,6 +42,10 @@ class SetRule(NamedTuple):
         if not isinstance(self.threshold, Tensor):
             return unrounded(self.threshold, device)
         return to_exact(self.threshold[part] if self.threshold.ndim == 2 else self.threshold, device)
+
+    def admits(self, scores: Tensor, part: slice) -> Tensor:
+        """Which labels of some rows are within the threshold. NaN, which only a traced graph lets through, is."""
+        return (scores > with_room_for_ties(self.threshold_at(part, scores.device))).logical_not_()
 
 
 class ScoredRows(NamedTuple):
@@ -78,11 +83,13 @@ class Task(ABC):
         name: What users call it.
         has_classes: Whether sets hold labels, as opposed to being intervals.
         size_name: What the size of a set is called.
+        target_name: What a row needs to count for coverage.
     """
 
     name: ClassVar[str]
     has_classes: ClassVar[bool]
     size_name: ClassVar[str]
+    target_name: ClassVar[str] = "a target"
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
@@ -158,7 +165,8 @@ class Task(ABC):
         index = self.is_labelled(outputs, ignored).nonzero()[:, 0]
         if len(index) == len(outputs.target):
             return outputs, index
-        return outputs.take(index), index
+        positions = index if outputs.examples is None else outputs.examples[index]
+        return outputs.take(index)._replace(positions=positions, given=outputs.lead[0]), index
 
     # Scores
 
@@ -193,8 +201,8 @@ class Task(ABC):
         """One row for each set and its target, with the sets as `preds`."""
 
     @abstractmethod
-    def check_set_targets(self, sets: Tensor, target: Tensor) -> None:
-        """Raise if the targets cannot be looked up in the rows `sets`."""
+    def check_set_targets(self, sets: Tensor, target: Tensor | None) -> None:
+        """Raise if the rows `sets` are unusable, or their targets, if any, cannot be looked up in them."""
 
     @abstractmethod
     def covers(self, sets: Tensor, target: Tensor, counted: Tensor) -> Tensor:
@@ -205,8 +213,8 @@ class Task(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def sizes(self, sets: Tensor) -> Tensor:
-        """The size of each row's set."""
+    def sizes(self, sets: Tensor, target: Tensor | None) -> Tensor:
+        """The size of each row's set. `target` tells which of its cells are missing."""
 
     # Words
 
@@ -223,14 +231,6 @@ def exact_copy(values: Tensor) -> Tensor:
     if is_traced():  # the exporter of torch 2.6 allows no write to the result of `to`
         return values.to(exact_dtype(values.device)).clone(memory_format=torch.contiguous_format)
     return values.to(exact_dtype(values.device), copy=True, memory_format=torch.contiguous_format)
-
-
-def refuse_bad_outputs(is_bad: Tensor, fault: str) -> None:
-    if is_bad.any():
-        raise BadOutputs(
-            f"`preds` contains {fault} in {int(is_bad.sum())} of {len(is_bad)} rows, first in row "
-            f"{int(is_bad.nonzero()[0])}. Fix the model's inputs or weights, or remove those rows."
-        )
 
 
 def check_embeddings(outputs: LabelledOutputs) -> None:
@@ -304,8 +304,12 @@ class Scorer(ABC):
         """Refuse rows that would be scored wrongly."""
         self.check_target(outputs.target)
         self.check_columns(outputs)
-        self.check_preds(outputs.preds, logits_inferred)
+        self.check_preds(self.preds_that_count(outputs), logits_inferred, outputs.user_rows)
         check_embeddings(outputs)
+
+    def preds_that_count(self, outputs: LabelledOutputs) -> Tensor:
+        """The predictions, with something harmless where there is no target to score them against."""
+        return outputs.preds
 
     def check_columns(self, outputs: LabelledOutputs) -> None:
         columns = outputs.preds.shape[1]
@@ -325,7 +329,7 @@ class Scorer(ABC):
     def check_target(self, target: Tensor) -> None: ...
 
     @abstractmethod
-    def check_preds(self, preds: Tensor, logits_inferred: bool) -> None:
+    def check_preds(self, preds: Tensor, logits_inferred: bool, rows: UserRows) -> None:
         """`logits_inferred` says that calibration took its outputs for logits without being told."""
 
     @abstractmethod
@@ -343,6 +347,10 @@ class Scorer(ABC):
     @abstractmethod
     def outcomes(self, outputs: LabelledOutputs, noise: Tensor, scores: Tensor, rules: list[SetRule]) -> list[Outcome]:
         """How the sets of each rule do on rows whose targets have `scores`."""
+
+    def covered_cells(self, outputs: LabelledOutputs, rule: SetRule) -> Tensor:
+        """Whether the sets hold each cell (n, k). Only a scorer that scores cells is asked."""
+        raise NotImplementedError
 
     @abstractmethod
     def examples(

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import TensorLike
 from lightning_robust_cp._math.indexed_rows import dense
+from lightning_robust_cp._math.numerics import exact_dtype
 from lightning_robust_cp._tasks.base import Ignored, Scorer, Task, exact_copy
 from lightning_robust_cp._tasks.shapes import LabelledOutputs, embedding_rows
 
@@ -25,14 +26,20 @@ class CellTask(Task):
         cells = self.cells.read(preds, target, None, class_dim)
         count = cells.lead[0]
         width = math.prod(cells.lead[1:])
-        target_cells = cells.target if cells.target.is_floating_point() else cells.target.float()
         return LabelledOutputs(
             preds=cells.preds.reshape(count, width * cells.preds.shape[1]),
-            target=target_cells.reshape(count, width),
+            target=cells.target.to(self.target_dtype(cells.target)).reshape(count, width),
             embeddings=None if embeddings is None else example_embeddings(embeddings, count, cells.preds.device),
             class_dim=cells.class_dim,
             lead=(count,),
+            cell_shape=cells.lead[1:],
         )
+
+    def target_dtype(self, target: Tensor) -> torch.dtype:
+        """A float, so that it can hold NaN. Integers keep all their digits, unless they are only 0 and 1."""
+        if target.is_floating_point():
+            return target.dtype
+        return torch.float32 if self.has_classes else exact_dtype(target.device)
 
     def is_labelled(self, outputs: LabelledOutputs, ignored: Ignored) -> Tensor:
         return ~outputs.target.isnan().all(dim=1)
@@ -66,6 +73,13 @@ class CellScorer(Scorer):
     """`columns` is the number of outputs for all cells of a row together."""
 
     scores_cells: ClassVar[bool] = True
+
+    def preds_that_count(self, outputs: LabelledOutputs) -> Tensor:
+        is_missing = outputs.target.isnan()
+        if not is_missing.any():
+            return outputs.preds
+        by_cell = outputs.preds.reshape(*is_missing.shape, -1)
+        return by_cell.masked_fill(is_missing[..., None], 1).flatten(1)
 
     def noise_from_content(self, preds: Tensor) -> Tensor:
         return exact_copy(torch.ones_like(preds[:, :1]))  # none of their scores is randomised

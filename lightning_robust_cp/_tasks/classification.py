@@ -21,13 +21,13 @@ from lightning_robust_cp._tasks.base import (
     Task,
     check_embeddings,
     exact_copy,
-    refuse_bad_outputs,
 )
 from lightning_robust_cp._tasks.shapes import (
     Aligned,
     AmbiguousClassDim,
     LabelledOutputs,
     UnlabelledOutputs,
+    UserRows,
     align_one_target_per_row,
     as_matrix,
     is_flat,
@@ -142,14 +142,15 @@ class Classification(Task):
     ) -> LabelledOutputs:
         return self.read(sets, target, embeddings, class_dim)
 
-    def check_set_targets(self, sets: Tensor, target: Tensor) -> None:
-        _check_labels(target, sets.shape[1])
+    def check_set_targets(self, sets: Tensor, target: Tensor | None) -> None:
+        if target is not None:
+            _check_labels(target, sets.shape[1])
 
     def covers(self, sets: Tensor, target: Tensor, counted: Tensor) -> Tensor:
         labels = target.masked_fill(~counted, 0).long()
         return sets.gather(1, labels[:, None])[:, 0] & counted
 
-    def sizes(self, sets: Tensor) -> Tensor:
+    def sizes(self, sets: Tensor, target: Tensor | None) -> Tensor:
         return sets.sum(dim=1)
 
     def write_target(self, target: int, class_names: Sequence[str] | None) -> str:
@@ -178,8 +179,8 @@ def _in_groups(mask: Tensor, columns: int) -> Iterator[Tensor]:
 
 
 def _members(scores: Tensor, log_probs: Tensor, rule: SetRule, part: slice) -> Tensor:
-    """Which labels are in each set. A NaN row, which only a traced graph lets through, gets all of them."""
-    sets = (scores > rule.threshold_at(part, scores.device)).logical_not_()
+    """Which labels are in each set."""
+    sets = rule.admits(scores, part)
     if rule.non_empty:
         top = log_probs.argmax(dim=1, keepdim=True)
         is_empty = ~sets.any(dim=1, keepdim=True)
@@ -214,13 +215,13 @@ class ClassScorer(Scorer):
     def check_target(self, target: Tensor) -> None:
         _check_labels(target, self.num_classes)
 
-    def check_preds(self, preds: Tensor, logits_inferred: bool) -> None:
+    def check_preds(self, preds: Tensor, logits_inferred: bool, rows: UserRows) -> None:
         if preds.numel() == 0:
             return
         top = preds.amax(dim=1)
-        refuse_bad_outputs(top.isnan(), "NaN")
+        rows.refuse(top.isnan(), "NaN")
         if self.columns > 1:
-            refuse_bad_outputs(top == -torch.inf, "-inf for every class")
+            rows.refuse(top == -torch.inf, "-inf for every class")
         if self.probabilities and not looks_like_probabilities(preds):
             raise ValueError(
                 "`preds` must be probabilities, in [0, 1] with rows that sum to 1, because the calibration uses "

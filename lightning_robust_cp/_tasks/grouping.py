@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._tasks.shapes import LabelledOutputs
+from lightning_robust_cp._arrays import is_missing
+from lightning_robust_cp._tasks.shapes import LabelledOutputs, one_for_each_row
 
 # Where groups come from.
 BY_EXAMPLE = "example"
@@ -17,8 +18,7 @@ BY_IDS = "ids"
 
 def _number_of(name: object) -> int:
     """The same in every process and batch. Two of a million names collide with a chance under 1e-7."""
-    is_missing = name is None or type(name).__name__ in ("NAType", "NaTType")
-    if is_missing or (isinstance(name, Real) and math.isnan(name)):
+    if is_missing(name) or (isinstance(name, Real) and math.isnan(name)):
         raise ValueError("`groups` has missing ids. Give every row a group, if need be one of its own.")
     if isinstance(name, Real) and float(name).is_integer() and abs(float(name)) < 2**63:
         return int(name)  # type: ignore[call-overload]
@@ -43,18 +43,10 @@ def with_groups(outputs: LabelledOutputs, groups: object) -> LabelledOutputs:
     if groups is None:
         return outputs
     device = outputs.preds.device
-    count = outputs.lead[0]
     if isinstance(groups, str):
         if groups != BY_EXAMPLE:
             raise ValueError(f"`groups` must be an id for each row, or 'example', got {groups!r}.")
-        numbers = torch.arange(count, device=device)
+        numbers = torch.arange(outputs.lead[0], device=device)
     else:
         numbers = group_numbers(groups).to(device)
-    if numbers.ndim and len(numbers) == count and numbers.numel() == count:
-        return outputs._replace(groups=numbers.reshape(-1).repeat_interleave(math.prod(outputs.lead[1:])))
-    if numbers.numel() == len(outputs.target):
-        return outputs._replace(groups=numbers.reshape(-1))
-    raise ValueError(
-        f"`groups` must have an id for each of the {count} examples or the {len(outputs.target)} rows, got "
-        f"{tuple(numbers.shape)}."
-    )
+    return outputs._replace(groups=one_for_each_row("groups", numbers, outputs.lead))

@@ -17,6 +17,7 @@ from lightning_robust_cp._checks import TensorLike, as_tensor
 from lightning_robust_cp._distributed import Processes
 from lightning_robust_cp._math.numerics import in_chunks, map_chunks
 from lightning_robust_cp._math.random import Stream, hashed
+from lightning_robust_cp._math.tracing import is_traced
 from lightning_robust_cp._tasks.base import (
     Outcome,
     ScoredRows,
@@ -24,11 +25,10 @@ from lightning_robust_cp._tasks.base import (
     SetRule,
     Task,
     exact_copy,
-    refuse_bad_outputs,
 )
 from lightning_robust_cp._tasks.cells import CellScorer, CellTask, share_of
 from lightning_robust_cp._tasks.classification import Classification, looks_like_probabilities
-from lightning_robust_cp._tasks.shapes import Aligned, LabelledOutputs, UnlabelledOutputs, as_matrix
+from lightning_robust_cp._tasks.shapes import Aligned, LabelledOutputs, UnlabelledOutputs, UserRows, as_matrix
 from lightning_robust_cp.scores import LAC, NLL
 from lightning_robust_cp.scores._registry import Score
 
@@ -61,6 +61,7 @@ class Multilabel(CellTask):
     name = "multilabel"
     has_classes = True
     size_name = "set size"
+    target_name = "a true label"
 
     @property
     def cells(self) -> Task:
@@ -84,7 +85,10 @@ class Multilabel(CellTask):
     def are_probabilities(self, preds: Tensor, declared: bool | None, processes: Processes) -> bool:
         if not preds.is_floating_point():
             raise ValueError(f"`preds` must be logits or probabilities, got {preds.dtype}. Do not threshold them.")
-        return all(processes.share(_within_0_and_1(preds))) if declared is None else declared
+        if declared is not None:
+            return declared
+        # A NaN may be in a cell without a target, and says nothing.
+        return all(processes.share(all(_within_0_and_1(preds[part].nan_to_num(0)) for part in in_chunks(preds))))
 
     def check_sets(self, sets: Tensor, check_values: bool) -> Tensor:
         return self.cells.check_sets(sets, check_values)
@@ -97,8 +101,9 @@ class Multilabel(CellTask):
     ) -> LabelledOutputs:
         return self.read(sets, target, embeddings, None)
 
-    def check_set_targets(self, sets: Tensor, target: Tensor) -> None:
-        _check_binary(target)
+    def check_set_targets(self, sets: Tensor, target: Tensor | None) -> None:
+        if target is not None:
+            _check_binary(target)
 
     def covers_cells(self, sets: Tensor, target: Tensor) -> Tensor:
         return sets
@@ -110,7 +115,7 @@ class Multilabel(CellTask):
         """An example without a true label has no recall, so it counts for set size alone."""
         return (target == 1).any(dim=1)
 
-    def sizes(self, sets: Tensor) -> Tensor:
+    def sizes(self, sets: Tensor, target: Tensor | None) -> Tensor:
         return sets.sum(dim=1)
 
     def write_target(self, target: list[int] | str, class_names: Sequence[str] | None) -> str:
@@ -165,8 +170,8 @@ class LabelScorer(CellScorer):
     def check_target(self, target: Tensor) -> None:
         _check_binary(target)
 
-    def check_preds(self, preds: Tensor, logits_inferred: bool) -> None:
-        refuse_bad_outputs(preds.isnan().any(dim=1), "NaN")
+    def check_preds(self, preds: Tensor, logits_inferred: bool, rows: UserRows) -> None:
+        rows.refuse(preds.isnan().any(dim=1), "NaN")
         if self.probabilities and not _within_0_and_1(preds):
             raise ValueError(
                 "`preds` must be probabilities, as in calibration. Apply a sigmoid, or calibrate on logits."
@@ -180,7 +185,10 @@ class LabelScorer(CellScorer):
     def _label_scores(self, preds: Tensor) -> Tensor:
         values = exact_copy(preds)
         log_probs = values.log_() if self.probabilities else F.logsigmoid(values)
-        return self.score(log_probs, log_probs[:, :1])
+        scores = self.score(log_probs, log_probs[:, :1])
+        if is_traced():  # a graph cannot refuse NaN, and gives it every label
+            return scores
+        return scores.nan_to_num_(math.inf, math.inf, -math.inf)  # a label with neither a target nor a prediction
 
     def _scored_labels(self, is_true: Tensor, noise: Tensor) -> Tensor:
         if is_true.shape[1] <= _MOST_SCORED_LABELS:
@@ -206,13 +214,14 @@ class LabelScorer(CellScorer):
         for part in in_chunks(preds):
             values = exact_copy(preds[part])
             likelier = torch.maximum(values, 1 - values).log_() if self.probabilities else F.logsigmoid(values.abs_())
-            parts.append(-likelier.mean(dim=1))
+            parts.append(-likelier.nanmean(dim=1))
         return torch.cat(parts)
 
     def _members(self, scores: Tensor, rule: SetRule, part: slice) -> Tensor:
-        sets = (scores > rule.threshold_at(part, scores.device)).logical_not_()
+        sets = rule.admits(scores, part)
         if rule.non_empty:  # the likeliest label is in every set that has any
-            sets.scatter_(1, scores.argmin(dim=1, keepdim=True), True)
+            labels = torch.arange(scores.shape[1], device=scores.device)
+            return sets | (labels == scores.argmin(dim=1, keepdim=True))
         return sets
 
     def _sets(self, preds: Tensor, rule: SetRule) -> Tensor:
@@ -220,6 +229,9 @@ class LabelScorer(CellScorer):
 
     def sets(self, outputs: UnlabelledOutputs, rule: SetRule) -> Tensor:
         return self._sets(outputs.preds, rule).reshape(outputs.shape)
+
+    def covered_cells(self, outputs: LabelledOutputs, rule: SetRule) -> Tensor:
+        return self._sets(outputs.preds, rule)
 
     def outcomes(self, outputs: LabelledOutputs, noise: Tensor, scores: Tensor, rules: list[SetRule]) -> list[Outcome]:
         recall = noise.new_empty(len(rules), len(noise))

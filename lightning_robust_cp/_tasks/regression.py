@@ -7,11 +7,20 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._checks import BadOutputs, TensorLike, check_no_nan
+from lightning_robust_cp._checks import BadOutputs, TensorLike
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.numerics import to_exact
-from lightning_robust_cp._tasks.base import Outcome, ScoredRows, Scorer, SetRule, Task, exact_copy, refuse_bad_outputs
-from lightning_robust_cp._tasks.shapes import Aligned, LabelledOutputs, UnlabelledOutputs, align_one_target_per_row
+from lightning_robust_cp._math.rounding import cast_outwards, past_ties
+from lightning_robust_cp._math.tracing import is_traced
+from lightning_robust_cp._tasks.base import Outcome, ScoredRows, Scorer, SetRule, Task, exact_copy
+from lightning_robust_cp._tasks.shapes import (
+    Aligned,
+    LabelledOutputs,
+    UnlabelledOutputs,
+    UserRows,
+    align_one_target_per_row,
+    same_order_of_entries,
+)
 from lightning_robust_cp.scores import CQR, Absolute, Normalized
 from lightning_robust_cp.scores._registry import Score, describe_score
 from lightning_robust_cp.scores._regression import Band
@@ -19,6 +28,12 @@ from lightning_robust_cp.scores._regression import Band
 MISSING_TARGETS = (
     "`target` contains NaN or infinite values. To skip missing targets, write them as NaN and set `ignore_nan=True`."
 )
+
+
+def is_within(bounds: Tensor, target: Tensor) -> Tensor:
+    """Whether each target lies between its two bounds, which are the last dimension."""
+    lower, upper = to_exact(bounds).unbind(-1)  # beside float32, an integer target would be rounded
+    return (lower <= target) & (target <= upper)
 
 
 class Regression(Task):
@@ -46,8 +61,6 @@ class Regression(Task):
     def check_sets(self, sets: Tensor, check_values: bool) -> Tensor:
         if sets.ndim < 2 or sets.shape[-1] != 2 or sets.dtype == torch.bool:
             raise ValueError(f"For regression, `sets` must be bounds (n, 2), got {sets.dtype} {tuple(sets.shape)}.")
-        if check_values:
-            check_no_nan("sets", sets)
         return sets
 
     def sets_as_rows(self, sets: Tensor, class_dim: int | None) -> Tensor:
@@ -56,21 +69,29 @@ class Regression(Task):
     def read_sets(
         self, sets: Tensor, target: Tensor, embeddings: TensorLike | None, class_dim: int | None
     ) -> LabelledOutputs:
-        if sets.numel() != 2 * target.numel() or len(sets) != len(target):
+        target = torch.atleast_1d(target)
+        if len(sets) != len(target) or not same_order_of_entries(sets.shape[:-1], target.shape):
             raise ValueError(
-                f"`sets` {tuple(sets.shape)} must hold two bounds for each `target` {tuple(target.shape)}."
+                f"`sets` {tuple(sets.shape)} must hold two bounds for each `target` {tuple(target.shape)}. Give them "
+                "the target's axes in the same order, and the bounds last."
             )
         return self.read(sets, target.reshape(sets.shape[:-1]), embeddings, -1)
 
-    def check_set_targets(self, sets: Tensor, target: Tensor) -> None:
-        if target.isnan().any():
+    def check_set_targets(self, sets: Tensor, target: Tensor | None) -> None:
+        if target is not None and target.isnan().any():
             raise ValueError(MISSING_TARGETS)
+        if sets.isnan().any():
+            raise ValueError(
+                "`sets` contains NaN. Fix what produced those bounds. If their targets are missing too, pass `target` "
+                "and set `ignore_nan=True`."
+            )
 
     def covers(self, sets: Tensor, target: Tensor, counted: Tensor) -> Tensor:
-        return (sets[:, 0] <= target) & (target <= sets[:, 1]) & counted
+        return is_within(sets, target) & counted
 
-    def sizes(self, sets: Tensor) -> Tensor:
-        return to_exact(sets).diff(dim=1)[:, 0].clamp(min=0)
+    def sizes(self, sets: Tensor, target: Tensor | None) -> Tensor:
+        lower, upper = to_exact(sets).unbind(1)
+        return (upper - lower).masked_fill_(upper <= lower, 0)
 
     def write_target(self, target: float, class_names: Sequence[str] | None) -> str:
         return f"{target:.4g}"
@@ -87,7 +108,7 @@ def _with_quantile_columns(score: CQR, preds: Tensor, shard: RowShard) -> CQR:
     """Name the outermost of more than two quantiles. Their order in the model's output is the user's."""
     columns = preds.shape[1]
     if columns > 2:
-        totals = shard.processes.sum(to_exact(preds).sum(dim=0))
+        totals = shard.processes.sum(to_exact(preds).nan_to_num(0, 0, 0).sum(dim=0))
         lower = int(totals.argmin()) if score.lower is None else score.lower
         upper = columns - 1 - int(totals.flip(0).argmax()) if score.upper is None else score.upper
         score = replace(score, lower=lower, upper=upper)
@@ -131,21 +152,22 @@ class IntervalScorer(Scorer):
                 stacklevel=2,
             )
 
-    def check_preds(self, preds: Tensor, logits_inferred: bool) -> None:
-        refuse_bad_outputs(~preds.isfinite().all(dim=1), "NaN or infinite values")
+    def check_preds(self, preds: Tensor, logits_inferred: bool, rows: UserRows) -> None:
+        rows.refuse(~preds.isfinite().all(dim=1), "NaN or infinite values")
         if isinstance(self.score, Normalized) and (self.score.spread(preds) <= 0).any():
             raise BadOutputs(
                 "The score 'normalized' needs a positive scale in the second column of `preds`. "
                 "Pass a standard deviation, not its logarithm."
             )
 
-    def _scores(self, outputs: LabelledOutputs, noise: Tensor) -> ScoredRows:
-        target = outputs.target
-        scores = exact_copy(self.score(exact_copy(outputs.preds), exact_copy(target)))
-        if scores.shape != target.shape:
+    def score_targets(self, preds: Tensor, target: Tensor, scale: Tensor | None) -> Tensor:
+        scores = exact_copy(self.score(exact_copy(preds), exact_copy(target)))
+        if scores.ndim != 1 or (not is_traced() and scores.shape != target.shape):
             raise ValueError(f"`score` must return shape {tuple(target.shape)}, got {tuple(scores.shape)}.")
-        if outputs.scale is not None:
-            scores /= outputs.scale
+        return scores if scale is None else scores / scale
+
+    def _scores(self, outputs: LabelledOutputs, noise: Tensor) -> ScoredRows:
+        scores = self.score_targets(outputs.preds, outputs.target, outputs.scale)
         return ScoredRows(scores, self.difficulty(outputs.preds))
 
     def difficulty(self, preds: Tensor) -> Tensor | None:
@@ -168,24 +190,34 @@ class IntervalScorer(Scorer):
         return bounds
 
     def bounds(self, outputs: LabelledOutputs | UnlabelledOutputs, rule: SetRule) -> Tensor:
+        """(n, 2), as a user gets them. They hold every target whose score is within the threshold."""
+        preds = outputs.preds
         threshold = self._thresholds(outputs, rule)
-        if outputs.scale is not None:
-            threshold = threshold * outputs.scale
-        bounds = self._intervals(exact_copy(outputs.preds), threshold)
-        if rule.non_empty:
-            is_empty = bounds[:, :1] > bounds[:, 1:]
-            return torch.where(is_empty, bounds.mean(dim=1, keepdim=True), bounds)
-        return bounds
+        scaled = threshold if outputs.scale is None else threshold * outputs.scale
+        exact = to_exact(self._intervals(exact_copy(preds), scaled))
+        magnitude = to_exact(preds).abs().sum(dim=1)
+        dtype = torch.promote_types(preds.dtype, torch.float32)
+
+        def admits(target: Tensor) -> Tensor:
+            return self.score_targets(preds, target, outputs.scale) <= threshold
+
+        lower = cast_outwards(past_ties(exact[:, 0], -1, admits, magnitude), -1, dtype)
+        upper = cast_outwards(past_ties(exact[:, 1], 1, admits, magnitude), 1, dtype)
+        bounds = torch.stack([lower, upper], dim=1)
+        if not rule.non_empty:
+            return bounds
+        middle = exact.mean(dim=1, keepdim=True).to(dtype)
+        return torch.where((lower > upper)[:, None], middle, bounds)
 
     def sets(self, outputs: UnlabelledOutputs, rule: SetRule) -> Tensor:
-        dtype = torch.promote_types(outputs.preds.dtype, torch.float32)
-        return self.bounds(outputs, rule).to(dtype).reshape(*outputs.lead, 2)
+        return self.bounds(outputs, rule).reshape(*outputs.lead, 2)
 
     def outcomes(self, outputs: LabelledOutputs, noise: Tensor, scores: Tensor, rules: list[SetRule]) -> list[Outcome]:
         found = []
         for rule in rules:
-            width = self.bounds(outputs, rule).diff(dim=1)[:, 0].to(scores.dtype)
-            found.append(Outcome(scores <= self._thresholds(outputs, rule), width.clamp(min=0), width < 0))
+            bounds = self.bounds(outputs, rule)
+            is_empty = bounds[:, 0] > bounds[:, 1]
+            found.append(Outcome(is_within(bounds, outputs.target), self.task.sizes(bounds, None), is_empty))
         return found
 
     def examples(self, outputs: LabelledOutputs, noise: Tensor, rule: SetRule) -> list[tuple[float, list[float]]]:

@@ -10,10 +10,17 @@ from torch import Tensor
 from lightning_robust_cp._checks import TensorLike, TooFewRows, as_tensor
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.numerics import to_exact
+from lightning_robust_cp._math.tracing import is_traced
 from lightning_robust_cp._tasks.base import Outcome, Outputs, ScoredRows, Scorer, SetRule, Task, exact_copy
 from lightning_robust_cp._tasks.cells import CellScorer, CellTask, share_of
-from lightning_robust_cp._tasks.regression import MISSING_TARGETS, IntervalScorer, Regression
-from lightning_robust_cp._tasks.shapes import LabelledOutputs, UnlabelledOutputs, columns_last
+from lightning_robust_cp._tasks.regression import MISSING_TARGETS, IntervalScorer, Regression, is_within
+from lightning_robust_cp._tasks.shapes import (
+    LabelledOutputs,
+    UnlabelledOutputs,
+    UserRows,
+    columns_last,
+    same_order_of_entries,
+)
 from lightning_robust_cp.scores._registry import Score
 
 _MOST_WRITTEN_TARGETS = 4
@@ -35,12 +42,22 @@ class PerTarget(CellTask, Regression):
     def scorer(self, score: Score, columns: int, probabilities: bool, seed: int) -> Scorer:
         return PerTargetScorer(score, columns, probabilities, seed)
 
-    def check_set_targets(self, sets: Tensor, target: Tensor) -> None:
-        _check_cells(target)
+    def check_set_targets(self, sets: Tensor, target: Tensor | None) -> None:
+        if target is not None:
+            _check_cells(target)
+            sets = sets.reshape(*target.shape, 2)[~target.isnan()]
+        self.cells.check_set_targets(sets, None)
 
     def covers_cells(self, sets: Tensor, target: Tensor) -> Tensor:
-        lower, upper = sets.view(*target.shape, 2).unbind(2)
-        return (lower <= target) & (target <= upper)
+        return is_within(sets.reshape(*target.shape, 2), target)
+
+    def sizes(self, sets: Tensor, target: Tensor | None) -> Tensor:
+        """The mean width of a row's intervals that have a target."""
+        widths = self.cells.sizes(sets.reshape(-1, 2), None)
+        if target is None:
+            return widths
+        is_missing = target.isnan()
+        return widths.view(target.shape).masked_fill_(is_missing, 0).sum(dim=1) / (~is_missing).sum(dim=1)
 
     def covers(self, sets: Tensor, target: Tensor, counted: Tensor) -> Tensor:
         return share_of(self.covers_cells(sets, target), ~target.isnan()) * counted
@@ -69,7 +86,7 @@ def _check_cells(target: Tensor) -> None:
 
 @dataclass(frozen=True)
 class PerTargetScorer(CellScorer):
-    """Each target is calibrated on its own scores. `learned` holds the number of `targets`."""
+    """Each target is calibrated on its own scores. `learned` holds the number of `targets`, and their `shape`."""
 
     task = PerTarget()
 
@@ -89,7 +106,7 @@ class PerTargetScorer(CellScorer):
         return preds.reshape(-1, self._of_a_cell.columns)
 
     def settled(self, outputs: LabelledOutputs, shard: RowShard) -> Scorer:
-        scorer = replace(self, learned={"targets": outputs.target.shape[1]})
+        scorer = replace(self, learned={"targets": outputs.target.shape[1], "shape": list(outputs.cell_shape)})
         cells = outputs._replace(preds=scorer._as_cells(outputs.preds))
         return replace(scorer, score=scorer._of_a_cell.settled(cells, shard).score)
 
@@ -101,19 +118,33 @@ class PerTargetScorer(CellScorer):
                 f"`preds` must hold {self.num_classes} targets for each example, as in calibration, got "
                 f"{tuple(values.shape)}. Pass the same model's outputs, with a batch dimension."
             )
+        self._check_arrangement(arranged.shape[1:-1])
         matrix = arranged.reshape(values.shape[0], self.columns)
         return UnlabelledOutputs(matrix, (values.shape[0],), -1, shape=tuple(arranged.shape[:-1]))
+
+    def _check_arrangement(self, shape: Sequence[int]) -> None:
+        calibrated = self.learned.get("shape")
+        if calibrated and shape and not is_traced() and not same_order_of_entries(calibrated, shape):
+            raise ValueError(
+                f"The targets of an example had the shape {tuple(calibrated)} in calibration, and now have "
+                f"{tuple(shape)}. Give `preds` the same axes, in the same order."
+            )
+
+    def check_columns(self, outputs: LabelledOutputs) -> None:
+        super().check_columns(outputs)
+        self._check_arrangement(outputs.cell_shape)
 
     def check_target(self, target: Tensor) -> None:
         _check_cells(target)
         self._of_a_cell.check_target(target.nan_to_num())
 
-    def check_preds(self, preds: Tensor, logits_inferred: bool) -> None:
-        self._of_a_cell.check_preds(self._as_cells(preds), logits_inferred)
+    def check_preds(self, preds: Tensor, logits_inferred: bool, rows: UserRows) -> None:
+        self._of_a_cell.check_preds(self._as_cells(preds), logits_inferred, rows)
 
     def _cell_scores(self, outputs: LabelledOutputs) -> Tensor:
         """(n, k), with NaN where the target is missing."""
-        cells = LabelledOutputs(self._as_cells(outputs.preds), outputs.target.nan_to_num().reshape(-1))
+        preds = self._as_cells(self.preds_that_count(outputs))
+        cells = LabelledOutputs(preds, outputs.target.nan_to_num().reshape(-1))
         scores = self._of_a_cell.scores(cells, cells.target).scores.view(outputs.target.shape)
         return scores.masked_fill_(outputs.target.isnan(), math.nan)
 
@@ -123,35 +154,31 @@ class PerTargetScorer(CellScorer):
 
     def difficulty(self, preds: Tensor) -> Tensor | None:
         spread = self._of_a_cell.difficulty(self._as_cells(preds))
-        return None if spread is None else spread.view(-1, self.num_classes).mean(dim=1)
+        return None if spread is None else spread.view(-1, self.num_classes).nanmean(dim=1)
 
     def _bounds(self, outputs: LabelledOutputs | UnlabelledOutputs, rule: SetRule) -> Tensor:
         preds = outputs.preds
         threshold = rule.threshold_at(slice(None), preds.device)
         thresholds = threshold * exact_copy(torch.ones_like(preds[:, : self.num_classes]))
-        if outputs.scale is not None:
-            thresholds = thresholds * outputs.scale
-        cells = LabelledOutputs(self._as_cells(preds), thresholds)
+        scale = None if outputs.scale is None else outputs.scale.reshape(-1)
+        cells = LabelledOutputs(self._as_cells(preds), thresholds, scale=scale)
         bounds = self._of_a_cell.bounds(cells, rule._replace(threshold=thresholds.reshape(-1, 1)))
         return bounds.view(-1, self.num_classes, 2)
 
     def sets(self, outputs: UnlabelledOutputs, rule: SetRule) -> Tensor:
-        dtype = torch.promote_types(outputs.preds.dtype, torch.float32)
-        return self._bounds(outputs, rule).to(dtype).reshape(*outputs.shape, 2)
+        return self._bounds(outputs, rule).reshape(*outputs.shape, 2)
 
-    def _covered(self, outputs: LabelledOutputs, scores: Tensor, rules: list[SetRule]) -> list[Tensor]:
-        cell_scores = self._cell_scores(outputs)
-        is_given = ~outputs.target.isnan()
-        return [share_of(cell_scores <= rule.threshold_at(slice(None), scores.device), is_given) for rule in rules]
+    def covered_cells(self, outputs: LabelledOutputs, rule: SetRule) -> Tensor:
+        return is_within(self._bounds(outputs, rule), outputs.target)
 
     def outcomes(self, outputs: LabelledOutputs, noise: Tensor, scores: Tensor, rules: list[SetRule]) -> list[Outcome]:
-        is_given = ~outputs.target.isnan()
+        target = outputs.target
         found = []
-        for rule, covered in zip(rules, self._covered(outputs, scores, rules), strict=True):
-            widths = self._bounds(outputs, rule).diff(dim=2)[..., 0].masked_fill_(~is_given, 0)
-            found.append(
-                Outcome(covered, widths.clamp(min=0).sum(dim=1) / is_given.sum(dim=1), (widths < 0).any(dim=1))
-            )
+        for rule in rules:
+            bounds = self._bounds(outputs, rule)
+            covered = self.task.covers(bounds, target, self.task.has_target(target))
+            is_empty = (bounds[..., 0] > bounds[..., 1]) & ~target.isnan()
+            found.append(Outcome(covered, self.task.sizes(bounds, target), is_empty.any(dim=1)))
         return found
 
     def examples(
@@ -160,13 +187,25 @@ class PerTargetScorer(CellScorer):
         return list(zip(outputs.target.tolist(), self._bounds(outputs, rule).tolist(), strict=True))
 
 
+def _group_means(scores: Tensor, groups: Tensor, shard: RowShard) -> tuple[Tensor, Tensor]:
+    """Each group's mean score for each target, NaN if it has none. Also gives the line of each of our rows."""
+    distinct, lines = shard.gather(groups).unique(return_inverse=True)
+    own_lines = lines[shard.places]
+
+    def sums(values: Tensor) -> Tensor:
+        return shard.processes.sum(scores.new_zeros(len(distinct), scores.shape[1]).index_add_(0, own_lines, values))
+
+    return sums(scores.nan_to_num(0)) / sums(to_exact(~scores.isnan())), own_lines
+
+
 @dataclass(frozen=True)
 class JointScorer(PerTargetScorer):
     """A row's score is the largest of its targets', each divided by the mean score of that target: `learned["scales"]`.
 
     A calibration row's own scores are left out of those means, but it still counts in their divisor. That can only
     raise its score above what it would be if the new row had entered the means too. With the new row in them, all
-    rows are exchangeable, so the coverage is exact without setting any rows aside.
+    rows are exchangeable, so the coverage is exact without setting any rows aside. With groups, each group
+    enters the means once, and is left out whole.
     """
 
     task = Joint()
@@ -181,17 +220,19 @@ class JointScorer(PerTargetScorer):
 
     def learn(self, outputs: LabelledOutputs, shard: RowShard) -> tuple[Scorer, LabelledOutputs]:
         scores = self._cell_scores(outputs)
-        counts = shard.processes.sum((~scores.isnan()).sum(dim=0))
+        if outputs.groups is None:
+            own = scores
+            totals = shard.processes.sum(scores.nansum(dim=0))
+            counts = shard.processes.sum((~scores.isnan()).sum(dim=0))
+        else:
+            means, groups = _group_means(scores, outputs.groups, shard)
+            own = means[groups]
+            totals = means.nansum(dim=0)
+            counts = (~means.isnan()).sum(dim=0)
         if not counts.all():
             raise TooFewRows(f"Target {int(counts.argmin())} is missing in every row. Pass rows that have it.")
-        own = scores.nan_to_num_(0)
-        totals = shard.processes.sum(own.sum(dim=0))
-        if outputs.groups is not None:  # a group is left out whole
-            _, groups = shard.gather(outputs.groups).unique(return_inverse=True)
-            by_group = own.new_zeros(int(groups.max()) + 1, own.shape[1]).index_add_(0, groups[shard.places], own)
-            own = shard.processes.sum(by_group)[groups[shard.places]]
         scales = (totals / counts).clamp(min=_SMALLEST_SCALE)
-        left_out = ((totals - own) / counts).clamp_(min=_SMALLEST_SCALE)
+        left_out = ((totals - own.nan_to_num(0)) / counts).clamp_(min=_SMALLEST_SCALE)
         return replace(self, learned={**self.learned, "scales": scales.cpu()}), outputs._replace(scale=left_out)
 
     def with_scale(self, outputs: Outputs) -> Outputs:
@@ -204,6 +245,3 @@ class JointScorer(PerTargetScorer):
         assert outputs.scale is not None
         scaled = self._cell_scores(outputs).nan_to_num_(0) / outputs.scale
         return ScoredRows(scaled.amax(dim=1), self.difficulty(outputs.preds))
-
-    def _covered(self, outputs: LabelledOutputs, scores: Tensor, rules: list[SetRule]) -> list[Tensor]:
-        return [(scores[:, None] <= rule.threshold_at(slice(None), scores.device))[:, 0] for rule in rules]

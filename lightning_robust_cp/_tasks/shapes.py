@@ -4,12 +4,15 @@ Everything here looks at shapes alone, so the callback can do it for each batch 
 """
 
 import math
+from collections.abc import Sequence
+from itertools import accumulate
+from operator import mul
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._checks import TensorLike, as_tensor
+from lightning_robust_cp._checks import BadOutputs, TensorLike, as_tensor
 from lightning_robust_cp._math.indexed_rows import IndexedRows, Matrix, dense, rows_at
 from lightning_robust_cp._math.tracing import is_traced
 
@@ -19,6 +22,32 @@ if TYPE_CHECKING:
 MOST_REPEATED_ENTRIES = 2**26
 
 
+class UserRows(NamedTuple):
+    """The rows as a user counts them: along the first dimension of what they passed, with the ignored ones.
+
+    Attributes:
+        total: How many they passed. 0 if that is not known.
+        positions: For each of our rows, the user's. None if each of theirs has equally many of ours, in order.
+    """
+
+    total: int
+    positions: Tensor | None = None
+
+    def refuse(self, is_bad: Tensor, fault: str) -> None:
+        """Raise if any of our rows, or of their cells, is marked."""
+        if not is_bad.any():
+            return
+        if self.positions is None:
+            bad = is_bad.reshape(self.total, -1).any(dim=1).nonzero()[:, 0]
+        else:
+            bad = self.positions[is_bad.reshape(len(self.positions), -1).any(dim=1)].unique()
+        of_total = f" of {self.total}" if self.total else ""
+        raise BadOutputs(
+            f"`preds` contains {fault} in {len(bad)}{of_total} rows, first in row {int(bad[0])}. Fix the model's "
+            "inputs or weights, or remove those rows."
+        )
+
+
 class LabelledOutputs(NamedTuple):
     """`preds` (n, columns), `target` (n,) and `embeddings` (n, d).
 
@@ -26,6 +55,8 @@ class LabelledOutputs(NamedTuple):
     and `examples` (n,) numbers each row's example. `scale` (n,) is what a scorer divides each row's score by.
     `groups` (n,) are the user's. `cells` (n,) says which of its example's targets each row is, if those are a vector.
     With `condensed_by`, that scorer has replaced each row of `preds` by what `condensed.py` describes.
+    Once rows have been left out, `positions` (n,) says where each stood among the user's `given` rows.
+    Where a row has several cells, `cell_shape` is how the user had arranged them, if that is known.
     """
 
     preds: Tensor
@@ -38,6 +69,15 @@ class LabelledOutputs(NamedTuple):
     groups: Tensor | None = None
     cells: Tensor | None = None
     condensed_by: "Scorer | None" = None
+    positions: Tensor | None = None
+    given: int = 0
+    cell_shape: tuple[int, ...] = ()
+
+    @property
+    def user_rows(self) -> UserRows:
+        if self.positions is not None:
+            return UserRows(self.given, self.positions)
+        return UserRows(self.lead[0] if self.lead else len(self.target))
 
     def cpu(self) -> "LabelledOutputs":
         per_row = {name: value.cpu() for name, value in self._asdict().items() if isinstance(value, Matrix)}
@@ -101,6 +141,24 @@ def as_matrix(values: Tensor) -> Tensor:
     return values.reshape(values.shape[0], math.prod(values.shape[1:]))
 
 
+def same_order_of_entries(first: Sequence[int], second: Sequence[int]) -> bool:
+    """Whether one shape is the other with some dimensions merged, as opposed to swapped."""
+    if math.prod(first) != math.prod(second):
+        return False
+    first_cuts, second_cuts = ({1, *accumulate(shape, mul)} for shape in (first, second))
+    return first_cuts <= second_cuts or second_cuts <= first_cuts
+
+
+def one_for_each_row(name: str, values: Tensor, lead: tuple[int, ...]) -> Tensor:
+    """(rows,) from a value for each example or each row of outputs whose leading shape is `lead`."""
+    if values.shape[:1] == lead[:1] and values.numel() == lead[0]:
+        return values.reshape(-1).repeat_interleave(math.prod(lead[1:]))
+    if same_order_of_entries(values.shape, lead):
+        return values.reshape(-1)
+    shapes = f"{lead[:1]} for the examples, or {lead} for their rows" if len(lead) > 1 else str(lead)
+    raise ValueError(f"`{name}` must have the shape {shapes}, got {tuple(values.shape)}.")
+
+
 def _without(shape: torch.Size, dim: int) -> tuple[int, ...]:
     if dim == 1:
         return (shape[0], *shape[2:])
@@ -146,9 +204,9 @@ def lay_out_embeddings(
     embeddings: TensorLike, lead: tuple[int, ...], class_dim: int | None, device: torch.device
 ) -> Matrix:
     """One embedding for each row of outputs whose leading shape is `lead`. An example's one serves all its rows."""
-    matrix = as_tensor("embeddings", embeddings)
+    matrix = torch.atleast_1d(as_tensor("embeddings", embeddings))
     matrix = matrix.to(device, torch.float32 if device.type == "mps" else None)
-    if matrix.ndim and matrix.shape[0] == lead[0] and 0 not in matrix.shape[1:]:
+    if matrix.shape[0] == lead[0] and 0 not in matrix.shape[1:]:
         if is_flat(matrix) and len(lead) == 1:
             return as_matrix(matrix)
         rows = torch.arange(math.prod(lead), device=device)

@@ -1,12 +1,14 @@
 """The function that users call."""
 
 import warnings
+from dataclasses import replace
 
 import torch  # noqa: F401 (for the example)
 
 from lightning_robust_cp._checks import TensorLike, as_work_tensor, resolve_divergence
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.divergences import DivergenceLike
+from lightning_robust_cp._table_labels import check_tables_agree, column_labels
 from lightning_robust_cp._tasks import TaskName
 from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, BY_IDS, with_groups
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
@@ -18,6 +20,7 @@ from lightning_robust_cp.calibration._options import (
     resolve_rho,
     resolve_task,
 )
+from lightning_robust_cp.calibration._uneven import uneven_coverage
 from lightning_robust_cp.predictor._predictor import RobustPredictor, make_predictor
 from lightning_robust_cp.scores._registry import Score, ScoreName, resolve_optional_score
 from lightning_robust_cp.shift import ShiftEstimator
@@ -58,7 +61,7 @@ def calibrate(
 ) -> RobustPredictor:
     """Calibrate prediction sets that cover `1 - alpha` under every shift within `rho`.
 
-    The work runs on the device of `preds`. Inputs may be tensors or arrays.
+    The work runs on the device of `preds`. Inputs may be tensors, arrays or tables, which are matched by position.
 
     Args:
         preds: Logits, log-probabilities or probabilities (n, classes), or regression outputs (n,) or (n, k).
@@ -84,12 +87,13 @@ def calibrate(
         shifted: `(preds, target)` of a second labelled sample, for `rho="two_sample"`.
         per_target: For regression outputs (n, k), cover each target with a threshold of its own.
         joint: For regression outputs (n, k), cover all targets of an example at once.
-        ignore_nan: Targets that are NaN are skipped, cell by cell.
+        ignore_nan: Targets that are NaN are skipped, cell by cell. Their predictions may be NaN too.
         groups: An id, number or string, for each example or row. Each group then counts once, and a row of a new
             group is covered. `"example"` makes the tokens or pixels of each example a group.
 
     Returns:
         The predictor. If there are too few rows for a finite threshold, it warns and every set holds everything.
+        It also warns of a class that is covered far below the target.
 
     Raises:
         ValueError: If the shapes do not match, a value is unusable, or the options contradict each other.
@@ -130,6 +134,8 @@ def calibrate(
     grouping = None
     if groups is not None:
         grouping = BY_EXAMPLE if isinstance(groups, str) else BY_IDS
+    check_tables_agree({}, preds=preds, target=target, embeddings=embeddings, groups=groups)
+    labels = column_labels(preds=preds, target=target, embeddings=embeddings)
     second_sample = None
     if shifted is not None:
         options.check_uses_shifted("shifted")
@@ -139,9 +145,10 @@ def calibrate(
             raise ValueError(
                 "`shifted` has no ids for `groups`. Set rho to a number, or use the callback's `group_key`."
             )
+        check_tables_agree(labels, **{"shifted[0]": shifted[0], "shifted[1]": shifted[1]})
         second_sample = _read(options, *shifted, None, groups)
     outputs, shard = _read(options, preds, target, embeddings, groups)
-    fitted = fit(outputs, shard, options, second_sample, grouping)
-    if fitted.warning is not None:
-        warnings.warn(fitted.warning, stacklevel=2)
-    return make_predictor(fitted.calibration)
+    calibration, scored = fit(outputs, shard, options, second_sample, grouping)
+    if (message := uneven_coverage(calibration, scored)) is not None:
+        warnings.warn(message, stacklevel=2)
+    return make_predictor(replace(calibration, column_labels=labels))

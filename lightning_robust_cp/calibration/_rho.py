@@ -5,6 +5,7 @@ has equally many. Targets that are calibrated one by one are also estimated one 
 Where an example's embedding is repeated for very many rows, they get a uniform draw of the rows.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from lightning_robust_cp._checks import TooFewRows, check_non_negative
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.groups import GroupedScores, draw_by_mass, masses_of
 from lightning_robust_cp._math.indexed_rows import IndexedRows, dense
-from lightning_robust_cp._math.quantiles import rho_for_order
+from lightning_robust_cp._math.quantiles import fewest_samples, rho_for_order
 from lightning_robust_cp._math.random import Stream, uniform
 from lightning_robust_cp._tasks import shapes
 from lightning_robust_cp.calibration._options import CalibrationOptions, Estimator
@@ -99,6 +100,16 @@ def _estimate(rho: float | Estimator, sample: CalibrationSample, may_be_rough: b
     return Chosen(rho, for_direction.estimate(sample, sample.embeddings))
 
 
+def _sizes_of_targets(scored: ScoredShard, options: CalibrationOptions) -> dict[int, int]:
+    """The number of rows or groups of each target. One with too few at any rho has no say in the others' rho."""
+    assert scored.labels is not None
+    assert scored.grouped.groups is not None
+    count = scored.shard.total
+    pairs = (scored.labels.cpu() * count + scored.grouped.groups.cpu()).unique()
+    needed = max(fewest_samples(options.alpha, 0.0, options.divergence, options.confidence), 2)
+    return {label: size for label, size in enumerate((pairs // count).bincount().tolist()) if size >= needed}
+
+
 def choose_rho(
     scored: ScoredShard, shifted: ScoredShard | None, options: CalibrationOptions, will_be_evaluated: bool
 ) -> Chosen:
@@ -107,16 +118,15 @@ def choose_rho(
     may_be_rough = not will_be_evaluated and scored.difficulty is not None
     if scored.grouped.groups is None and not isinstance(scored.outputs.embeddings, IndexedRows):
         return _estimate(options.rho, _sample(scored, shifted, options, None), may_be_rough)
-    labels: list[int | None] = [None]
-    if options.per_target and scored.labels is not None:
-        present = scored.labels.unique().tolist()
-        labels = present[:: len(present) // (_MOST_TARGETS + 1) + 1] if callable(options.rho) else present[:1]
+    sizes = _sizes_of_targets(scored, options) if options.per_target else {}
+    labels: Sequence[int | None] = list(sizes) or [None]
+    labels = labels[:: len(labels) // (_MOST_TARGETS + 1) + 1] if callable(options.rho) else labels[:1]
     samples = (_sample(scored, shifted, options, label) for label in labels)
     candidates = (_estimate(options.rho, sample, may_be_rough) for sample in samples)
     rho, estimate = max(candidates, key=lambda chosen: chosen.rho)
-    if isinstance(options.rho, DirectionalEstimator) and options.per_target:
+    if isinstance(options.rho, DirectionalEstimator) and sizes:
         # The target with the fewest rows must still get a finite threshold.
-        fewest = min(_drawn(scored, label, options.seed)[1].n for label in labels)
+        fewest = min(sizes.values())
         rho = min(rho, rho_for_order(fewest, fewest, options.alpha, options.divergence))
     # The estimator has projected its draw, not the rows.
     return Chosen(rho, None if estimate is None else estimate._replace(projection=None))

@@ -13,6 +13,7 @@ from lightning_robust_cp._tasks.base import Scorer
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.calibration._fit import Fitted, check_setup, fit
 from lightning_robust_cp.calibration._options import CalibrationOptions
+from lightning_robust_cp.calibration._uneven import uneven_coverage
 from lightning_robust_cp.callback import _logging
 from lightning_robust_cp.callback._capture.embeddings import Need, predictions_as_covariates
 from lightning_robust_cp.callback._capture.reading import Reading
@@ -23,12 +24,13 @@ from lightning_robust_cp.callback._datasets import find_class_names, with_file_n
 from lightning_robust_cp.callback._fallbacks import Fallbacks
 from lightning_robust_cp.callback._notices import Notices
 from lightning_robust_cp.callback._options import CallbackOptions
-from lightning_robust_cp.callback._panels import EpochPanels, logged_step
+from lightning_robust_cp.callback._panels import EpochPanels, log_settings, logged_step
 from lightning_robust_cp.callback._setup import can_skip_batches
 from lightning_robust_cp.callback._weights import ModelWeights, agreed_fingerprint
 from lightning_robust_cp.evaluation._evaluate import Evaluation, evaluate_scored, score_new_rows
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
+from lightning_robust_cp.predictor._infinite import why_infinite
 from lightning_robust_cp.shift._estimator import DirectionalEstimator
 
 _NEED_AFTER: dict[str | None, Need] = {"step": "if returned", "layer": "optional", "batch": "optional"}
@@ -49,6 +51,8 @@ class Calibrator:
     Attributes:
         state: What checkpoints carry.
     """
+
+    _uneven: str | None = None  # what there is to say of the last calibration's worst classes or targets
 
     def __init__(self, calibrating: CalibrationOptions, options: CallbackOptions) -> None:
         self.calibrating = calibrating
@@ -79,6 +83,7 @@ class Calibrator:
         weights = self._weights
         self._weights = None
         self._panels = None
+        self._uneven = None
         return weights
 
     def start_epoch(self, trainer: pl.Trainer, model: pl.LightningModule) -> EpochCollection:
@@ -151,10 +156,18 @@ class Calibrator:
             stages = {loader: f"val_{loader}" for loader in loaders}
             stages[self.options.calibration_loader] = "val"
             self._validate(trainer, model, epoch, stages)
-        if trainer.state.fn != "fit" or len(self.state.history) % (self.options.panel_interval or 1) == 0:
-            self.log_panels(trainer)
+        if trainer.state.fn != "fit":
+            self.conclude(trainer)
+        elif len(self.state.history) % (self.options.panel_interval or 1) == 0:
+            self._log_panels(trainer)
 
-    def log_panels(self, trainer: pl.Trainer) -> None:
+    def conclude(self, trainer: pl.Trainer) -> None:
+        """Report on a run's last epoch. Uneven coverage in an earlier one says little about the trained model."""
+        self._log_panels(trainer)
+        if self._uneven is not None:
+            self.notices.warn(f"RobustConformalCallback: {self._uneven}")
+
+    def _log_panels(self, trainer: pl.Trainer) -> None:
         if self._panels is not None:
             self._panels.log(trainer, self.options.prefix)
         self._panels = None
@@ -244,6 +257,7 @@ class Calibrator:
     ) -> None:
         prefix = self.options.prefix
         self._panels = None
+        self._uneven = None
         try:
             self.state = self._calibrate(trainer, epoch)
         except Exception as error:
@@ -286,14 +300,15 @@ class Calibrator:
             parts.append(self._collect(epoch, options.shifted_loader))
             self._compare_loaders(parts[1].reading, data.reading, options.shifted_loader)
 
-        (calibration, _, warning), evaluation = self._fallbacks.on_any_device(self._fit_and_evaluate, *parts)
-        if warning is not None:
-            self.notices.warn(f"RobustConformalCallback: {warning}", topic="uneven targets")
-        if (message := calibration.why_infinite()) is not None:
+        (calibration, scored), evaluation = self._fallbacks.on_any_device(self._fit_and_evaluate, *parts)
+        if (message := why_infinite(calibration)) is not None:
             if calibration.threshold == torch.inf and in_fit and not getattr(trainer, "fast_dev_run", False):
                 raise TooFewRows(message)
             rank_zero_warn(message)
         self._check_class_names(calibration.scorer)
+        loader = epoch.collectors[options.calibration_loader].loader
+        class_names = options.class_names or find_class_names(trainer, loader, calibration.scorer.num_classes)
+        self._uneven = uneven_coverage(calibration, scored, class_names)
         has_direction = calibration.direction is not None
 
         history = self.state.history
@@ -301,7 +316,6 @@ class Calibrator:
             step = logged_step(trainer)
             figures = {"step": step, "rho": calibration.rho, "threshold": calibration.threshold, **evaluation.metrics}
             history = [*(past for past in history if past["step"] < step), figures]
-        loader = epoch.collectors[options.calibration_loader].loader
         reading = replace(
             data.reading,
             embeddings=data.reading.embeddings if has_direction else None,
@@ -313,7 +327,7 @@ class Calibrator:
             fingerprint=agreed_fingerprint(epoch.processes, epoch.fingerprint),
             evaluation=with_file_names(evaluation, loader),
             reading=reading,
-            class_names=options.class_names or find_class_names(trainer, loader, calibration.scorer.num_classes),
+            class_names=class_names,
             history=history,
         )
 
@@ -370,10 +384,9 @@ class Calibrator:
         _logging.log(model, options.prefix, {"rho": calibration.rho, "threshold": calibration.threshold})
         for stage, evaluation in found.items():
             _logging.log(model, f"{options.prefix}/{stage}", evaluation.metrics)
+        log_settings(trainer, options.prefix, calibration)
         if options.panel_interval is not None:
             shown = stages if options.log_images else {}
             image_loaders = {stage: epoch.collectors[loader].loader for loader, stage in shown.items()}
             state = self.state
-            self._panels = EpochPanels(
-                calibration, found, state.history, state.class_names, image_loaders, logged_step(trainer)
-            )
+            self._panels = EpochPanels(found, state.history, state.class_names, image_loaders, logged_step(trainer))

@@ -80,7 +80,7 @@ class RobustConformalCallback(_Callback):
         log_online: Also replay each test loader, in order, through `predictor.online()`, and log its sets.
         per_target: For regression outputs (n, k), cover each target with a threshold of its own.
         joint: For regression outputs (n, k), cover all targets of an example at once.
-        ignore_nan: Targets that are NaN are skipped, cell by cell.
+        ignore_nan: Targets that are NaN are skipped, cell by cell. Their predictions may be NaN too.
         group_key: The key or position in a batch of each example's or row's group. Each group then counts once.
             `"example"`, unless the batch has such a key, makes the tokens or pixels of each example a group.
 
@@ -292,7 +292,7 @@ class RobustConformalCallback(_Callback):
 
     @override
     def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        self._calibrator.log_panels(trainer)
+        self._calibrator.conclude(trainer)
 
     @override
     def on_validation_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:

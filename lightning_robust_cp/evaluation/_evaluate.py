@@ -221,9 +221,13 @@ def evaluate_scored(
     }
     if online:
         tables["online"] = _tables.rolling_table(robust, standard, outcomes[len(compared) - 1], weights.of_targets)
-    by_label = _tables.label_table(scored, [robust, standard], [compared[""], compared["standard_"]])
+    by_label = _tables.label_table(
+        calibration.scorer, scored, [robust, standard], [compared[""], compared["standard_"]]
+    )
     if by_label is not None:
         tables["classes" if calibration.task.has_classes else "targets"] = by_label
+    if "classes" in tables:
+        metrics["worst_class_coverage"] = min(tables["classes"]["robust"])
     alpha = calibration.options.alpha
     evaluation = Evaluation(calibration.task.name, shard.total, alpha, calibration.rho, metrics, tables, None)
 

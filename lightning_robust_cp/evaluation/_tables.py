@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from lightning_robust_cp._math.devices import running_sum, sums_by
-from lightning_robust_cp._math.groups import masses_of
+from lightning_robust_cp._math.groups import coverage_by_kind
 from lightning_robust_cp._math.quantiles import rho_for_order
 from lightning_robust_cp._math.slabs import in_worst_slab
-from lightning_robust_cp._tasks.base import Outcome, SetRule, Task
+from lightning_robust_cp._tasks.base import Outcome, Scorer, SetRule, Task
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._scored import ScoredShard
 
@@ -49,30 +49,26 @@ def size_table(robust: Outcome, standard: Outcome, task: Task, weights: Tensor |
     return {"size": values.tolist(), "robust": shares[0], "standard": shares[1]}
 
 
-def coverage_table(name: str, kind: Tensor, robust: Tensor, standard: Tensor) -> Columns:
-    """The coverage of the rows of each `kind`."""
-    values, which, counts = kind.cpu().unique(return_inverse=True, return_counts=True)
-    rates = [(sums_by(which, hits.cpu().double()) / counts).tolist() for hits in (robust, standard)]
-    return {name: values.tolist(), "rows": counts.tolist(), "robust": rates[0], "standard": rates[1]}
+def coverage_table(name: str, kinds: Tensor, robust: Tensor, standard: Tensor, groups: Tensor | None = None) -> Columns:
+    """The coverage of the rows of each kind."""
+    present, rows = kinds.unique(return_counts=True)
+    rates = [coverage_by_kind(kinds, hits, groups).coverage.tolist() for hits in (robust, standard)]
+    return {name: present.tolist(), "rows": rows.tolist(), "robust": rates[0], "standard": rates[1]}
 
 
-def label_table(scored: ScoredShard, outcomes: list[Outcome], rules: list[SetRule]) -> Columns | None:
+def label_table(scorer: Scorer, scored: ScoredShard, outcomes: list[Outcome], rules: list[SetRule]) -> Columns | None:
     """The coverage of robust and standard sets for each class, label or target. Masks have too many to list."""
     labels = scored.labels
     if labels is None or (scored.rows is not None and scored.outputs.target.shape[1] > _MOST_CELLS):
         return None
-    hits = [outcome.covered for outcome in outcomes]
-    if scored.rows is not None:
-        thresholds = [rule.threshold_at(slice(None), labels.device) for rule in rules]
-        hits = [scored.scores <= (cut[labels] if isinstance(cut, Tensor) else cut) for cut in thresholds]
-    table = coverage_table("class", labels, *hits)
-    if scored.groups is not None:  # within each class, each group counts once
-        groups = scored.groups if scored.rows is None else scored.groups[scored.rows]
-        masses = masses_of((labels * len(groups) + groups).unique(return_inverse=True)[1])
-        which = labels.cpu().unique(return_inverse=True)[1]
-        for name, is_hit in zip(("robust", "standard"), hits, strict=True):
-            table[name] = (sums_by(which, masses * is_hit.cpu()) / sums_by(which, masses)).tolist()
-    return table
+    if scored.rows is None:
+        robust, standard = (outcome.covered for outcome in outcomes)
+        return coverage_table("class", labels, robust, standard, scored.groups)
+    by_cell = [scorer.covered_cells(scored.outputs, rule) for rule in rules]
+    robust, standard = (scored.shard.gather(covered.byte())[scored.rows, labels] for covered in by_cell)
+    return coverage_table(
+        "class", labels, robust, standard, None if scored.groups is None else scored.groups[scored.rows]
+    )
 
 
 def _row_scores(scored: ScoredShard) -> Tensor:

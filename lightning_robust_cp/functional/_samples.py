@@ -6,6 +6,7 @@ from torch import Tensor
 from lightning_robust_cp._checks import TensorLike, as_tensor, check_no_nan, resolve_divergence
 from lightning_robust_cp._math.divergences import DivergenceLike
 from lightning_robust_cp._math.two_sample import estimate_divergence
+from lightning_robust_cp._table_labels import check_columns_agree
 
 
 def _as_sample(name: str, values: TensorLike) -> Tensor:
@@ -39,6 +40,7 @@ def two_sample_divergence(reference: TensorLike, shifted: TensorLike, divergence
         0.12
     """
     resolved = resolve_divergence(divergence)
+    check_columns_agree({}, reference=reference, shifted=shifted)
     before = _as_sample("reference", reference)
     after = _as_sample("shifted", shifted)
     if before.shape[1] != after.shape[1]:

@@ -14,7 +14,13 @@ from lightning_robust_cp._checks import (
     resolve_divergence,
 )
 from lightning_robust_cp._math.divergences import DivergenceLike
-from lightning_robust_cp._math.quantiles import explain_too_few, rho_for_score, robust_order, score_of_order
+from lightning_robust_cp._math.quantiles import (
+    explain_too_few,
+    fewest_samples,
+    rho_for_score,
+    robust_order,
+    threshold_at,
+)
 
 
 def robust_threshold(
@@ -55,8 +61,9 @@ def robust_threshold(
         confidence = check_fraction("confidence", confidence)
     order = robust_order(len(vector), alpha, rho, resolved, confidence)
     if order > len(vector):
-        warnings.warn(explain_too_few(len(vector), alpha, rho, resolved, confidence), stacklevel=2)
-    return score_of_order(vector, order)
+        needed = fewest_samples(alpha, rho, resolved, confidence)
+        warnings.warn(explain_too_few(len(vector), needed, alpha, rho, confidence), stacklevel=2)
+    return threshold_at(vector, None, order / (len(vector) + 1))
 
 
 def rho_for_threshold(

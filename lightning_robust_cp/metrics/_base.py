@@ -1,5 +1,6 @@
 """What the metrics share."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
@@ -10,6 +11,7 @@ from torchmetrics import Metric
 from typing_extensions import Self, override
 
 from lightning_robust_cp._checks import TensorLike, as_tensor, check_choice, check_flag, check_integer
+from lightning_robust_cp._table_labels import check_tables_agree
 from lightning_robust_cp._tasks import TASKS, TaskName, variant_of
 from lightning_robust_cp._tasks.base import Ignored, Task
 from lightning_robust_cp._tasks.cells import CellTask
@@ -22,10 +24,14 @@ if TYPE_CHECKING:
 
 
 class ExactMetric(Metric):
-    """A metric whose state is never cast, and never shared with that of a metric with other settings."""
+    """A metric whose state is never cast, and never shared with that of a metric with other settings.
+
+    A batch that it refuses leaves it as it was. For that, `update` must make all its checks before it adds anything.
+    """
 
     is_differentiable = False
-    full_state_update = False
+    # Otherwise `forward` would clear the state before `update` has checked the batch, and lose it on an error.
+    full_state_update = True
     plot_lower_bound = 0.0
 
     def __init__(self, update_settings: object, **kwargs: object) -> None:
@@ -33,6 +39,27 @@ class ExactMetric(Metric):
         # `MetricCollection` merges metrics whose states agree after one batch. This state keeps them apart.
         digest = hashlib.blake2b(repr(update_settings).encode(), digest_size=8).digest()
         self.add_state("settings", torch.tensor(list(digest)), dist_reduce_fx="max")
+
+    @property
+    @override
+    def dtype(self) -> torch.dtype:
+        """That of list states, whatever torch's default is. A process without rows sends an empty list of it."""
+        return torch.float32
+
+    @override
+    def _wrap_update(self, update: Callable[..., None]) -> Callable[..., None]:
+        counting_update = super()._wrap_update(update)
+
+        @functools.wraps(update)
+        def all_or_nothing(*args: object, **kwargs: object) -> None:
+            before = dict(vars(self))
+            try:
+                counting_update(*args, **kwargs)
+            except Exception:
+                vars(self).update(before)  # torchmetrics has counted the batch already
+                raise
+
+        return all_or_nothing
 
     @override
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Self:
@@ -101,6 +128,7 @@ class SetMetric(ExactMetric):
         self, sets: TensorLike, target: TensorLike, embeddings: TensorLike | None = None, groups: object = None
     ) -> tuple[LabelledOutputs, Tensor]:
         """The rows, with the sets as `preds`, and which of them count."""
+        check_tables_agree({}, sets=sets, target=target, embeddings=embeddings, groups=groups)
         outputs = self._task.read_sets(
             self._checked_sets(sets), as_tensor("target", target), embeddings, self.class_dim
         )
@@ -110,5 +138,5 @@ class SetMetric(ExactMetric):
             outputs = outputs._replace(target=self._task.mark_missing(outputs.target, ignored))
         counted = self._task.is_labelled(outputs, ignored)
         if self.validate_args:
-            self._task.check_set_targets(outputs.preds, outputs.target[counted])
+            self._task.check_set_targets(outputs.preds[counted], outputs.target[counted])
         return outputs, counted

@@ -50,13 +50,17 @@ class SetSize(SetMetric):
         Raises:
             ValueError: If the shapes do not match, or a value is unusable.
         """
+        task = self._task
         if target is None:
-            matrix = self._task.sets_as_rows(self._checked_sets(sets), self.class_dim)
-            counted = torch.ones(len(matrix), dtype=torch.bool, device=matrix.device)
+            rows = task.sets_as_rows(self._checked_sets(sets), self.class_dim)
+            if self.validate_args:
+                task.check_set_targets(rows, None)
+            sizes = task.sizes(rows, None)
+            counted = torch.ones_like(sizes, dtype=torch.bool)
         else:
             outputs, counted = self._read(sets, target)
-            matrix = outputs.preds
-        self.size += (self._task.sizes(matrix) * counted).sum()
+            sizes = task.sizes(outputs.preds, outputs.target)
+        self.size += sizes.masked_fill(~counted, 0).sum()
         self.total += counted.sum()
 
     def compute(self) -> Tensor:

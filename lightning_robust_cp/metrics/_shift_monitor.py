@@ -7,18 +7,25 @@ import torch
 from torch import Tensor
 from torchmetrics.utilities import rank_zero_warn
 
-from lightning_robust_cp._math.density_ratio import Histogram
+from lightning_robust_cp._checks import TensorLike
 from lightning_robust_cp._old_pickles import upgrade_attributes
 from lightning_robust_cp.metrics._base import ExactMetric
 from lightning_robust_cp.predictor import RobustPredictor, _storage
 from lightning_robust_cp.predictor._familiarity import UNFAMILIAR
+from lightning_robust_cp.predictor._observation import observe
 from lightning_robust_cp.predictor._predictor import calibration_of
+
+_LACKS_EXAMPLES = (
+    "This calibration does not record which tokens or pixels share an example, as none before format version 3 does. "
+    "So `exceeded` may raise more false alarms than it states. Calibrate again."
+)
 
 
 class ShiftMonitor(ExactMetric):
     """How far unlabelled outputs have moved from the calibration data, in the unit of `predictor.rho`.
 
-    It counts rows in ten bins of difficulty, the number that `RobustPredictor.adapt` uses, so its memory is constant.
+    It counts examples in ten bins of difficulty, the number that `RobustPredictor.adapt` uses, so its memory is
+    constant. Of an example's tokens or pixels it takes one at random, since they are not independent.
     The value is the divergence between those counts and the calibration's, less what noise alone would give.
     `compute` warns when it clearly exceeds the predictor's rho.
 
@@ -44,38 +51,40 @@ class ShiftMonitor(ExactMetric):
 
     def __init__(self, predictor: RobustPredictor, **kwargs: object) -> None:
         calibration = calibration_of(predictor)
-        histogram = Histogram.of(calibration.reference_difficulty())
+        histogram = calibration.histogram
         weights = None if calibration.direction is None else calibration.direction.weights.tolist()
         super().__init__((histogram.edges.tolist(), weights), **kwargs)
         self._calibration = calibration
-        self._histogram = histogram
         self.add_state("counts", torch.zeros_like(histogram.counts), dist_reduce_fx="sum")
         if calibration.summary is not None:
             self.add_state("moments", torch.zeros_like(calibration.summary.moments), dist_reduce_fx="sum")
 
     def __getstate__(self) -> dict[str, Any]:
-        attributes = {name: value for name, value in super().__getstate__().items() if name != "_histogram"}
-        return {**attributes, "_calibration": _storage.to_pickled(self._calibration)}
+        return {**super().__getstate__(), "_calibration": _storage.to_pickled(self._calibration)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes = upgrade_attributes(state, "_calibration")
         super().__setstate__(attributes)
         self._calibration = _storage.from_pickled(attributes["_calibration"])
-        self._histogram = Histogram.of(self._calibration.reference_difficulty())
 
-    def update(self, preds: Tensor, embeddings: Tensor | None = None) -> None:
+    def update(self, preds: Tensor, embeddings: Tensor | None = None, mask: TensorLike | None = None) -> None:
         """Add a batch.
 
         Args:
             preds: The model's outputs, as the predictor takes them.
             embeddings: Their embeddings (n, d), for `unfamiliar`. A regression score that predicts no spread
                 always needs them.
+            mask: True or 1 for the tokens or pixels that count, such as an attention mask (n, tokens). Leave out
+                what calibration skipped. It may also have one entry for each example.
 
         Raises:
             ValueError: If a value is unusable, or embeddings are needed and missing.
         """
-        difficulty, moments = self._calibration.observe(preds, embeddings)
-        self.counts += self._histogram.count(difficulty).to(self.counts.device)
+        calibration = self._calibration
+        difficulty, sampled, moments = observe(calibration, preds, embeddings, mask, seen=self.counts.sum())
+        if len(sampled) < len(difficulty) and calibration.lacks_examples:
+            rank_zero_warn(_LACKS_EXAMPLES)
+        self.counts += calibration.histogram.count(sampled).to(self.counts.device)
         if moments is not None:
             self.moments += moments.to(self.moments.device)
 
@@ -83,7 +92,7 @@ class ShiftMonitor(ExactMetric):
         """Return the observed shift, as a scalar. Without any rows it is NaN."""
         observed = math.nan
         if self.counts.any():
-            shift = self._histogram.shift(self.counts, self._calibration.divergence)
+            shift = self._calibration.histogram.shift(self.counts, self._calibration.divergence)
             observed = shift.observed
             # `forward` also computes each single batch, which would raise a false alarm every 100 batches.
             if shift.exceeds(self._calibration.rho) and not self._in_forward:
@@ -93,11 +102,11 @@ class ShiftMonitor(ExactMetric):
             rank_zero_warn(UNFAMILIAR)
         return torch.tensor(observed, dtype=torch.float32, device=self.counts.device)
 
-    def forward(self, preds: Tensor, embeddings: Tensor | None = None) -> Tensor:
+    def forward(self, preds: Tensor, embeddings: Tensor | None = None, mask: TensorLike | None = None) -> Tensor:
         """Add a batch, and give the shift that this batch alone shows."""
         self._in_forward = True
         try:
-            return super().forward(preds, embeddings)
+            return super().forward(preds, embeddings, mask)
         finally:
             self._in_forward = False
 
@@ -107,7 +116,8 @@ class ShiftMonitor(ExactMetric):
             counts = self.counts.clone()
         if not counts.any():
             return False
-        return self._histogram.shift(counts, self._calibration.divergence).exceeds(self._calibration.rho)
+        calibration = self._calibration
+        return calibration.histogram.shift(counts, calibration.divergence).exceeds(calibration.rho)
 
     def unfamiliar(self) -> bool:
         """Test whether the embeddings differ from the calibration's by more than chance. Every rank must call it.

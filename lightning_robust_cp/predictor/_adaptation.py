@@ -11,9 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from lightning_robust_cp._math.density_ratio import Histogram, matching_weights
-from lightning_robust_cp._math.devices import running_sum
 from lightning_robust_cp._math.divergences import NAMED, level_before_shift
-from lightning_robust_cp._math.quantiles import rho_for_score
+from lightning_robust_cp._math.quantiles import rho_for_score, threshold_at
 from lightning_robust_cp.predictor._calibration import Calibration
 
 _FEW_ROWS = 100
@@ -62,9 +61,9 @@ def why_not_adaptable(calibration: Calibration) -> str | None:
 def adapt(calibration: Calibration, deployed: Tensor, residual_rho: float | None = None) -> Adapted:
     """The calibration with a rho that fits the difficulty of the `deployed` rows."""
     alpha = calibration.options.alpha
-    reference = calibration.reference_difficulty()
-    assert calibration.difficulty is not None
-    scores = calibration.scores[~calibration.difficulty.isnan()]
+    difficulty = calibration.known_difficulty()
+    reference = difficulty[~difficulty.isnan()]
+    scores = calibration.scores[~difficulty.isnan()]
     deployed = deployed.to(reference)
     weights = matching_weights(reference, deployed)
     outside = _share_outside(reference, deployed)
@@ -89,17 +88,16 @@ def adapt(calibration: Calibration, deployed: Tensor, residual_rho: float | None
     if residual_rho:
         level = level_before_shift(level, residual_rho, calibration.divergence)
 
-    ordered, order = scores.sort()
     # As in weighted conformal prediction, the new row itself takes a typical weight and counts as missed.
-    covered = running_sum(weights[order]) * (1 - outside) / (1 + concentration)
-    too_low = int((covered < level).sum())
-    is_reached = too_low < len(ordered)
+    level_inside = level / (1 - outside) if outside < 1 else math.inf
+    threshold = threshold_at(scores, weights, level_inside, new_mass=concentration)
+    is_reached = bool(threshold <= scores.max())
     if not is_reached and not is_cautious:
         warnings.append(
             "Too few calibration rows resemble the deployment rows to confirm the coverage, so the threshold is the "
             "largest calibration score. Calibrate on more rows, or raise alpha."
         )
-    threshold = ordered[too_low] if is_reached else calibration.scores.max()
+    threshold = threshold.minimum(calibration.scores.max())
     rho = rho_for_score(calibration.scores, float(threshold), alpha, calibration.divergence)
     if outside >= alpha:
         rho = math.inf

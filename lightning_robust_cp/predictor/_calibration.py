@@ -1,7 +1,5 @@
 """Everything that a calibration keeps, and the thresholds that follow from it."""
 
-import math
-import warnings
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,20 +17,19 @@ from lightning_robust_cp._checks import (
     check_integer,
     option,
 )
+from lightning_robust_cp._math.density_ratio import Histogram
 from lightning_robust_cp._math.directions import Direction
 from lightning_robust_cp._math.divergences import NAMED, Divergence
 from lightning_robust_cp._math.groups import GroupedScores
-from lightning_robust_cp._math.indexed_rows import distinct_rows, for_each_row
-from lightning_robust_cp._math.quantiles import (
-    coverage_of_order,
-    explain_too_few,
-)
+from lightning_robust_cp._math.indexed_rows import distinct_rows
+from lightning_robust_cp._math.quantiles import coverage_of_order
 from lightning_robust_cp._math.tracing import is_traced
+from lightning_robust_cp._table_labels import ColumnLabels, check_tables_agree
 from lightning_robust_cp._tasks import CLASSIFICATION
 from lightning_robust_cp._tasks.base import Ignored, Scorer, SetRule, Task
 from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, with_groups
-from lightning_robust_cp._tasks.shapes import LabelledOutputs, UnlabelledOutputs, embedding_rows, examples_of
-from lightning_robust_cp.predictor._familiarity import EmbeddingSummary, one_row_per_example
+from lightning_robust_cp._tasks.shapes import LabelledOutputs, UnlabelledOutputs, UserRows, embedding_rows
+from lightning_robust_cp.predictor._familiarity import EmbeddingSummary
 
 
 @dataclass(frozen=True)
@@ -65,13 +62,6 @@ class SetOptions(CheckedOptions):
             raise ValueError(f"`per_class` is for classification, and this is {task.name}. Leave it out.")
 
 
-class Observed(NamedTuple):
-    """The difficulty of each unlabelled row, and the moments of their embeddings, if those can be tested."""
-
-    difficulty: Tensor
-    moments: Tensor | None
-
-
 class Cutoffs(NamedTuple):
     """The order of the threshold among the scores, and with `per_class` or `per_target` the threshold of each."""
 
@@ -91,8 +81,8 @@ class Calibration:
         groups: The group of each score, unless each is its own. The cells of a row are a group by default.
         shares: Each cell's share of its row.
         grouping: `"ids"` or `"example"` if the user gave groups.
-        difficulty: How hard the model finds each row. NaN where it comes from a direction that overfits the row,
-            and for all but one row of each group.
+        difficulty: How hard the model finds each row. NaN where it comes from a direction that overfits the row.
+        is_sampled: Marks one row of each example or group, if those have several. The alarms compare with these.
         direction: The worst direction of the embeddings, if there were any.
         summary: What is kept of those embeddings, to tell unfamiliar ones.
         rho: The shift that the sets withstand.
@@ -100,6 +90,7 @@ class Calibration:
         divergence: What rho is measured in.
         class_dim: Where outputs hold their classes, if they had several rows for each example.
         logits_inferred: Whether the outputs were taken for logits without the user saying so.
+        column_labels: Those of the arguments that were tables.
         stored_cutoffs: The `cutoffs` of a file, so that sets can be made without a user's own divergence.
     """
 
@@ -111,6 +102,7 @@ class Calibration:
     shares: Tensor | None
     grouping: str | None
     difficulty: Tensor | None
+    is_sampled: Tensor | None
     direction: Direction | None
     summary: EmbeddingSummary | None
     rho: float
@@ -118,6 +110,7 @@ class Calibration:
     divergence: Divergence
     class_dim: int | None
     logits_inferred: bool
+    column_labels: ColumnLabels
     stored_cutoffs: Cutoffs | None = None
 
     @property
@@ -187,97 +180,59 @@ class Calibration:
         sizes = {scores.n: scores for scores in by_label}
         return min(coverage_of_order(self._order_among(sizes[n]), n, true_rho, self.divergence) for n in sizes)
 
-    def why_infinite(self) -> str | None:
-        """What the user must be told if some labels are in every set."""
-        n = self.grouped.n
-        class_thresholds = self.cutoffs.class_thresholds
-        if self.rho == math.inf:
-            return "rho is infinite, so every set holds everything."
-        if self.cutoffs.order > n:
-            message = explain_too_few(n, self.options.alpha, self.rho, self.divergence, self.options.confidence)
-            return message if self.grouping is None else f"{message} Each group counts as one sample."
-        if self.threshold == math.inf:
-            return (
-                "The threshold is infinite, so every set holds everything: too many calibration targets have an "
-                "infinite score. Check for `-inf` logits or zero probabilities on true labels."
-            )
-        if class_thresholds is not None and class_thresholds.isinf().any() and self.options.per_target:
-            return (
-                f"{int(class_thresholds.isinf().sum())} of {len(class_thresholds)} targets have too few calibration "
-                "rows, so their intervals are infinite. Add rows that have them, raise alpha or lower rho."
-            )
-        if class_thresholds is not None and class_thresholds.isinf().any():
-            return (
-                f"{int(class_thresholds.isinf().sum())} of {len(class_thresholds)} classes have too few calibration "
-                "rows for a threshold of their own, so they are in every set. Add rows of those classes, raise alpha "
-                "or lower rho."
-            )
-        return None
-
     # New rows
 
-    def _read(self, preds: TensorLike, embeddings: TensorLike | None) -> UnlabelledOutputs:
-        """Checked rows of a user's outputs. A traced graph checks no values."""
+    def check_preds(self, preds: Tensor, rows: UserRows) -> None:
+        """Refuse unlabelled rows that would get wrong sets. With `ignore_nan`, a NaN forecast just gets NaN bounds."""
+        if self.options.ignore_nan and not self.task.has_classes:
+            preds = preds.masked_fill(preds.isnan(), 1)
+        self.scorer.check_preds(preds, self.logits_inferred, rows)
+
+    def read_unlabelled(self, preds: TensorLike, embeddings: TensorLike | None) -> UnlabelledOutputs:
+        """Checked rows, ready for their sets. A traced graph checks no values."""
         outputs = self.scorer.read(as_work_tensor("preds", preds), self.class_dim)
+        if not self.scorer.needs_embeddings:
+            embeddings = None
         if embeddings is not None:
             matrix = embedding_rows(embeddings, outputs.lead, outputs.class_dim, outputs.preds.device)
             outputs = outputs._replace(embeddings=matrix)
         if not is_traced():
-            self.scorer.check_preds(outputs.preds, self.logits_inferred)
+            check_tables_agree(self.column_labels, preds=preds, embeddings=embeddings)
+            self.check_preds(outputs.preds, UserRows(outputs.lead[0]))
             if outputs.embeddings is not None:
                 check_finite("embeddings", distinct_rows(outputs.embeddings))
-        return outputs
-
-    def read_unlabelled(self, preds: TensorLike, embeddings: TensorLike | None) -> UnlabelledOutputs:
-        """Checked rows, ready for their sets."""
-        return self.scorer.with_scale(self._read(preds, embeddings if self.scorer.needs_embeddings else None))
+        return self.scorer.with_scale(outputs)
 
     def read_labelled(
         self, preds: TensorLike, target: TensorLike, embeddings: TensorLike | None, groups: object = None
     ) -> tuple[LabelledOutputs, Tensor]:
         """The rows of a user's outputs that count, not yet checked, and their indices."""
+        check_tables_agree(self.column_labels, preds=preds, target=target, embeddings=embeddings, groups=groups)
         outputs = self.task.read(as_work_tensor("preds", preds), target, embeddings, self.class_dim)
         if groups is None and self.grouping == BY_EXAMPLE:
             groups = BY_EXAMPLE
         return self.task.drop_unlabelled(with_groups(outputs, groups), self.options.ignored)
 
-    def observe(self, preds: TensorLike, embeddings: TensorLike | None) -> Observed:
-        """What unlabelled outputs show."""
-        outputs = self._read(preds, None)
-        difficulty = self.scorer.difficulty(outputs.preds)
-        device = outputs.preds.device
-        examples = examples_of(outputs.lead, device)
-        is_sampled = one_row_per_example(examples, len(outputs.preds), self.scorer.seed, device)
-        is_binned = slice(None) if self.grouping is None else is_sampled
-        if difficulty is not None and (embeddings is None or self.summary is None):
-            return Observed(difficulty[is_binned], None)
-        if embeddings is None or self.direction is None:
-            self.reference_difficulty()  # raises its own advice if it was the calibration that had no embeddings
-            raise ValueError(
-                "This regression score predicts no spread, so a shift shows only in the embeddings. Pass `embeddings`."
-            )
-        try:
-            matrix = embedding_rows(embeddings, outputs.lead, outputs.class_dim, device)
-            distinct = distinct_rows(matrix)
-            check_finite("embeddings", distinct)
-            self.direction.check_width(distinct)
-        except ValueError as error:
-            if difficulty is None:
-                raise
-            # The difficulty can do without them.
-            warnings.warn(f"The embeddings are left out, so they cannot be tested. {error}", stacklevel=3)
-            return Observed(difficulty[is_binned], None)
-        if difficulty is None:
-            difficulty = for_each_row(self.direction, matrix)
-        if self.summary is None:
-            return Observed(difficulty[is_binned], None)
-        return Observed(difficulty[is_binned], self.summary.moments_of(matrix[is_sampled], difficulty[is_sampled]))
+    # What deployment rows are compared with
 
-    def reference_difficulty(self) -> Tensor:
-        """The difficulty of the calibration rows that deployment rows can be compared with."""
+    def known_difficulty(self) -> Tensor:
+        """`difficulty`, or an error that says how to get one."""
         if self.difficulty is None:
             raise ValueError(
                 "This calibration cannot tell hard rows from easy ones without labels. Calibrate with `embeddings`, "
                 "or with a score that predicts a spread ('normalized' or 'cqr')."
             )
-        return self.difficulty[~self.difficulty.isnan()]
+        return self.difficulty
+
+    @property
+    def lacks_examples(self) -> bool:
+        """Whether its rows were tokens or pixels, and it does not know which of them are independent."""
+        return self.class_dim is not None and self.is_sampled is None and self.grouping is None
+
+    @cached_property
+    def histogram(self) -> Histogram:
+        """Of the difficulty of independent rows."""
+        difficulty = self.known_difficulty()
+        if self.is_sampled is not None:
+            difficulty = difficulty[self.is_sampled]
+        return Histogram.of(difficulty[~difficulty.isnan()])

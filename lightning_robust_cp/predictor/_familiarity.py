@@ -121,17 +121,6 @@ def _edges(values: Tensor) -> Tensor:
     return torch.maximum((quantiles + ordered[following]) / 2, beyond_rounding)
 
 
-def one_row_per_example(examples: Tensor | None, count: int, seed: int, device: torch.device) -> Tensor:
-    """A mask of one random row of each example, since the rows of one example are not independent."""
-    if examples is None:
-        return torch.ones(count, dtype=torch.bool, device=device)
-    shuffled = hashed(torch.arange(count, device=device), seed, Stream.EXAMPLE_ROW).argsort()
-    in_order, order = examples[shuffled].sort(stable=True)
-    is_first = torch.ones(count, dtype=torch.bool, device=device)
-    is_first[1:] = in_order[1:] != in_order[:-1]
-    return torch.zeros_like(is_first).scatter_(0, shuffled[order], is_first)
-
-
 def _at_most(mask: Tensor, limit: int, seed: int) -> Tensor:
     priority = hashed(torch.arange(len(mask), device=mask.device), seed, Stream.SUMMARY)
     if int(mask.sum()) <= limit:
@@ -153,16 +142,15 @@ def _principal_components(block: Tensor, shard: RowShard, seed: int) -> Tensor:
     return components
 
 
-def summarise(scored: ScoredShard, difficulty: Tensor, seed: int) -> EmbeddingSummary | None:
+def summarise(scored: ScoredShard, difficulty: Tensor, is_sampled: Tensor, seed: int) -> EmbeddingSummary | None:
     """Fit the components on one half of the rows, and take the other as the reference. None if they are too few.
 
-    `difficulty` is that of the rows of all processes. The halves are those of the worst direction, which may be it.
+    `difficulty` and `is_sampled`, which marks independent rows, are for the rows of all processes. The halves are
+    those of the worst direction, which may be the difficulty.
     """
     shard = scored.shard
     embeddings = scored.outputs.embeddings
     assert embeddings is not None
-    device = embeddings.device
-    is_sampled = one_row_per_example(scored.independent_units(), shard.total, seed, device)
     half = scored.first_half(seed)
     most_rows = min(_MOST_FITTING_ROWS, max(_MOST_FITTING_ENTRIES // embeddings.shape[1], _FEWEST_REFERENCE_ROWS))
     is_fitting = _at_most(is_sampled & half, most_rows, seed)

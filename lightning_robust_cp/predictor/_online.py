@@ -12,6 +12,7 @@ from lightning_robust_cp._math.divergences import DivergenceLike
 from lightning_robust_cp._math.groups import GroupedScores, draw_by_mass, masses_of
 from lightning_robust_cp._math.tracking import Tracker
 from lightning_robust_cp._paths import PathLike
+from lightning_robust_cp._table_labels import check_tables_agree
 from lightning_robust_cp.predictor import _files, _storage
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._scored import ScoredShard, score_checked_shard
@@ -153,11 +154,13 @@ class OnlinePredictor(nn.Module):
             return
         shard = RowShard.of_one_process(len(index), index.device)
         scored = score_checked_shard(scorer, outputs, shard, scorer.noise_from_content(outputs.preds))
-        if sets is None and not scorer.scores_cells:
-            covered = scorer.outcomes(scored.outputs, scored.noise, scored.scores, [self._trackers.rule])[0].covered
+        if sets is not None:
+            check_tables_agree(calibration.column_labels, preds=preds, target=target, sets=sets)
+            covered = self._covered_by(as_work_tensor("sets", sets), as_work_tensor("target", target), scored, index)
+        elif scored.rows is not None:
+            covered = scorer.covered_cells(scored.outputs, self._trackers.rule)[scored.rows, scored.labels]
         else:
-            issued = as_work_tensor("sets", self(preds, embeddings) if sets is None else sets)
-            covered = self._covered_by(issued, as_work_tensor("target", target), scored, index)
+            covered = scorer.outcomes(scored.outputs, scored.noise, scored.scores, [self._trackers.rule])[0].covered
         if len(scored.scores):
             self._trackers = self._trackers.updated(*_on_cpu(scored), ~covered.cpu())
 
@@ -167,11 +170,12 @@ class OnlinePredictor(nn.Module):
         outputs = scored.outputs
         issued = task.read_sets(task.check_sets(sets, check_values=True), target, None, outputs.class_dim)
         members = issued.preds.to(index.device)[index]
+        columns = self._calibration.scorer.num_classes
+        if task.has_classes and scored.rows is None and members.shape[1] != columns:
+            raise ValueError(f"`sets` must have {columns} columns, as this predictor's do, got {members.shape[1]}.")
+        task.check_set_targets(members, outputs.target)
         if scored.rows is not None:
             return task.covers_cells(members, outputs.target)[scored.rows, scored.labels]
-        columns = self._calibration.scorer.num_classes
-        if task.has_classes and members.shape[1] != columns:
-            raise ValueError(f"`sets` must have {columns} columns, as this predictor's do, got {members.shape[1]}.")
         return task.covers(members, outputs.target, task.has_target(outputs.target))
 
     def save(self, path: PathLike) -> None:

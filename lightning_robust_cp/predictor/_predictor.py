@@ -14,6 +14,8 @@ from lightning_robust_cp._tasks import TaskName
 from lightning_robust_cp.predictor import _adaptation, _files, _storage
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._familiarity import UNFAMILIAR
+from lightning_robust_cp.predictor._infinite import why_infinite
+from lightning_robust_cp.predictor._observation import observe
 from lightning_robust_cp.predictor._online import OnlinePredictor, Trackers, restore_trackers
 from lightning_robust_cp.scores._registry import Score, describe_score
 
@@ -94,7 +96,8 @@ class RobustPredictor(nn.Module):
         Returns:
             Booleans (n, classes), or for regression the lower and upper bounds (n, 2). Per-token and per-pixel
             outputs keep their layout. Several labels give booleans in the shape of `preds`, and several targets
-            bounds (n, k, 2). An interval whose lower bound is the larger is empty.
+            bounds (n, k, 2). Bounds are rounded outwards. An interval whose lower bound is the larger is empty. With
+            `ignore_nan`, a prediction that is NaN gets NaN bounds.
 
         Raises:
             ValueError: If `preds` has other columns than in calibration, holds NaN, or is on another scale.
@@ -126,7 +129,12 @@ class RobustPredictor(nn.Module):
         return scorer.scores(scorer.with_scale(outputs), scorer.noise_from_content(outputs.preds)).scores
 
     def adapt(
-        self, preds: TensorLike, embeddings: TensorLike | None = None, *, residual_rho: float | None = None
+        self,
+        preds: TensorLike,
+        embeddings: TensorLike | None = None,
+        *,
+        residual_rho: float | None = None,
+        mask: TensorLike | None = None,
     ) -> "RobustPredictor":
         """Fit rho to unlabelled deployment outputs.
 
@@ -138,6 +146,7 @@ class RobustPredictor(nn.Module):
             embeddings: Their embeddings (n, d). With them, it warns if the inputs are unfamiliar. A regression
                 score that predicts no spread needs them.
             residual_rho: A further shift to withstand, beyond what the outputs show.
+            mask: Which tokens or pixels count, as for `ShiftMonitor.update`.
 
         Returns:
             A new predictor. It warns where its assumption is in doubt.
@@ -151,7 +160,7 @@ class RobustPredictor(nn.Module):
             raise ValueError(refusal)
         if residual_rho is not None:
             residual_rho = check_non_negative("residual_rho", residual_rho)
-        difficulty, moments = self.calibration.observe(preds, embeddings)
+        difficulty, _, moments = observe(self.calibration, preds, embeddings, mask)
         if len(difficulty) == 0:
             raise ValueError("`preds` has no rows. Pass the model's outputs on deployment data.")
         adapted = _adaptation.adapt(self.calibration, difficulty, residual_rho)
@@ -282,7 +291,7 @@ class RobustPredictor(nn.Module):
 
 def make_predictor(calibration: Calibration) -> RobustPredictor:
     """For a public function that has just made `calibration`: its caller is warned of an infinite threshold."""
-    message = calibration.why_infinite()
+    message = why_infinite(calibration)
     if message is not None:
         warnings.warn(message, stacklevel=3)
     return RobustPredictor(calibration)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.directions import Direction
-from lightning_robust_cp._math.groups import GroupedScores, first_half_of
+from lightning_robust_cp._math.groups import GroupedScores, first_half_of, lowest_of_each
 from lightning_robust_cp._math.indexed_rows import for_each_row
-from lightning_robust_cp._math.random import Stream
+from lightning_robust_cp._math.random import Stream, hashed
 from lightning_robust_cp._tasks.base import ScoredRows, Scorer
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 
@@ -57,6 +57,14 @@ class ScoredShard:
         if self.groups is not None or self.outputs.examples is None:
             return self.groups
         return self.shard.gather(self.outputs.examples)
+
+    def one_row_of_each_unit(self, seed: int) -> Tensor:
+        """A mask of rows that are independent: a random one of each group or example."""
+        units = self.independent_units()
+        places = torch.arange(self.shard.total, device=self.scores.device)
+        if units is None:
+            return torch.ones_like(places, dtype=torch.bool)
+        return lowest_of_each(units, hashed(places, seed, Stream.EXAMPLE_ROW))
 
     def with_projection(self, direction: Direction | None, known: Tensor | None = None) -> "ScoredShard":
         """Add the rows' places along a direction, if there are embeddings. This process's may be `known` already."""

@@ -1,5 +1,7 @@
 """The stored form of a calibration: tensors and builtins, under a format version."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
@@ -14,7 +16,7 @@ from lightning_robust_cp.predictor._calibration import Calibration, Cutoffs, Set
 from lightning_robust_cp.predictor._familiarity import EmbeddingSummary
 from lightning_robust_cp.scores._registry import BY_NAME, Score, describe_score, resolve_score
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PREDICTOR_FORMAT = "lightning_robust_cp.predictor"
 CALLBACK_FORMAT = "lightning_robust_cp.callback"
 
@@ -28,10 +30,12 @@ _PLAIN_FIELDS = (
     "shares",
     "grouping",
     "difficulty",
+    "is_sampled",
     "rho",
     "rho_source",
     "class_dim",
     "logits_inferred",
+    "column_labels",
 )
 
 
@@ -80,15 +84,42 @@ def check_version(state: StoredState) -> None:
 
 def _migrated(state: StoredState) -> StoredState:
     """The state with the keys of the current version."""
-    if state["version"] > 1:
-        return state
-    return {
-        **state,
-        **dict.fromkeys(("groups", "shares", "grouping", "summary")),
-        **dict.fromkeys(("ignore_nan", "per_target", "joint"), False),
-        "per_class": state["class_thresholds"] is not None,
-        "learned": {},
-    }
+    if state["version"] < 2:
+        state = {
+            **state,
+            **dict.fromkeys(("groups", "shares", "grouping", "summary")),
+            **dict.fromkeys(("ignore_nan", "per_target", "joint"), False),
+            "per_class": state["class_thresholds"] is not None,
+            "learned": {},
+        }
+    if state["version"] < 3:
+        state = {**state, "is_sampled": None, "column_labels": {}}
+    return state
+
+
+def _with_too_few_groups_mended(calibration: Calibration) -> Calibration:
+    """Version 2 stored one of the smallest scores as the threshold of a class or target with too few groups."""
+    if calibration.groups is None:
+        return calibration
+    order, stored = calibration.cutoffs
+    is_changed = order > calibration.grouped.n
+    if stored is not None and calibration.grouping is not None:
+        fresh = replace(calibration, stored_cutoffs=None)
+        if isinstance(calibration.divergence.f, AbsentFunction):  # the pooled order tells the level, or a higher one
+            alpha = max(1 - order / (calibration.grouped.n + 1), 1e-12)
+            fresh = replace(fresh.with_options(alpha=alpha), rho=0.0, divergence=NAMED["chi2"])
+        assert fresh.cutoffs.class_thresholds is not None
+        mended = stored.masked_fill(fresh.cutoffs.class_thresholds.isposinf(), math.inf)
+        is_changed = not mended.equal(stored)
+        calibration = replace(calibration, stored_cutoffs=Cutoffs(order, mended))
+    if is_changed:
+        warnings.warn(
+            "This calibration has too few groups or examples, in all or for some class or target. The release that "
+            "stored it gave those a finite threshold, which covered too little. It is now infinite. Calibrate again "
+            "on more data.",
+            stacklevel=4,
+        )
+    return calibration
 
 
 def _on_cpu(value: Any) -> Any:
@@ -127,7 +158,7 @@ def from_state(state: StoredState, score: Score | None, divergence: DivergenceLi
         task = variant_of(TASKS[state["task"]], per_target=state["per_target"], joint=state["joint"])
         assert task is not None
         scorer = make_scorer(task, score, state["columns"], state["probabilities"], state["seed"])
-        return Calibration(
+        calibration = Calibration(
             **{name: state[name] for name in _PLAIN_FIELDS},
             scorer=replace(scorer, learned=state["learned"]),
             summary=None if state["summary"] is None else EmbeddingSummary(**state["summary"]),
@@ -138,6 +169,7 @@ def from_state(state: StoredState, score: Score | None, divergence: DivergenceLi
         )
     except (KeyError, TypeError) as error:
         raise ValueError(f"The stored calibration is incomplete ({error!r}). Calibrate and save it again.") from error
+    return _with_too_few_groups_mended(calibration) if state["version"] == 2 else calibration
 
 
 def to_pickled(calibration: Calibration) -> StoredState:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.predictor._calibration import Calibration
+from lightning_robust_cp.predictor._infinite import why_infinite
 
 _STANDARD_ERRORS = 2
 
@@ -87,7 +88,7 @@ def verdict(calibration: Calibration, own: Evaluation | None, test: Evaluation |
             tone = "bad"
             coverage = f"No. {figures}"
             advice = "Calibrate on labelled data from the new source, or follow it with `predictor.online()`."
-    if (warning := calibration.why_infinite()) is not None:
+    if (warning := why_infinite(calibration)) is not None:
         headline = "Some or all of the sets say nothing"
         tone = "bad"
         advice = warning

@@ -45,9 +45,8 @@ class Examples(NamedTuple):
         sample = selections[0]
         size = first.examples * first.width
         preds = sample.preds.new_full((size, sample.preds.shape[1]), task.filler(probabilities))
-        target = torch.full(
-            (size,), math.nan, dtype=torch.promote_types(sample.target.dtype, torch.float32), device=preds.device
-        )
+        dtype = torch.promote_types(task.target_dtype(sample.target), torch.float32)
+        target = torch.full((size,), math.nan, dtype=dtype, device=preds.device)
         for selection, cells in zip(selections, located, strict=True):
             assert cells is not None
             values = task.mark_missing(selection.target.to(target.dtype)[:, None], self.ignored)[:, 0]

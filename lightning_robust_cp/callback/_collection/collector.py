@@ -280,6 +280,7 @@ class Collector:
             groups=columns.get("groups"),
             cells=_cells_of(keys, all_keys),
             condensed_by=self._condenser.scorer,
+            positions=examples,
         )
         return Collected(
             outputs=outputs,

@@ -14,7 +14,7 @@ from lightning_robust_cp._tasks.condensed import FEWEST_CLASSES
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.callback._capture.embeddings import predictions_as_covariates
-from lightning_robust_cp.callback._collection.loaders import SKIPPED
+from lightning_robust_cp.callback._collection.loaders import ROW_BITS, SKIPPED
 
 MOST_KEPT_BYTES = 2**29  # of logits, over all ranks
 
@@ -60,5 +60,6 @@ class Condenser:
             columns["covariates"] = predictions_as_covariates(preds)
         # A row's place among those of all ranks is not known yet, so its key gives its draw.
         noise = scorer.noise(columns["keys"], Stream.CONDENSED)
+        outputs = LabelledOutputs(preds, columns["target"], positions=columns["keys"] >> ROW_BITS)
         with no_autocast(preds.device):
-            return {**columns, "preds": scorer.condense(LabelledOutputs(preds, columns["target"]), noise)}
+            return {**columns, "preds": scorer.condense(outputs, noise)}
