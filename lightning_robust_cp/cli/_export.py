@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lightning_robust_cp import RobustPredictor, _paths
 from lightning_robust_cp._extras import require
-from lightning_robust_cp.cli._settings import load_checkpoint, stored_settings
+from lightning_robust_cp.cli._settings import Section, load_checkpoint, stored_settings
 from lightning_robust_cp.demo import TimmClassifier
 
 _CHECKED_IMAGES = 5
@@ -36,14 +36,22 @@ def _check(graph: bytes, served: _WithSets, images: Tensor) -> None:
         raise RuntimeError("onnxruntime gives other results than torch, so nothing was written. Use `torch.export`.")
 
 
-def export(path: str, output: str | None, image_size: int | None, prefix: str | None) -> str:
-    """Write the model and its predictor as one graph from `images` to `sets` and `logits`, and return its path."""
+def export(path: str, output: str | None, image_size: int | None, prefix: str | None, model: Section) -> str:
+    """Write the model and its predictor as one graph from `images` to `sets` and `logits`, and return its path.
+
+    `model` holds the settings of the model that the user has given.
+    """
     require("onnxscript")
     output = output or f"{os.path.splitext(path)[0]}.onnx"
     if _paths.are_same(path, output):
         raise ValueError(f"The export would overwrite {path}. Choose another --output.")
     checkpoint = load_checkpoint(path, weights_only=True)
-    settings = stored_settings(checkpoint)
+
+    def is_given_or_unused(flag: str) -> bool:
+        return not flag.startswith("model.") or flag.removeprefix("model.") in model
+
+    settings = stored_settings(checkpoint, path, is_given_or_unused)
+    settings.model.update(model)
     if "name" not in settings.model:
         raise ValueError(f"{path} is not from `robust-cp fit`. Export your own model as examples/serve_onnx.py does.")
     image_size = image_size or settings.data.get("image_size")

@@ -1,6 +1,7 @@
 """Parses the command line. It imports nothing heavy until a command needs it, so that `--help` is quick."""
 
 import argparse
+import json
 import sys
 
 from lightning_robust_cp._extras import require
@@ -29,6 +30,8 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--output", help="by default the checkpoint's path with .onnx")
     export.add_argument("--image_size", type=int, help="for a checkpoint that does not record it")
     export.add_argument("--prefix", help="which callback's calibration, if there are several")
+    export.add_argument("--model.name", dest="name", help="if the checkpoint's points to a hub or a folder")
+    export.add_argument("--model.model_kwargs", dest="model_kwargs", type=json.loads, help="likewise, as JSON")
     workspace = commands.add_parser("workspace", help="create a W&B workspace for the callback's keys")
     workspace.add_argument("--entity", required=True)
     workspace.add_argument("--project", required=True)
@@ -53,7 +56,9 @@ def _run(options: argparse.Namespace) -> None:
         checkpoint = options.checkpoint or options.ckpt_path
         if checkpoint is None:
             raise ValueError("`export` needs a checkpoint. Pass its path.")
-        print(export(checkpoint, options.output, options.image_size, options.prefix))
+        given = {"name": options.name, "model_kwargs": options.model_kwargs}
+        model = {name: value for name, value in given.items() if value is not None}
+        print(export(checkpoint, options.output, options.image_size, options.prefix, model))
     else:
         from lightning_robust_cp.reporting._wandb import workspace
 

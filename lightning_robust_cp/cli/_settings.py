@@ -1,8 +1,11 @@
 """The settings that a checkpoint was made with, as defaults for the command."""
 
+import textwrap
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from lightning_robust_cp._math.divergences import NAMED
+from lightning_robust_cp.cli._allowed import checks_for
 from lightning_robust_cp.demo._model import SETTINGS_KEY
 from lightning_robust_cp.predictor._files import callback_states, load_file
 from lightning_robust_cp.predictor._storage import StoredState
@@ -12,6 +15,8 @@ Section = dict[str, Any]
 
 _MODEL_SETTINGS = ("name", "learning_rate", "model_kwargs")
 _SET_OPTIONS = ("alpha", "delta", "confidence", "non_empty", "seed")
+# The stored calibration works without a user's own code for these, or asks for it when it is needed.
+_REPLACEABLE = ("robust_cp.rho", "robust_cp.score", "robust_cp.divergence")
 
 
 class StoredSettings(NamedTuple):
@@ -40,15 +45,6 @@ def _callback_settings(state: StoredState) -> Section:
     return settings
 
 
-def _is_built_in(name: str, value: object) -> bool:
-    """Opening a checkpoint must not import or run code that it names. A user passes their own again."""
-    if isinstance(value, dict):
-        return str(value.get("class_path")).startswith("lightning_robust_cp.")
-    if name in ("divergence", "rho", "score") and isinstance(value, str):
-        return "." not in value
-    return True
-
-
 def load_checkpoint(path: str, weights_only: bool) -> StoredState:
     checkpoint = load_file(path, weights_only)
     if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
@@ -56,15 +52,43 @@ def load_checkpoint(path: str, weights_only: bool) -> StoredState:
     return checkpoint
 
 
-def stored_settings(checkpoint: StoredState) -> StoredSettings:
+def _recorded(checkpoint: StoredState) -> StoredSettings:
     hyperparameters = checkpoint.get("hyper_parameters", {})
     model = {name: hyperparameters[name] for name in _MODEL_SETTINGS if name in hyperparameters}
     recorded = checkpoint.get(SETTINGS_KEY, {})
     data = recorded.get("data", {})
-    callback = {name: value for name, value in (recorded.get("robust_cp") or {}).items() if _is_built_in(name, value)}
+    callback = recorded.get("robust_cp") or {}
     states = callback_states(checkpoint)
     if states and not callback:
         callback = _callback_settings(states[0])
     if states and not data and states[0]["class_names"]:
         data = {"class_names": list(states[0]["class_names"])}
-    return StoredSettings({**model, "pretrained": False}, data, callback)
+    return StoredSettings(model, dict(data), dict(callback))
+
+
+def stored_settings(checkpoint: StoredState, path: str, is_given: Callable[[str], bool]) -> StoredSettings:
+    """The settings of the checkpoint at `path` that are plain. `is_given` tells whether the user has set a flag.
+
+    Raises:
+        ValueError: If another one is needed, and the user has not given it.
+    """
+    settings = _recorded(checkpoint)
+    checks = checks_for(path)
+    for part, section in settings._asdict().items():
+        for name, value in list(section.items()):
+            flag = f"{part}.{name}"
+            if flag not in checks:
+                raise ValueError(
+                    f"{path} has the unknown setting {flag!r}. Upgrade lightning-robust-cp, or train again."
+                )
+            if checks[flag](value):
+                continue
+            if flag not in _REPLACEABLE and not is_given(flag):
+                shown = textwrap.shorten(repr(value), 120)
+                raise ValueError(
+                    f"{path} sets {flag} to {shown}, which could load code or files from elsewhere. If you trust it, "
+                    f"pass --{flag} yourself."
+                )
+            del section[name]
+    settings.model["pretrained"] = False
+    return settings

@@ -54,6 +54,10 @@ def _with_readable_configs(arguments: list[str], folder: str) -> list[str]:
     return readable
 
 
+def _has_flag(arguments: list[str], flag: str) -> bool:
+    return any(argument.startswith(f"--{flag}") for argument in arguments)
+
+
 def _output_path(trainer: pl.Trainer, name: str) -> str:
     return _paths.join(trainer.log_dir or trainer.default_root_dir, name)
 
@@ -122,7 +126,13 @@ class _CLI(LightningCLI):
                     raise ValueError(f"`{command}` needs a calibrated model. Pass its file as --ckpt_path.")
                 return
             weights_only = self.config[command].get("weights_only") is not False
-            stored = stored_settings(load_checkpoint(str(path), weights_only))
+            given = self.config[command]
+            defaults = self._parser(command).get_defaults()
+
+            def is_given(flag: str) -> bool:
+                return _has_flag(arguments, flag) or given[flag] != defaults[flag]
+
+            stored = stored_settings(load_checkpoint(str(path), weights_only), str(path), is_given)
             self._parser(command).set_defaults(
                 {f"{part}.{name}": value for part, values in stored._asdict().items() for name, value in values.items()}
             )
@@ -130,7 +140,7 @@ class _CLI(LightningCLI):
         config = self.config[command]
         # The weights settle the model, whatever a config file says.
         for name, value in stored.model.items():
-            if not any(argument.startswith(f"--model.{name}") for argument in arguments):
+            if not _has_flag(arguments, f"model.{name}"):
                 config["model"][name] = value
         _warn_of_other_images(stored, config["data"], arguments)
 

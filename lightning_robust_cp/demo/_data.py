@@ -6,13 +6,14 @@ from pathlib import Path
 import lightning.pytorch as pl
 import torch
 import torch.nn.functional as F
-from torch.utils.data import DataLoader, Dataset, TensorDataset, random_split
+from torch.utils.data import DataLoader, Dataset, TensorDataset
 from torchvision import transforms
 
 from lightning_robust_cp import _paths
 from lightning_robust_cp._checks import check_fraction, check_integer
 from lightning_robust_cp._extras import require
 from lightning_robust_cp.demo._folders import ImageFiles, find_part, subfolders
+from lightning_robust_cp.demo._split import split_by_path, split_by_position
 
 _TEST_DIGITS = 500
 _PARTS_OF_STAGE = {"fit": ("train", "val"), "validate": ("val",), "test": ("test",), "predict": ("predict",)}
@@ -27,13 +28,15 @@ class ImageDataModule(pl.LightningDataModule):
             test set: a real shift.
         image_size: The side length that images are resized and cropped to.
         batch_size: Images in a batch.
-        val_fraction: The share of `train` that is held out where there is no `val`.
+        val_fraction: The share of `train` that is held out where there is no `val`. Each file's path decides.
         num_workers: Processes that load data.
         seed: For the held-out split.
         mean: Subtracted from each channel of folder images. The default is ImageNet's.
         std: Each channel of folder images is divided by it.
         class_names: The classes, in the order of the model's outputs. By default the folders in `train`, sorted.
     """
+
+    _splits_by_position = False  # `TimmClassifier` sets it for weights that were trained on such a split
 
     def __init__(
         self,
@@ -97,10 +100,21 @@ class ImageDataModule(pl.LightningDataModule):
                 return {part: self._part("test")}
             return {part: ImageFiles(str(self.root), None, self._transform)}
         if part in ("train", "val") and not self._folder("val"):
-            shares = [1 - self.val_fraction, self.val_fraction]
-            train, val = random_split(self._part("train"), shares, torch.Generator().manual_seed(self.seed))
+            images = self._part("train")
+            if isinstance(images, ImageFiles) and not self._splits_by_position:
+                train, val = split_by_path(images, self.val_fraction, self.seed)
+            else:
+                train, val = split_by_position(images, self.val_fraction, self.seed)
             return {"train": train, "val": val}
         return {part: self._part(part)}
+
+    def _holds_out_files(self) -> bool:
+        return self._folder("train") is not None and self._folder("val") is None
+
+    def _split_by_position(self, wanted: bool) -> None:
+        if wanted != self._splits_by_position:
+            self._splits_by_position = wanted
+            self._datasets = {}
 
     def _dataset(self, part: str) -> Dataset:
         datasets = self._datasets if part in self._datasets else self._read(part)

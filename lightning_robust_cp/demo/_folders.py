@@ -1,21 +1,17 @@
-"""Finds and decodes images in folders as people keep them."""
+"""Finds images in folders as people keep them."""
 
-import os
 from collections.abc import Callable, Iterator
-from functools import cache
 from pathlib import Path, PurePosixPath
 
-import numpy as np
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
-from PIL import Image, ImageOps
+from PIL import Image
 from torch.utils.data import Dataset
 
 from lightning_robust_cp import _paths
+from lightning_robust_cp.demo._images import is_image, read_image
 
 _FOLDER_NAMES = {"val": ("val", "valid", "validation")}
-# Pillow recognises these, but cannot decode them by itself.
-_NOT_DECODED = ("BUFR", "EPS", "GRIB", "HDF5", "MPEG", "WMF")
 _UNLABELLED = -100
 
 
@@ -62,44 +58,6 @@ def _relative_files(folder: str) -> list[tuple[str, ...]]:
     return [path.relative_to(top).parts for path in _walk(top, above - {top.resolve()})]
 
 
-@cache
-def _image_suffixes() -> set[str]:
-    formats = Image.registered_extensions()
-    return {suffix for suffix, name in formats.items() if name in {*Image.OPEN, "MPO"} and name not in _NOT_DECODED}
-
-
-def _to_eight_bits(image: Image.Image) -> Image.Image:
-    """Grey levels beyond 8 bits. Their range is the smallest of 0-1 (for floats), 0-255 and 0-65535 that fits."""
-    levels = np.asarray(image).astype(np.float64)
-    if not (levels.min() >= 0 and levels.max() < 2**16):
-        raise ValueError(f"its values run from {levels.min():g} to {levels.max():g}, not within 0-1 or 0-65535")
-    if image.mode == "F" and levels.max() <= 1:
-        levels = levels * 255
-    elif levels.max() > 255:
-        levels = levels // 256
-    return Image.fromarray(levels.round().astype(np.uint8))
-
-
-def _as_rgb(image: Image.Image) -> Image.Image:
-    """The image as a viewer shows it: upright, and on white."""
-    image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):
-        image = _to_eight_bits(image)
-    if "A" in image.getbands() or "transparency" in image.info:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    return image.convert("RGB")
-
-
-def read_image(path: _paths.PathLike) -> Image.Image:
-    try:
-        with _paths.open_to_read(path) as file, Image.open(file) as image:
-            return _as_rgb(image)
-    except Image.UnidentifiedImageError as error:
-        raise OSError(f"{path} is damaged, or is no image. Replace or remove it.") from error
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
-        raise OSError(f"The image {path} cannot be read: {error}. Replace or remove it.") from error
-
-
 class ImageFiles(Dataset):
     """The images under a folder. With `classes`, each one's label is the name of the subfolder that it is in."""
 
@@ -109,8 +67,7 @@ class ImageFiles(Dataset):
         images: list[tuple[str, ...]] = []
         skipped: list[tuple[str, ...]] = []
         for parts in _relative_files(folder):
-            is_image = os.path.splitext(parts[-1])[1].lower() in _image_suffixes()
-            (images if is_image else skipped).append(parts)
+            (images if is_image(parts[-1]) else skipped).append(parts)
         if not images:
             raise ValueError(f"There are no images in {folder}. Expected files such as {folder}/CLASS/NAME.jpg.")
         if skipped:
@@ -118,6 +75,7 @@ class ImageFiles(Dataset):
             rank_zero_warn(f"Skipped {count} in {folder}, such as {'/'.join(skipped[0])}.")
         paths = [_paths.join(folder, *parts) for parts in images]
         self.files = paths if _paths.is_url(folder) else [Path(path) for path in paths]
+        self.relative_paths = ["/".join(parts) for parts in images]
         self.transform = transform
         self.labels = [_UNLABELLED] * len(images)
         if classes is not None:
