@@ -36,6 +36,7 @@ def results(tmp_path_factory):
         *("0.01, OutOfMemoryError", "0.01, NotImplementedError"),
         *("condensed", "condensed, empty rank"),
         *("shards that look alike", "metrics", "metrics with an empty rank"),
+        *("float64, empty rank", "metrics in float64 with an empty rank"),
     ],
 )
 def test_two_ranks_agree_with_each_other_and_with_one_process(results, scenario):

@@ -42,7 +42,7 @@ def test_fit_logs_every_key_for_monitors_and_loggers_and_names_its_layer_once(ca
         trainer, model = fit(callback, *monitors, max_epochs=2, logger=logger)
     assert_calibrated_for(callback.predictor, model)
     table = pd.read_csv(f"{logger.log_dir}/metrics.csv")
-    keys = {"rho", "threshold", "calibrated", *(f"val/{name}" for name in FIGURES)}
+    keys = {"rho", "threshold", "calibrated", "val/worst_class_coverage", *(f"val/{name}" for name in FIGURES)}
     assert set(table) - {"epoch", "step"} == {f"robust_cp/{key}" for key in keys}
     assert table["step"].tolist() == [past["step"] for past in callback.history] == [1, 3]
     assert monitors[0].best_model_score == pytest.approx(table["robust_cp/val/set_size"].min())

@@ -4,6 +4,7 @@ import itertools
 import math
 import sys
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -88,6 +89,13 @@ def failing_once_on_rank_1(rank, kind):
     return mock.patch.object(_linear_fits._CentredMatrix, "gram", failing)
 
 
+@contextmanager
+def default_dtype(dtype):
+    torch.set_default_dtype(dtype)
+    yield
+    torch.set_default_dtype(torch.float32)
+
+
 def trainer(world, *callbacks, **options):
     environment = LightningEnvironment()
     strategy = DDPStrategy(cluster_environment=environment) if world > 1 else "auto"
@@ -161,26 +169,27 @@ def scenarios(rank, world):
     yield "shards that look alike", run(DataLoader(Stream(alike[rank::world]), 10), lambda: Model(masked))["scores"]
     yield "sharded stream", run(DataLoader(Stream(rows[rank::world]), 10))
     yield "empty rank", {**run(DataLoader(Stream(rows if rank == 0 else []), size)), "hardest": []}
+    with default_dtype(torch.float64):
+        doubled = [(x.double(), y) for x, y in rows if rank == 0]
+        yield "float64, empty rank", run(DataLoader(Stream(doubled), size))["scores"]
     uneven = rows if world == 1 else (rows[:250], rows[250:])[rank]
     yield "uneven ranks", run(DataLoader(Stream(uneven), size))["scores"].sort().values
 
     logits, labels, embeddings = classification(301)
     predictor = calibrate(logits, labels, embeddings, rho=0.01)
-    for name, part in (
-        ("metrics", slice(rank, None, world)),
-        ("metrics with an empty rank", slice(0 if rank else None)),
-    ):
-        metrics, monitor = (
-            MetricCollection([RobustCoverage(0.01), SetSize(), WorstSlabCoverage(0.2, 50)]),
-            ShiftMonitor(predictor),
-        )
+
+    def measure(part):
+        metrics = MetricCollection([RobustCoverage(0.01), SetSize(), WorstSlabCoverage(0.2, 50)])
+        monitor = ShiftMonitor(predictor)
         if len(labels[part]):
             metrics.update(predictor(logits[part]), labels[part], embeddings=embeddings[part])
             monitor.update(logits[part] / 3, embeddings[part] + 1)
-        yield (
-            name,
-            {**metrics.compute(), "shift": monitor.compute(), "alarms": (monitor.exceeded(), monitor.unfamiliar())},
-        )
+        return {**metrics.compute(), "shift": monitor.compute(), "alarms": (monitor.exceeded(), monitor.unfamiliar())}
+
+    yield "metrics", measure(slice(rank, None, world))
+    yield "metrics with an empty rank", measure(slice(0 if rank else None))
+    with default_dtype(torch.float64):
+        yield "metrics in float64 with an empty rank", measure(slice(0 if rank else None))
 
     if world > 1:
         yield "errors", [error(model=Poisoned), error(model=Unclear), error(rho=lambda sample: -rank)]

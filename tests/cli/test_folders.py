@@ -1,3 +1,6 @@
+import struct
+import warnings
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -5,7 +8,7 @@ import pytest
 from PIL import Image
 
 from lightning_robust_cp.demo import ImageDataModule
-from lightning_robust_cp.demo._folders import read_image
+from lightning_robust_cp.demo._images import read_image
 
 GREY = (np.arange(240, dtype=np.uint8) + 10).reshape(12, 20)
 
@@ -83,3 +86,34 @@ def test_a_damaged_image_is_named(length):
     Path("cut.png").write_bytes(Path("cut.png").read_bytes()[:length])
     with pytest.raises(OSError, match="cut.png.*Replace or remove"):
         read_image("cut.png")
+
+
+@pytest.mark.parametrize("exif", [b"Exif\0\0not a TIFF", b"Exif\0\0II*\0\x08\0\0\0\x09\0\x12\x01", b"Exif\0\0II*\0"])
+def test_a_damaged_exif_block_names_its_file(exif):
+    Image.fromarray(GREY).save("odd.png", exif=exif)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        with pytest.raises((OSError, UserWarning), match="odd.png"):
+            read_image("odd.png")
+
+
+def write_deep_png(path, pixels, transparent):
+    """Pillow cannot write colours of 16 bits."""
+    height, width, channels = pixels.shape
+    chunks = {
+        b"IHDR": struct.pack(">IIBBBBB", width, height, 16, 2 if channels == 3 else 0, 0, 0, 0),
+        b"tRNS": struct.pack(">H", transparent) * channels,
+        b"IDAT": zlib.compress(b"".join(b"\0" + row.astype(">u2").tobytes() for row in pixels)),
+        b"IEND": b"",
+    }
+    packed = (
+        struct.pack(">I", len(body)) + name + body + struct.pack(">I", zlib.crc32(name + body))
+        for name, body in chunks.items()
+    )
+    Path(path).write_bytes(b"\x89PNG\r\n\x1a\n" + b"".join(packed))
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_transparent_colour_of_a_16_bit_png_becomes_white(channels):
+    write_deep_png("deep.png", np.array([[[0x1000], [0x1001], [0x8000]]]).repeat(channels, axis=2), transparent=0x1000)
+    assert np.array(read_image("deep.png"))[0].tolist() == [[255] * 3, [0x10] * 3, [0x80] * 3]

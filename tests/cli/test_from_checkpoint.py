@@ -122,6 +122,67 @@ def test_code_that_a_checkpoint_names_is_not_imported(trained):
     assert len(written_rows()) == 42
 
 
+PLANTED = {"class_path": "planted.Thing"}
+
+
+@pytest.mark.parametrize("verb", ["test", "export"])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("model_kwargs", {"act_layer": PLANTED}),
+        ("model_kwargs", {"blocks": [{"inner": PLANTED}]}),
+        ("model_kwargs", "{act_layer: {class_path: planted.Thing}}"),
+        ("model_kwargs", {"checkpoint_path": "weights"}),
+        ("model_kwargs", {"pretrained_cfg_overlay": {"file": "weights"}}),
+        ("name", "local-dir:folder"),
+        ("name", "hf-hub:someone/model"),
+        ("learning_rate", PLANTED),
+    ],
+)
+def test_a_model_setting_that_is_not_plain_is_refused(trained, verb, name, value, monkeypatch):
+    Path("planted.py").write_text("class Thing: pass")
+    monkeypatch.syspath_prepend(".")
+    content = torch.load(trained[1])
+    content["hyper_parameters"][name] = value
+    torch.save(content, "other.ckpt")
+    with mock.patch("timm.create_model") as create, pytest.raises(SystemExit, match=f"sets model.{name} to"):
+        command(verb, "--ckpt_path=other.ckpt")
+    assert "planted" not in sys.modules
+    create.assert_not_called()
+
+
+@pytest.mark.parametrize(
+    ("part", "settings", "message"),
+    [
+        ("data", {"root": "memory://elsewhere/images"}, "sets data.root to"),
+        ("data", {"class_path": "planted.Thing"}, "unknown setting"),
+        ("robust_cp", {"prefix": "../../elsewhere"}, "sets robust_cp.prefix to"),
+        ("robust_cp", {"alpha": PLANTED}, "sets robust_cp.alpha to"),
+    ],
+)
+def test_so_is_any_other_setting(trained, part, settings, message):
+    content = torch.load(trained[1])
+    content[SETTINGS_KEY][part].update(settings)
+    torch.save(content, "other.ckpt")
+    with pytest.raises(SystemExit, match=message):
+        command("test", "--ckpt_path=other.ckpt")
+
+
+def test_a_users_flag_stands_in_for_a_refused_setting(trained):
+    content = torch.load(trained[1])
+    content["hyper_parameters"]["name"] = "local-dir:folder"
+    torch.save(content, "other.ckpt")
+    command("predict", "--ckpt_path=other.ckpt", "--model.name=test_efficientnet", *QUIET)
+    assert [json.loads(row["set"]) for row in written_rows()] == expected_sets(*trained)
+
+
+def test_resuming_with_more_epochs_trains_on(trained):
+    command("fit", "--ckpt_path", trained[1], *QUIET, "--trainer.max_epochs=3", "--trainer.logger=true")
+    before, after = torch.load(trained[1]), torch.load(next(Path("out").rglob("*.ckpt")))
+    assert after["global_step"] == 3 * before["global_step"]
+    assert not after["state_dict"]["model.classifier.weight"].allclose(before["state_dict"]["model.classifier.weight"])
+
+
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-16-be", "utf-8-sig"])
 def test_a_config_may_be_in_any_unicode_encoding(trained, encoding):
     Path("c.yaml").write_text("trainer:\n  default_root_dir: été\n", encoding=encoding)

@@ -1,5 +1,6 @@
 import argparse
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -31,7 +32,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 def test_a_saved_predictor_opens_whole_and_safely(make, options):
     predictor, data = calibrate(*make(), **options), make(seed=1)
     predictor.save("new/p.pt")
-    assert torch.load("new/p.pt", weights_only=True)["version"] == 2
+    assert torch.load("new/p.pt", weights_only=True)["version"] == 3
     loaded = RobustPredictor.load("new/p.pt")
     assert torch.equal(loaded(data[0]), predictor(data[0]))
     assert evaluate(loaded, *data) == evaluate(predictor, *data)
@@ -66,7 +67,7 @@ def test_a_failed_save_leaves_the_old_file(monkeypatch):
         (lambda path, state: torch.save({"weight": torch.ones(2)}, path), "neither"),
         (lambda path, state: torch.save({"state_dict": {}}, path), "holds no calibration"),
         (lambda path, state: torch.save(argparse.Namespace(), path), "weights_only=False"),
-        (lambda path, state: torch.save({**state, "version": 3}, path), "Upgrade"),
+        (lambda path, state: torch.save({**state, "version": 4}, path), "Upgrade"),
         (lambda path, state: torch.save({"format": state["format"], "version": 1}, path), "incomplete"),
     ],
 )
@@ -148,3 +149,21 @@ def test_a_version_2_checkpoint_restores_its_test_and_resumes():
     assert callback.evaluations["test"].metrics["coverage"] == V2_EXPECTED["test coverage"]
     fit(callback, ckpt_path=FIXTURES / "v2.ckpt", max_epochs=2)
     assert len(callback.history) == 2
+
+
+def test_a_version_2_class_with_too_few_groups_opens_with_an_infinite_threshold():
+    stored = torch.load(FIXTURES / "v2_few_groups.pt")["class_thresholds"].tolist()
+    with pytest.warns(UserWarning, match="too few groups"):
+        predictor = RobustPredictor.load(FIXTURES / "v2_few_groups.pt")
+    assert stored[2] < math.inf
+    assert predictor.class_thresholds.tolist() == [*stored[:2], math.inf]
+
+
+V3_EXPECTED = torch.load(FIXTURES / "v3_expected.pt")
+
+
+def test_version_3_gives_the_sets_and_alarms_that_it_gave_when_it_was_written():
+    preds, embeddings, sets, shift = V3_EXPECTED["v3_tokens.pt"]
+    predictor = RobustPredictor.load(FIXTURES / "v3_tokens.pt")
+    assert torch.equal(predictor(preds), sets)
+    torch.testing.assert_close(ShiftMonitor(predictor)(preds, embeddings), shift)

@@ -5,8 +5,8 @@ import torch
 from torchmetrics import MetricCollection
 from torchmetrics.wrappers import BootStrapper
 
-from lightning_robust_cp import RobustCoverage, SetSize, WorstSlabCoverage
-from tests.helpers import Model, loader, make_trainer
+from lightning_robust_cp import RobustCoverage, SetSize, ShiftMonitor, WorstSlabCoverage, calibrate
+from tests.helpers import Model, classification, loader, make_trainer
 
 
 def sample(n=400):
@@ -121,3 +121,31 @@ def test_the_worst_slab_of_a_few_categories_is_the_worst_category():
     sets = (torch.rand(3000) < torch.tensor([0.95, 0.6, 0.95])[site])[:, None].expand(-1, 2)
     found = WorstSlabCoverage(num_directions=10)(sets, torch.zeros_like(site), site[:, None])
     assert found == pytest.approx(0.6, abs=0.06)
+
+
+@pytest.mark.parametrize("method", ["update", "forward"])
+@pytest.mark.parametrize("kind", [RobustCoverage, SetSize, WorstSlabCoverage, ShiftMonitor])
+def test_a_refused_batch_leaves_a_metric_as_it_was(kind, method):
+    logits, labels, embeddings = classification()
+    predictor = calibrate(logits, labels, embeddings, rho=0.01)
+    if kind is ShiftMonitor:
+        arguments, good, bad = [predictor], (logits / 2, embeddings), (logits * math.nan, embeddings)
+    else:
+        further = [embeddings] if kind is WorstSlabCoverage else []
+        arguments, good, bad = [], (predictor(logits), labels, *further), (predictor(logits), labels + 9, *further)
+    disturbed, undisturbed = kind(*arguments), kind(*arguments)
+    disturbed(*good)
+    undisturbed(*good)
+    with pytest.raises(ValueError, match="NaN|out of range"):
+        getattr(disturbed, method)(*bad)
+    torch.testing.assert_close(disturbed.metric_state, undisturbed.metric_state, rtol=0, atol=0)
+    assert disturbed.update_count == 1
+    assert disturbed.compute() == undisturbed.compute()
+
+
+def test_nan_bounds_are_refused_unless_their_target_is_missing():
+    bounds, metric = torch.tensor([[0, 1], [math.nan, 2]]), SetSize(task="regression", ignore_nan=True)
+    for target in (None, torch.zeros(2)):
+        with pytest.raises(ValueError, match="NaN"):
+            SetSize(task="regression").update(bounds, target)
+    assert metric(bounds, torch.tensor([0, math.nan])) == 1

@@ -8,6 +8,7 @@ from torch import nn
 from lightning_robust_cp import calibrate, scores
 from lightning_robust_cp._math.random import _bits_by_arithmetic
 from tests.helpers import classification, heteroskedastic
+from tests.tasks.simulation import inside
 
 
 def classes(sharpness=1, **options):
@@ -46,25 +47,41 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("case", CASES)
-def test_onnxruntime_gives_the_same_sets_for_any_batch_size(case):
-    predictor, preds = CASES[case]()
+def exported(predictor, preds):
+    """The predictor as a function that onnxruntime computes."""
     free_batch = ({0: torch.export.Dim.DYNAMIC},)
     model = nn.Sequential(predictor).eval()
     torch.onnx.export(model, (preds[:8],), "sets.onnx", input_names=["preds"], dynamic_shapes=free_batch, dynamo=True)
     session = onnxruntime.InferenceSession("sets.onnx", providers=["CPUExecutionProvider"])
-    for batch in (preds, preds[:1]):
-        assert torch.equal(torch.from_numpy(session.run(None, {"preds": batch.numpy()})[0]), predictor(batch))
+    return lambda batch: torch.from_numpy(session.run(None, {"preds": batch.numpy()})[0])
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("case", CASES)
-def test_so_does_a_trace(case):
+def test_onnxruntime_and_a_trace_give_the_same_sets_for_any_batch_size(case):
     predictor, preds = CASES[case]()
-    traced = torch.jit.trace(lambda batch: predictor(batch), preds[:8])
-    for batch in (preds, preds[:1]):
-        assert torch.equal(traced(batch), predictor(batch))
+    for graph in (exported(predictor, preds), torch.jit.trace(lambda batch: predictor(batch), preds[:8])):
+        for batch in (preds, preds[:1]):
+            assert torch.equal(graph(batch), predictor(batch))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
+def test_onnxruntime_loses_no_target_that_is_tied_with_the_threshold(dtype):
+    cents = torch.randint(300, (4000,), dtype=torch.float64)
+    preds, target = (cents / 100).to(dtype), (cents + torch.randint(-2, 3, (4000,))) / 100
+    predictor = calibrate(preds, target, rho=0)
+    bounds = exported(predictor, preds)(preds)
+    assert inside(bounds, target)[predictor.scores(preds, target) <= predictor.threshold].all()
+    assert torch.equal(bounds, predictor(preds))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_onnxruntime_loses_no_label_that_is_tied_with_the_threshold():
+    """A model with few distinct outputs has many ties, and the runtime's `exp` and `log` round otherwise."""
+    logits = torch.randn(6, 4)[torch.randint(6, (2000,))]
+    predictor = calibrate(logits, torch.randint(4, (2000,)), rho=0, alpha=0.4, per_class=True)
+    assert torch.equal(exported(predictor, logits)(logits), predictor(logits))
 
 
 def test_bits_by_arithmetic_are_the_bits():

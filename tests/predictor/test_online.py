@@ -67,7 +67,7 @@ def test_the_long_run_miss_rate_is_alpha_against_an_adversary_that_sees_the_thre
     for step in range(steps):
         attacks = {"just above": True, "just below": False, "lulls and bursts": step % 100 >= 70}[adversary]
         target = torch.full((10,), np.clip(online.threshold + (0.05 if attacks else -0.05), 0, 8), dtype=torch.float64)
-        misses += int((target > online.threshold).sum())
+        misses += int((~covers(online(torch.zeros(10)), target)).sum())
         online.update(torch.zeros(10), target)
     assert misses / (10 * steps) == pytest.approx(alpha, abs=0.02)
 

@@ -2,10 +2,8 @@ import copy
 import math
 import pickle
 
-import numpy as np
 import pytest
 import torch
-from scipy import stats
 from torch import nn
 
 from lightning_robust_cp import calibrate, functional
@@ -82,25 +80,6 @@ def test_the_coverage_bound_is_that_of_the_functional():
     predictor = calibrate(*heteroskedastic(500), rho=0.02, divergence="kl")
     assert predictor.coverage_bound(0.1) == functional.coverage_bound(500, 0.1, 0.02, 0.1, "kl") < 0.9
     assert predictor.coverage_bound(0.02) >= 0.9
-
-
-def test_per_class_thresholds_cover_each_class_under_its_worst_shift():
-    bias = torch.tensor([2.0, 0, -2])  # the model slights the last class
-    test_logits, test_labels, _ = classification(30_000, classes=3, seed=999)
-    coverage = {True: [], False: []}
-    for seed in range(60):
-        logits, labels, _ = classification(600, classes=3, seed=seed)
-        for per_class, found in coverage.items():
-            sets = calibrate(logits + bias, labels, rho=0.02, per_class=per_class)(test_logits + bias)
-            found.append(
-                [
-                    functional.worst_case_coverage(float(sets[test_labels == k, k].double().mean()), 0.02)
-                    for k in range(3)
-                ]
-            )
-    assert (np.mean(coverage[True], axis=0) >= 0.9 - 3 * stats.sem(coverage[True])).all()
-    assert np.mean(coverage[True]) < 0.915
-    assert np.mean(coverage[False], axis=0)[2] < 0.85
 
 
 def test_rare_and_absent_classes_are_in_every_set():

@@ -115,3 +115,21 @@ def test_a_long_prefix_keeps_its_panels(logger, prefix):
     make_trainer(RobustConformalCallback(prefix=prefix), logger=logger).validate(Model(), loader(), verbose=False)
     names = {key.rpartition("/")[2] for key in logger.experiment.summary.keys()}  # noqa: SIM118
     assert {"hardest_examples", "set_sizes"} <= names
+
+
+def test_a_second_test_keeps_the_panels_of_the_first():
+    board, plain, model = TensorBoardLogger("board"), CSVLogger("plain"), Model()
+    trainer = make_trainer(RobustConformalCallback(rho=0), logger=[board, plain])
+    with mock.patch.object(_media, "png", return_value=_media.png(lambda ax: None)):  # drawing is slow
+        trainer.validate(model, loader(), verbose=False)
+        for seed in (1, 2):
+            trainer.test(model, loader(seed=seed), verbose=False)
+    first, second = (Path(plain.log_dir, "robust_cp/test/panels", name) for name in ("step_0", "step_0_2"))
+    assert (first / "hardest_examples.csv").read_text() != (second / "hardest_examples.csv").read_text()
+    tags = EventAccumulator(board.log_dir).Reload().Tags()["images"]
+    assert {"robust_cp/test/panels/set_sizes", "robust_cp/test/panels_2/set_sizes"} <= set(tags)
+
+
+def test_wandb_gets_the_settings_without_panels(logger):
+    make_trainer(RobustConformalCallback(alpha=0.2, panel_interval=None), logger=logger).validate(Model(), loader())
+    assert logger.experiment.config["robust_cp"]["alpha"] == 0.2

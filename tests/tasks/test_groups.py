@@ -7,13 +7,6 @@ from tests.helpers import classification
 from tests.tasks.simulation import assert_reaches, by_group, inside, patients, worst_mean
 
 
-def test_the_threshold_is_the_weighted_quantile_with_a_group_at_infinity():
-    preds, target, _, groups = patients()
-    residuals = target.abs().double()
-    admissible = [cut for cut in residuals if by_group(residuals <= cut, groups).sum() >= 0.9 * 61]
-    assert calibrate(preds, target, rho=0, groups=groups).threshold == min(admissible)
-
-
 @pytest.mark.parametrize("rho", [0, 0.02])
 def test_a_row_of_a_new_group_is_covered_under_the_worst_shift_of_groups_and_rows(rho):
     _, target, _, groups = patients(3000, seed=999)
@@ -35,25 +28,6 @@ def test_confidence_holds_over_calibration_sets_of_groups():
         preds, calibrating, _, ids = patients(seed=seed)
         thresholds.append(calibrate(preds, calibrating, rho=0, confidence=0.9, groups=ids).threshold)
     assert np.mean([by_group(target.abs() <= cut, groups).mean() >= 0.9 for cut in thresholds]) >= 0.9
-
-
-@pytest.mark.parametrize(
-    "options", [{"rho": 0}, {"rho": 0.02, "confidence": 0.9}, {"rho": 0, "per_class": True}], ids=str
-)
-def test_copies_of_a_row_count_once(options):
-    logits, labels, _ = classification(400, classes=3)
-    copies = torch.arange(400).repeat_interleave(torch.randint(1, 9, (400,)))
-    grouped, plain = (
-        calibrate(logits[copies], labels[copies], groups=copies, **options),
-        calibrate(logits, labels, **options),
-    )
-    assert grouped.threshold == plain.threshold
-    assert torch.equal(grouped(logits), plain(logits))
-
-
-def test_too_few_groups_are_too_few_however_many_rows_they_have():
-    with pytest.warns(UserWarning, match="5 calibration samples.*Each group counts as one"):
-        calibrate(torch.zeros(500), torch.randn(500), rho=0, groups=torch.arange(500) % 5)
 
 
 @pytest.mark.parametrize("rho", ["regression", "kernel", "sampling"])

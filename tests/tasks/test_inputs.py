@@ -6,9 +6,11 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import torch
+from scipy import sparse
 
 from lightning_robust_cp import RobustCoverage, SetSize, calibrate, evaluate, scores
 from tests.helpers import classification, heteroskedastic
+from tests.tasks.simulation import tags
 
 
 @pytest.mark.parametrize("make", [classification, heteroskedastic])
@@ -87,3 +89,41 @@ def test_a_masked_array_keeps_its_gaps_and_text_is_refused():
     assert calibrate(np.zeros(100), target, rho=0, ignore_nan=True).threshold == 45
     with pytest.raises(ValueError, match="Encode strings"):
         calibrate(np.zeros(3), pd.Series(["1", "2", None]), rho=0)
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pa.table])
+def test_dates_are_covariates_in_seconds(table):
+    preds, target, features = heteroskedastic(300)
+    seconds = 1_700_000_000 + 86_400 * features[:, 0].argsort().argsort().numpy()
+    with_dates = table({"day": seconds.astype("datetime64[s]"), "other": features[:, 1].numpy()})
+    with_numbers = np.stack([seconds, features[:, 1].numpy()], axis=1)
+    found, expected = (calibrate(preds, target, part, rho="covariates") for part in (with_dates, with_numbers))
+    assert found.rho == expected.rho > 0
+
+
+@pytest.mark.parametrize("make_sparse", [sparse.csr_matrix, sparse.coo_array, torch.Tensor.to_sparse])
+def test_labels_may_be_sparse(make_sparse):
+    logits, labels, _ = tags()
+    predictor = calibrate(logits, make_sparse(labels), rho=0, task="multilabel")
+    assert predictor.threshold == calibrate(logits, labels, rho=0, task="multilabel").threshold
+    metric, sets = RobustCoverage(task="multilabel"), predictor(logits)
+    assert metric(sets, make_sparse(labels)) == metric(sets, labels)
+
+
+def test_a_scalar_is_one_row():
+    predictor = calibrate(*heteroskedastic(300), rho=0)
+    assert torch.equal(predictor(0.5).flatten(), predictor([0.5]).flatten())
+    assert predictor.scores(0.5, 2).item() == 1.5
+    one, listed = predictor.online(), predictor.online()
+    one.update(0.5, 9.0, one(0.5))
+    listed.update([0.5], [9.0], listed([0.5]))
+    assert one.threshold == listed.threshold != predictor.threshold
+
+
+@pytest.mark.parametrize("options", [{"task": "regression"}, {"per_target": True}, {"joint": True}], ids=str)
+def test_an_error_counts_rows_as_the_user_does(options):
+    preds, target = torch.zeros(50, 3), torch.randn(50, 3)
+    target[:10] = math.nan
+    preds[[2, 20, 20, 30], [0, 0, 1, 2]] = math.nan
+    with pytest.raises(ValueError, match="in 2 of 50 rows, first in row 20"):
+        calibrate(preds, target, rho=0, ignore_nan=True, **options)

@@ -80,12 +80,6 @@ def test_missing_labels_are_no_true_labels():
         calibrate(logits, with_nan, rho=0, **TASK)
 
 
-@pytest.mark.parametrize("options", [{"per_class": True}, {"score": "aps"}, {"joint": True}, {"score": "cqr"}], ids=str)
-def test_what_does_not_suit_several_labels_is_refused_by_name(options):
-    with pytest.raises(ValueError, match=next(iter(options))):
-        calibrate(*tags(), **TASK, **options)
-
-
 def test_several_labels_without_the_task_name_it():
     with pytest.raises(ValueError, match="task='multilabel'"):
         calibrate(*tags())

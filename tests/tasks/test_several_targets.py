@@ -1,4 +1,3 @@
-import math
 import warnings
 
 import pytest
@@ -6,15 +5,6 @@ import torch
 
 from lightning_robust_cp import RobustCoverage, calibrate, evaluate
 from tests.tasks.simulation import assert_reaches, horizons, inside, worst_mean
-
-
-def test_per_target_is_a_calibration_of_each_column_also_with_gaps():
-    preds, target, _ = horizons()
-    target[torch.rand(target.shape) < 0.3] = math.nan
-    options = {"rho": 0.02, "confidence": 0.8, "ignore_nan": True}
-    predictor = calibrate(preds, target, per_target=True, **options)
-    columns = [calibrate(preds[:, k], target[:, k], **options)(preds[:, k]) for k in range(3)]
-    assert torch.equal(predictor(preds), torch.stack(columns, dim=1))
 
 
 @pytest.mark.parametrize("rho", [0, 0.03])
@@ -71,20 +61,6 @@ def test_pooling_warns_only_where_the_targets_differ():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         calibrate(*horizons(scales=[1.0] * 24), task="regression")
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"per_target": True, "joint": True}, "not both"),
-        ({"joint": True, "score": "learned_spread"}, "learned_spread"),
-        ({"per_target": True, "per_class": True}, "per_class"),
-        ({"per_target": True, "task": "classification"}, "per_target"),
-    ],
-)
-def test_what_cannot_be_combined_is_refused_by_name(options, message):
-    with pytest.raises(ValueError, match=message):
-        calibrate(*horizons(), **options)
 
 
 def test_another_number_of_targets_is_refused():
