@@ -1,4 +1,4 @@
-"""Opens the pickles of release 08555d3, which name private modules, classes and attributes that have moved since.
+"""Opens the pickles of earlier releases, which name private modules, classes and attributes that have moved since.
 
 This is the only place that knows the old names. Later pickles of a predictor hold its versioned state instead.
 """
@@ -16,6 +16,7 @@ _MOVED = {
     "_core.record": {"Record": "_old_pickles._OldRecord"},
     "_core.scorer": {"Scorer": "_old_pickles._OldScorer"},
     "_core.storage": {"_AbsentFunction": "predictor._storage.AbsentFunction"},
+    "callback._capture.scale": {"Scale": "callback._capture.follow.scale.Scale"},
     "functional._density_ratio": {"Histogram": "_math.density_ratio.Histogram"},
     "functional._directions": {"Direction": "_math.directions.Direction"},
     "functional._divergences": {

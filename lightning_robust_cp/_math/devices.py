@@ -4,14 +4,12 @@ With `torch.use_deterministic_algorithms(True)`, some supported torch refuses on
 and a `cumsum` of floats. They are avoided on every device, so that a test on a CPU can tell.
 """
 
-import re
-
 import torch
 from torch import Tensor
 
 from lightning_robust_cp._math.tracing import is_traced
 
-_DEVICE_TROUBLE = re.compile(r"CUDA|CUBLAS|cusolver|MPS|deterministic|out of memory|allocate memory", re.IGNORECASE)
+LACKS_OF_A_DEVICE = (torch.OutOfMemoryError, MemoryError, NotImplementedError)
 
 
 def work_device(device: torch.device) -> torch.device:
@@ -23,11 +21,9 @@ def on_work_device(values: Tensor) -> Tensor:
     return values.cpu() if values.is_mps else values
 
 
-def is_device_error(error: BaseException) -> bool:
-    """Whether the device lacks an operation or memory, so that a CPU may succeed."""
-    if isinstance(error, torch.OutOfMemoryError | MemoryError | NotImplementedError):
-        return True
-    return isinstance(error, RuntimeError | TypeError) and _DEVICE_TROUBLE.search(str(error)) is not None
+def may_be_device_error(error: BaseException) -> bool:
+    """Whether a CPU may succeed. torch gives plain errors too for what a device lacks, so only trying can tell."""
+    return isinstance(error, (*LACKS_OF_A_DEVICE, RuntimeError, TypeError))
 
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:

@@ -8,15 +8,16 @@ import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
 from lightning_robust_cp._checks import BadOutputs, TooFewRows
-from lightning_robust_cp._math.devices import is_device_error
+from lightning_robust_cp._math.devices import LACKS_OF_A_DEVICE
+from lightning_robust_cp._private_names import logged_step
 from lightning_robust_cp._tasks.base import Scorer
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.calibration._fit import Fitted, check_setup, fit
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.calibration._uneven import uneven_coverage
 from lightning_robust_cp.callback import _logging
-from lightning_robust_cp.callback._capture.embeddings import Need, predictions_as_covariates
 from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.take.embeddings import Need, predictions_as_covariates
 from lightning_robust_cp.callback._checkpointing import CheckpointState
 from lightning_robust_cp.callback._collection.collector import Collected, Collector, NothingRead
 from lightning_robust_cp.callback._collection.epoch import EpochCollection
@@ -24,13 +25,14 @@ from lightning_robust_cp.callback._datasets import find_class_names, with_file_n
 from lightning_robust_cp.callback._fallbacks import Fallbacks
 from lightning_robust_cp.callback._notices import Notices
 from lightning_robust_cp.callback._options import CallbackOptions
-from lightning_robust_cp.callback._panels import EpochPanels, log_settings, logged_step
+from lightning_robust_cp.callback._panels import EpochPanels, log_settings
 from lightning_robust_cp.callback._setup import can_skip_batches
 from lightning_robust_cp.callback._weights import ModelWeights, agreed_fingerprint
 from lightning_robust_cp.evaluation._evaluate import Evaluation, evaluate_scored, score_new_rows
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._infinite import why_infinite
+from lightning_robust_cp.scores._registry import resolve_score
 from lightning_robust_cp.shift._estimator import DirectionalEstimator
 
 _NEED_AFTER: dict[str | None, Need] = {"step": "if returned", "layer": "optional", "batch": "optional"}
@@ -139,8 +141,7 @@ class Calibrator:
                 epoch.fingerprint = self.weights.fingerprint()
                 if trainer.testing:
                     self.state.usable(epoch.fingerprint)
-            with self.weights.explaining_sharded_outputs():
-                collector.add(outputs, batch)
+            collector.add(outputs, batch)
 
         epoch.end_batch(loader, work, may_raise=loader in epoch.essential and not self._survives(trainer))
 
@@ -186,8 +187,10 @@ class Calibrator:
         return data
 
     def _options_for(self, data: Collected) -> CalibrationOptions:
-        """The loss tells the task. It, or the layer, also tells whether one column holds logits or probabilities."""
+        """The step tells the task, perhaps the score, and whether one column holds logits or probabilities."""
         calibrating = replace(self.calibrating, task=self.calibrating.task or data.task)
+        if calibrating.score is None and data.reading.score is not None:
+            return replace(calibrating, score=resolve_score(data.reading.score))
         if (
             calibrating.reading_task.has_classes
             and calibrating.probabilities is None
@@ -242,7 +245,7 @@ class Calibrator:
             with suppress(BadOutputs, TooFewRows):
                 self._fallbacks.on_any_device(self._fit_and_evaluate, *parts)
         except Exception as error:
-            if is_device_error(error) or isinstance(self.calibrating.rho, DirectionalEstimator):
+            if isinstance(error, LACKS_OF_A_DEVICE) or isinstance(self.calibrating.rho, DirectionalEstimator):
                 raise
             # A user's own estimator may well need more rows.
             self.notices.warn(f"RobustConformalCallback could not calibrate on the sanity check's few rows. {error}")

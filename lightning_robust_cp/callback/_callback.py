@@ -334,8 +334,8 @@ class RobustConformalCallback(_Callback):
         calibration = self._state.usable(self._calibrator.weights.fingerprint_if_sharded()).calibration
         notices = self._calibrator.notices
         self._predictions = [
-            PredictedSets(pl_module, self._options, calibration, self._state.reading, notices)
-            for _ in flat_loaders(trainer.predict_dataloaders)
+            PredictedSets(pl_module, loader, self._options, calibration, self._state.reading, notices)
+            for loader in range(len(flat_loaders(trainer.predict_dataloaders)))
         ]
 
     @override

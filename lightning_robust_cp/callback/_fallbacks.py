@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from lightning_robust_cp._math.devices import is_device_error
+from lightning_robust_cp._math.devices import may_be_device_error
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.callback._collection.collector import Collected
@@ -30,7 +30,7 @@ class Fallbacks:
         except (ValueError, RuntimeError) as error:
             can_go_without = rows.embeddings is not None and not self.calibrating.score_needs_embeddings
             can_move_to_cpu = any(processes.share(rows.preds.device.type != "cpu"))
-            if not can_go_without or (is_device_error(error) and can_move_to_cpu):
+            if not can_go_without or (may_be_device_error(error) and can_move_to_cpu):
                 raise
             result = work(rows._replace(embeddings=None))
             self.notices.warn(
@@ -45,7 +45,7 @@ class Fallbacks:
             with processes.failing_together():
                 return work(*parts)
         except Exception as error:
-            if not is_device_error(error):
+            if not may_be_device_error(error):
                 raise
             trouble = f"{type(error).__name__}: {error}"
         # Outside the `except`, whose traceback holds on to the device's memory.

@@ -24,11 +24,6 @@ from lightning_robust_cp.reporting import _media, _tables, _wandb
 _SENT: WeakKeyDictionary[Logger, set[tuple[str, int]]] = WeakKeyDictionary()  # the keys and steps of each TensorBoard
 
 
-def logged_step(trainer: pl.Trainer) -> int:
-    """The step of this epoch's `self.log` values. `trainer.global_step` is ahead of it."""
-    return getattr(trainer.fit_loop.epoch_loop, "_batches_that_stepped", trainer.global_step)
-
-
 def log_settings(trainer: pl.Trainer, prefix: str, calibration: Calibration) -> None:
     """Put the calibration's settings into the config of each W&B run."""
     loggers: list[Any] = [logger for logger in trainer.loggers if inherits(logger, "WandbLogger")]

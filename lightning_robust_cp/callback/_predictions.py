@@ -4,10 +4,11 @@ from collections.abc import MutableMapping
 
 from torch import Tensor, nn
 
-from lightning_robust_cp.callback._capture.embeddings import EmbeddingReader, Need
-from lightning_robust_cp.callback._capture.layers import find_layer
-from lightning_robust_cp.callback._capture.predictions import PredictionReader
+from lightning_robust_cp.callback._capture.prediction import PredictCapture
 from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.record.layers import find_layer
+from lightning_robust_cp.callback._capture.record.watcher import Watcher
+from lightning_robust_cp.callback._capture.take.embeddings import Embeddings, Need
 from lightning_robust_cp.callback._notices import Notices
 from lightning_robust_cp.callback._options import CallbackOptions
 from lightning_robust_cp.predictor import RobustPredictor
@@ -18,7 +19,13 @@ class PredictedSets:
     """One loader's sets."""
 
     def __init__(
-        self, model: nn.Module, options: CallbackOptions, calibration: Calibration, reading: Reading, notices: Notices
+        self,
+        model: nn.Module,
+        loader: int,
+        options: CallbackOptions,
+        calibration: Calibration,
+        reading: Reading,
+        notices: Notices,
     ) -> None:
         self.sets: list[Tensor] = []
         layer = None if options.preds_layer is None else find_layer(model, "preds_layer", options.preds_layer)
@@ -27,9 +34,10 @@ class PredictedSets:
             name = options.embeddings_layer
             embeddings_layer = None if name is None else find_layer(model, "embeddings_layer", name)
             need: Need = "if returned" if reading.embeddings == "step" else "needed"
-            embeddings = EmbeddingReader(need, embeddings_layer, options.covariates_key, notices)
+            embeddings = Embeddings(need, embeddings_layer, options.covariates_key, notices)
         columns = calibration.scorer.columns if calibration.task.cells == calibration.task else 1
-        self._reader: PredictionReader | None = PredictionReader(model, layer, embeddings, reading, columns, notices)
+        watcher = Watcher.shared(model, loader, (layer, None if embeddings is None else embeddings.layer))
+        self._reader: PredictCapture | None = PredictCapture(watcher, layer, embeddings, reading, columns, notices)
 
     def start_batch(self, batch: object) -> None:
         if self._reader is not None:
@@ -40,7 +48,7 @@ class PredictedSets:
         found = None if self._reader is None else self._reader.read(outputs, batch)
         if found is None:
             return
-        sets = predictor(found.preds, found.embeddings)
+        sets = predictor(*found)
         if isinstance(outputs, MutableMapping):
             outputs[key] = sets
         if keep:
@@ -49,5 +57,5 @@ class PredictedSets:
     def close(self) -> None:
         """Remove the hooks, and let go of the model."""
         if self._reader is not None:
-            self._reader.stop()
+            self._reader.watcher.stop()
         self._reader = None

@@ -11,7 +11,7 @@ from lightning.pytorch.utilities import rank_zero_warn
 from lightning_robust_cp._distributed import Processes
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.callback._capture.errors import CaptureError
-from lightning_robust_cp.callback._capture.layers import find_layer
+from lightning_robust_cp.callback._capture.record.layers import find_layer
 from lightning_robust_cp.callback._options import CallbackOptions
 
 _AFTERWARDS = "load it into the plain model, and run `trainer.validate` with the callback on one device or under 'ddp'"

@@ -1,8 +1,5 @@
 """The fingerprint of a model in a run, whose weights may be sharded over the ranks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import lightning.pytorch as pl
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
@@ -56,16 +53,3 @@ class ModelWeights:
         if self._sharding is None:
             return self.fingerprint()
         return self._whole if fingerprint(self._sharding.own_shards()) == self._own_shards else {}
-
-    @contextmanager
-    def explaining_sharded_outputs(self) -> Iterator[None]:
-        """Replace the error of an operation that met a sharded tensor by one that names the fix."""
-        try:
-            yield
-        except RuntimeError as error:
-            if self.are_sharded and ("DTensor" in str(error) or str(error).startswith("aten.")):
-                raise ValueError(
-                    "RobustConformalCallback cannot read outputs that are sharded tensors. End the step with: "
-                    'return {"preds": logits.full_tensor(), "target": labels}'
-                ) from error
-            raise

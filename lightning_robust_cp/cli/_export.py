@@ -10,6 +10,7 @@ from lightning_robust_cp import RobustPredictor, _paths
 from lightning_robust_cp._extras import require
 from lightning_robust_cp.cli._settings import Section, load_checkpoint, stored_settings
 from lightning_robust_cp.demo import TimmClassifier
+from lightning_robust_cp.predictor._storage import OwnScoreNeeded
 
 _CHECKED_IMAGES = 5
 
@@ -61,9 +62,7 @@ def export(path: str, output: str | None, image_size: int | None, prefix: str | 
         )
     try:
         predictor = RobustPredictor.load(path, prefix=prefix)
-    except ValueError as error:
-        if "your own score" not in str(error):
-            raise
+    except OwnScoreNeeded as error:
         raise ValueError(
             "This checkpoint has a score of your own, which the command cannot export since code is not stored. "
             "Export it as examples/serve_onnx.py does."

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import zipfile
 
 import torch
 
@@ -39,7 +40,7 @@ def load_file(path: PathLike, weights_only: bool) -> object:
         try:
             return torch.load(file, map_location="cpu", weights_only=weights_only)
         except Exception as error:
-            if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
+            if isinstance(error, pickle.UnpicklingError) and zipfile.is_zipfile(file):
                 raise ValueError(
                     f"{path} holds Python objects besides tensors, and opening it could run code. If you trust it, "
                     "use `RobustPredictor.load(path, weights_only=False)`, or `robust-cp report --trust`."

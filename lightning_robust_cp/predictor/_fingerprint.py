@@ -7,15 +7,16 @@ from collections.abc import Iterator, Mapping
 import torch
 from torch import Tensor, nn
 
+from lightning_robust_cp._private_names import WRAPPER_NAMES
+
 _SAMPLED_ENTRIES = 64
-_WRAPPERS = ("_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
 
 Fingerprint = dict[str, str]
 
 
 def plain_name(name: str) -> str:
     """The name as it is without `torch.compile`, activation checkpointing and FSDP."""
-    return ".".join(part for part in name.split(".") if part not in _WRAPPERS)
+    return ".".join(part for part in name.split(".") if part not in WRAPPER_NAMES)
 
 
 def statistics_of(module: nn.Module) -> dict[str, Tensor]:

@@ -73,6 +73,10 @@ def to_state(calibration: Calibration) -> StoredState:
     }
 
 
+class OwnScoreNeeded(ValueError):
+    """The calibration has a user's own score, which must be passed again."""
+
+
 def check_version(state: StoredState) -> None:
     version = state.get("version")
     if not isinstance(version, int) or version > FORMAT_VERSION:
@@ -134,7 +138,7 @@ def _stored_score(stored: StoredState, given: Score | None) -> Score:
     if name in BY_NAME:
         return BY_NAME[name](**stored["options"])
     if given is None or describe_score(given)["name"] in BY_NAME:
-        raise ValueError(
+        raise OwnScoreNeeded(
             f"The calibration was made with your own score, {name}, and code is not stored. "
             "Pass it as `score=`, to `RobustPredictor.load` or to the callback."
         )

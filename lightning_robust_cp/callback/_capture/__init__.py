@@ -1,16 +1,13 @@
 """Finds predictions, targets and embeddings in a step that was not written for the callback.
 
-A step hands its predictions and targets to a loss or a metric, after any unscaling, masking, shifting or averaging.
-So the callback watches the step, and reads those arguments. In the order in which the parts build on each other:
+It asks one question: where is a tensor from the model first compared with one from the batch? The folders answer it in
+this order, and each uses only those before it:
 
-- `layers`, `containers`: finding and hooking modules; finding tensors in batches and outputs.
-- `operations`, `lineage`, `trace`: a record of the tensor operations and layer calls of one batch.
-- `compiled`, `scope`: what that record leaves out after the first batch, so that it runs at full speed.
-- `replay`, `scale`: what those operations did to the rows, and to the values.
-- `losses`, `pairs`, `choice`: the calls of losses and metrics, their rows, and which of them is meant.
-- `outputs`, `doubts`: the model's own output, and whether it is safe to use where no known loss was seen.
-- `plans`, `plan_from_loss`, `plan_from_output`, `planner`: how to read a batch, decided once for all like it.
-- `reading`, `agreement`: what is stored about that decision, and holding later stages to it.
-- `embeddings`, `examples`, `reader`: the rows of each validation or test batch. Start reading at `reader`.
-- `predictions`: the same outputs during `trainer.predict`, which has no loss.
+1. `record`: keep the graph of a batch's tensor operations and layer calls. Later batches skip the model's body.
+2. `follow`: tell what a path through that graph does to rows and to values.
+3. `compare`: find the comparisons in the graph, and choose the one that the model is judged by.
+4. `plan`: decide, once for all batches with the same graph, which tensors to take.
+5. `take`: take the rows of one batch by such a plan.
+
+`validation.py` runs these for a validation or test loader, and `prediction.py` for `trainer.predict`. Start there.
 """

@@ -4,36 +4,30 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from lightning_robust_cp.callback._capture.outputs import Source
-from lightning_robust_cp.callback._capture.scale import Scale
+from lightning_robust_cp.callback._capture.follow.recipe import Recipe
+from lightning_robust_cp.callback._capture.follow.scale import Scale
 
+# The step returned them; the user named their layer; the model returned its head's output; or only a loss got them.
+Source = Literal["step", "layer", "model", "loss"]
 # The step returned them; a layer gave them; the batch holds them; or the predictions stand in for them.
 EmbeddingSource = Literal["step", "layer", "batch", "predictions"]
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Where predictions and targets came from, and what the step had done to them.
-
-    Attributes:
-        source: Where the predictions' values were taken.
-        heads: The layers that made them. Empty if that is not known.
-        scale: How they differ from the outputs of those layers.
-        target_scale: How the targets differ from the batch's. None if the step returned them, or it is not known.
-        probabilities: Whether the predictions are probabilities, if that is known.
-        is_judged: Whether the step was seen to compare the two.
-        skips_rows: Whether the step leaves some rows out.
-        embeddings: Where the embeddings came from, if there were any.
-    """
+    """Where predictions and targets came from, and what the step had done to them."""
 
     source: Source
-    heads: tuple[str, ...] = ()
-    scale: Scale = Scale()  # noqa: RUF009 (it is frozen)
-    target_scale: Scale | None = None
-    probabilities: bool | None = None
-    is_judged: bool = True
+    heads: tuple[str, ...] = ()  # the layers that made the predictions. Empty if that is not known
+    scale: Scale = Scale()  # noqa: RUF009  # how they differ from the outputs of those layers
+    target_scale: Scale | None = None  # how the targets differ from the batch's. None if that is not known
+    probabilities: bool | None = None  # whether the predictions are probabilities, if that is known
+    is_judged: bool = True  # the step was seen to compare the two
     skips_rows: bool = False
     embeddings: EmbeddingSource | None = None
+    score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
+    is_rolled_out: bool = False  # the model's output flowed back into it
+    recipe: Recipe | None = None  # for the predictions, where they are not the heads' output
 
     def to_state(self) -> dict[str, Any]:
         return asdict(self)
@@ -42,9 +36,6 @@ class Reading:
     def from_state(cls, state: Mapping[str, Any]) -> "Reading":
         target_scale = None if state["target_scale"] is None else Scale(**state["target_scale"])
         return cls(**{**state, "scale": Scale(**state["scale"]), "target_scale": target_scale})
-
-    def has_same_heads(self, other: "Reading") -> bool:
-        return not self.heads or not other.heads or self.heads == other.heads
 
     def has_same_scale(self, other: "Reading") -> bool:
         if self.heads and other.heads:
@@ -55,7 +46,7 @@ class Reading:
 
     def difference_from(self, calibration: "Reading") -> str | None:
         """In words, how this reading differs from the calibration's."""
-        if not self.has_same_heads(calibration):
+        if self.heads and calibration.heads and self.heads != calibration.heads:
             return f"the predictions come from {list(self.heads)}, and in calibration from {list(calibration.heads)}"
         if not self.has_same_scale(calibration):
             return f"the head's output is taken as ({self.scale}), and in calibration as ({calibration.scale})"
@@ -63,6 +54,8 @@ class Reading:
         theirs = calibration.target_scale
         if ours is not None and theirs is not None and not ours.matches(theirs):
             return f"the target is taken as ({ours}), and in calibration as ({theirs})"
+        if self.is_rolled_out and not calibration.is_rolled_out:
+            return "the model is fed its own output, and in calibration it was not"
         if calibration.skips_rows and not self.is_judged:
             return "no loss shows which rows count, and in calibration the step left some out"
         return None

@@ -18,8 +18,9 @@ from lightning_robust_cp._tasks.shapes import LabelledOutputs, as_matrix
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.callback._capture.containers import tensors_in
 from lightning_robust_cp.callback._capture.errors import CaptureError, ask
-from lightning_robust_cp.callback._capture.reader import CapturedBatch, StepReader
 from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.take.batch import CapturedBatch
+from lightning_robust_cp.callback._capture.validation import LoaderCapture
 from lightning_robust_cp.callback._collection.buffer import RowBuffer
 from lightning_robust_cp.callback._collection.condenser import Condenser
 from lightning_robust_cp.callback._collection.loaders import ROW_BITS, SKIPPED, Feed, Positions
@@ -102,13 +103,13 @@ class Collector:
 
     def __init__(
         self,
-        reader: StepReader,
+        capture: LoaderCapture,
         feed: Feed,
         processes: Processes,
         calibrating: CalibrationOptions,
         options: CallbackOptions,
     ) -> None:
-        self.reader = reader
+        self.capture = capture
         self.loader = feed.loader_of([])
         self.error: Exception | None = None
         self._feed = feed
@@ -127,7 +128,7 @@ class Collector:
         """Take the rows of a batch whose step has just returned `outputs`."""
         batch_index = self._batches
         self._batches += 1
-        rows = self.reader.read(outputs, batch)
+        rows = self.capture.read(outputs, batch)
         if rows is not None and self._feed.is_repeat(batch_index, rows.target_keys):
             return
         if self._positions is None:
@@ -147,7 +148,7 @@ class Collector:
             self._buffer.clear()
             self._seen = 0
             self._digest = 0
-        task = self._calibrating.task or self.reader.task or UNDECIDED
+        task = self._calibrating.task or self.capture.task or UNDECIDED
         counted = task.is_labelled(LabelledOutputs(rows.preds, rows.target), self._calibrating.ignored)
         if rows.counted is not None:
             counted = counted & rows.counted
@@ -167,7 +168,7 @@ class Collector:
                 name: rows_at(column, order) if name == "embeddings" else column[order]
                 for name, column in columns.items()
             }
-        if self.reader.grouping == BY_EXAMPLE:
+        if self.capture.grouping == BY_EXAMPLE:
             columns["groups"] = keys >> ROW_BITS
         columns["keys"] = keys
         expected = len(keys) * self._feed.expected_batches if len(keys) else 0
@@ -202,15 +203,15 @@ class Collector:
         return torch.device("cpu") if self._options.store_on_cpu else work_device(device)
 
     def _report(self) -> _ProcessReport:
-        reader = self.reader
+        capture = self.capture
         return _ProcessReport(
             layout={name: (tuple(column.shape[1:]), column.dtype) for name, column in self._buffer.columns.items()},
             class_dim=self._class_dim,
-            reading=reader.reading and replace(reader.reading, embeddings=reader.embedding_source),
-            task=reader.task,
-            grouping=reader.grouping,
+            reading=capture.reading and replace(capture.reading, embeddings=capture.embeddings.source),
+            task=capture.task,
+            grouping=capture.grouping,
             batches=self._batches,
-            has_seen_work=reader.has_seen_work,
+            has_seen_work=capture.has_seen_work,
             seen=int(self._seen),
             digest=int(self._digest),
             part=None if self._positions is None else self._positions.sampled_part,
@@ -244,7 +245,7 @@ class Collector:
         with processes.failing_together():
             if self.error is not None:
                 raise self.error
-            self.reader.raise_open_question()
+            self.capture.raise_open_question()
         self._condense_like_the_others()
         reports = processes.share(self._report())
         first = self._agree_on_columns(reports, device)

@@ -13,7 +13,7 @@ from lightning_robust_cp._tasks.classification import Classification, ClassScore
 from lightning_robust_cp._tasks.condensed import FEWEST_CLASSES
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.calibration._options import CalibrationOptions
-from lightning_robust_cp.callback._capture.embeddings import predictions_as_covariates
+from lightning_robust_cp.callback._capture.take.embeddings import predictions_as_covariates
 from lightning_robust_cp.callback._collection.loaders import ROW_BITS, SKIPPED
 
 MOST_KEPT_BYTES = 2**29  # of logits, over all ranks

@@ -7,19 +7,22 @@ import lightning.pytorch as pl
 from torch import nn
 
 from lightning_robust_cp._checks import BadOutputs
+from lightning_robust_cp._private_names import loader_mode
 from lightning_robust_cp.calibration._options import CalibrationOptions
-from lightning_robust_cp.callback._capture.embeddings import EmbeddingReader, Need
 from lightning_robust_cp.callback._capture.errors import CaptureError
-from lightning_robust_cp.callback._capture.examples import Examples
-from lightning_robust_cp.callback._capture.layers import find_layer
-from lightning_robust_cp.callback._capture.plan_from_output import StepHints
-from lightning_robust_cp.callback._capture.reader import StepReader
+from lightning_robust_cp.callback._capture.plan.step import Hints
 from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.record.layers import find_layer
+from lightning_robust_cp.callback._capture.record.watcher import Watcher
+from lightning_robust_cp.callback._capture.take.embeddings import Embeddings, Need
+from lightning_robust_cp.callback._capture.take.examples import Examples
+from lightning_robust_cp.callback._capture.validation import LoaderCapture
 from lightning_robust_cp.callback._collection.collector import Collected, Collector
 from lightning_robust_cp.callback._collection.loaders import Feed, flat_loaders
 from lightning_robust_cp.callback._notices import HeldNotices, Notices
 from lightning_robust_cp.callback._options import CallbackOptions
 from lightning_robust_cp.callback._setup import processes_of
+from lightning_robust_cp.scores._registry import describe_score
 
 
 def _feeds(trainer: pl.Trainer) -> list[Feed]:
@@ -30,20 +33,20 @@ def _feeds(trainer: pl.Trainer) -> list[Feed]:
     else:
         loaders = trainer.val_dataloaders
         counts = trainer.num_sanity_val_batches if trainer.sanity_checking else trainer.num_val_batches
-    # Lightning has no public way to tell the mode.
-    mode = getattr(trainer._evaluation_loop._combined_loader, "_mode", "sequential")
+    mode = loader_mode(trainer)
     if mode != "sequential":
         return [Feed(loaders, mode, min(counts))]
     return [Feed(loader, mode, count) for loader, count in zip(flat_loaders(loaders), counts, strict=True)]
 
 
-def _hints(model: nn.Module, calibrating: CalibrationOptions, options: CallbackOptions) -> StepHints:
+def _hints(model: nn.Module, calibrating: CalibrationOptions, options: CallbackOptions) -> Hints:
     layer = None if options.preds_layer is None else find_layer(model, "preds_layer", options.preds_layer)
     score = calibrating.score
     is_for_intervals = score is not None and not calibrating.reading_task.has_classes
-    needs_all_columns = is_for_intervals and len(getattr(score, "columns", ())) != 1
+    takes_several_columns = score is not None and is_for_intervals and len(getattr(score, "columns", ())) != 1
+    columns = describe_score(score)["name"] if score is not None and takes_several_columns else None
     task = None if calibrating.task is None else calibrating.task.cells
-    return StepHints(layer, options.target_key, task, calibrating.class_dim, needs_all_columns)
+    return Hints(layer, options.target_key, task, calibrating.class_dim, score is not None, columns)
 
 
 class EpochCollection:
@@ -82,25 +85,25 @@ class EpochCollection:
         for index, feed in enumerate(_feeds(trainer)):
             need = "if returned" if is_misnamed else essential.get(index, further_need)
             own_notices = notices if index in essential else self.held_notices.setdefault(index, HeldNotices())
-            embeddings = EmbeddingReader(need, embeddings_layer, options.covariates_key, own_notices)
-            reader = StepReader(
-                model,
+            embeddings = Embeddings(need, embeddings_layer, options.covariates_key, own_notices)
+            capture = LoaderCapture(
+                Watcher.shared(model, index, (hints.preds_layer, embeddings_layer)),
                 hints,
                 Examples(calibrating.task, calibrating.ignored, options.group_key),
                 embeddings,
                 calibration,
                 own_notices,
             )
-            self.collectors.append(Collector(reader, feed, self.processes, calibrating, options))
+            self.collectors.append(Collector(capture, feed, self.processes, calibrating, options))
 
     def start_batch(self, loader: int, batch: object) -> None:
         if self.collectors[loader].error is None:
-            self.collectors[loader].reader.start(batch)
+            self.collectors[loader].capture.start(batch)
 
     def end_batch(self, loader: int, work: Callable[[Collector], None], *, may_raise: bool) -> None:
         """An error waits for the end of the epoch if other ranks must hear of it, or if the run is to go on."""
         collector = self.collectors[loader]
-        collector.reader.stop()
+        collector.capture.watcher.stop()
         if collector.error is None:
             try:
                 work(collector)
@@ -114,5 +117,5 @@ class EpochCollection:
 
     def close(self) -> None:
         for collector in self.collectors:
-            collector.reader.stop()
+            collector.capture.watcher.stop()
         self.collectors.clear()

@@ -14,7 +14,7 @@ from torch.utils.data import DistributedSampler
 from lightning_robust_cp._distributed import Processes
 from lightning_robust_cp.callback._capture.containers import Keys, tensors_in
 from lightning_robust_cp.callback._capture.errors import CaptureError
-from lightning_robust_cp.callback._capture.reader import CapturedBatch
+from lightning_robust_cp.callback._capture.take.batch import CapturedBatch
 
 Loader = Iterable[object]
 

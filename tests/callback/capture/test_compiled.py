@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.helpers import Model, assert_same_calibration, dataset, fit, make_trainer
+from tests.helpers import Model, assert_same_calibration, dataset, fit, make_trainer, validated
 
 BATCHES = 4
 
@@ -159,15 +159,44 @@ def test_a_named_layer_that_is_itself_compiled_stays_compiled(backend, way, opti
     ("finish", "options"),
     [
         (lambda net, features: net.head(features) / 2, {}),
-        (lambda net, features: checkpoint(net.head, features, use_reentrant=False), {}),
+        (lambda net, features: net.head(features).div_(2).log_softmax(1), {}),
+        (lambda net, features: F.normalize(features) @ F.normalize(net.head.weight).T, {}),
         (lambda net, features: net.head(features), {"embeddings_layer": "net.body.0"}),
     ],
-    ids=["changed after the head", "checkpointed head", "named layer within"],
+    ids=["changed after the head", "changed in place", "bare weights", "named layer within"],
 )
-def test_code_that_must_be_seen_runs_eagerly_and_says_so(backend, caplog, finish, options):
+def test_what_happens_within_compiled_code_is_read_too(backend, finish, options):
+    assert runs_when_read_as_plain(Judging(Net(finish)), compile_net, backend, **options)[:2] == [BATCHES - 1] * 2
+
+
+class WithItsLoss(Net):
+    """As in transformers, the network is given the labels. It ignores some of them."""
+
+    def forward(self, x, labels=None):
+        logits = super().forward(x)
+        if labels is None:
+            return {"logits": logits}
+        return {"logits": logits, "loss": F.cross_entropy(logits.view(-1, 3), labels.masked_fill(labels == 0, -100))}
+
+
+class HandingOverLabels(Judging):
+    def validation_step(self, batch, batch_idx=0, dataloader_idx=0):
+        return self.net(batch[0], labels=batch[1])["loss"]
+
+
+def test_a_loss_within_compiled_code_is_read_in_batches_of_any_size(backend):
+    plain = HandingOverLabels(WithItsLoss())
+    compiled = compile_net(copy.deepcopy(plain), backend=backend)
+    expected, found = (validated(model, DataLoader(dataset(150), 64)).predictor for model in (plain, compiled))
+    assert_same_calibration(found, expected, tolerance=0)
+    assert len(found.calibration_scores) == (dataset(150).tensors[1] != 0).sum()
+    assert backend.runs == 2
+
+
+def test_a_checkpointed_head_runs_eagerly_and_says_so(backend, caplog):
+    net = Net(lambda net, features: checkpoint(net.head, features, use_reentrant=False))
     with caplog.at_level(logging.INFO):
-        runs = runs_when_read_as_plain(Judging(Net(finish)), compile_net, backend, **options)
-    assert runs[:2] == [0, 0]
+        assert runs_when_read_as_plain(Judging(net), compile_net, backend)[:2] == [0, 0]
     assert "runs compiled code eagerly" in caplog.text
 
 
@@ -209,7 +238,7 @@ def test_two_callbacks_each_get_their_own_embeddings(backend, layers):
     compile_net(model, backend=backend)
     for found, plain in zip(calibrations(model), expected, strict=True):
         assert_same_calibration(found, plain, tolerance=0)
-    assert backend.runs == (0 if any(layers) else BATCHES - 1)
+    assert backend.runs == BATCHES - 1
 
 
 def test_a_later_batch_that_bypasses_the_head_is_an_error(backend):

@@ -5,7 +5,6 @@ import math
 
 import pytest
 import torch
-import torch.nn.functional as F
 from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, default_collate
@@ -45,41 +44,27 @@ def through_numpy(m, b):
     return MSE(torch.from_numpy(m.reg(b[0])[:, 0].numpy() * 8 + 50), b[1])
 
 
-def masks_from_the_second_batch(m, b):
-    return ((m.reg(b[0])[:, 0] - b[1]).abs() * (b[1] > 50 * m.index)).mean()
+def log_rate(m, b):
+    out = m.reg(b[0])[:, 0]
+    return (out.exp() - b[1] * out).mean()
 
 
 BY_HAND = {
-    "changes the model's output": lambda m, b: (m.reg(b[0])[:, 0] * 8 + 50 - b[1]).square().mean(),
-    "changes the target": lambda m, b: (m.reg(b[0])[:, 0] - b[1].log()).abs().mean(),
-    "takes only a part": lambda m, b: (m.reg(b[0])[b[1] > 0, 0] - b[1][b[1] > 0]).abs().mean(),
-    "masks its loss": masks_from_the_second_batch,
+    "changes the output": lambda m, b: ((m.reg(b[0])[:, 0] * 8 + 50) * b[1]).mean(),
+    "changes the target": lambda m, b: (m.reg(b[0])[:, 0] * b[1].log()).mean(),
+    "takes only a part": lambda m, b: (m.reg(b[0])[b[1] > 0, 0] * b[1][b[1] > 0]).mean(),
+    "masks its loss": lambda m, b: (m.reg(b[0])[:, 0] * b[1] * (b[0][:, 0] > 0)).mean(),
+    "in a way that it does not know": log_rate,
     "times 8": lambda m, b: m.outside.append((m.reg(b[0]) * 8, b[1])),
     "could not trace": through_numpy,
 }
 
 
 @pytest.mark.parametrize("cause", BY_HAND)
-def test_a_hand_written_loss_on_changed_values_warns_once(cause):
+def test_a_step_that_shows_no_comparison_and_may_mean_other_values_warns_once(cause):
     (warning,) = validate(Stepping(BY_HAND[cause], outside=[]), pairs())[1]
     assert cause in warning
     assert 'return {"preds": logits, "target": y}' in warning
-
-
-def test_a_hand_written_loss_on_another_entry_than_the_usual_proposes_that_entry():
-    def step(m, b):
-        return -m.net(b["x"]).log_softmax(1).gather(1, b["tags"][:, None]).mean()
-
-    loader = batches(collate_fn=lambda rows: {**default_collate(rows), "tags": default_collate(rows)["tags"][:, 0]})
-    model = Stepping(step)
-    (callback,) = proposed_callbacks(validate(model, loader)[1][0])
-    make_trainer(callback).validate(model, loader, verbose=False)
-    assert_calibrated_on(callback.predictor, *meant_rows(model, lambda m, b: (m.net(b["x"]), b["tags"]), loader))
-
-
-def test_a_hand_written_accuracy_on_some_rows_warns():
-    model = Stepping(lambda m, b: ((m.net(b["x"]).argmax(1) == b["y"]) & b["keep"]).sum())
-    assert "masks its loss" in validate(model)[1][0]
 
 
 def test_the_proposed_line_ends_the_warning():
@@ -99,14 +84,6 @@ def test_a_temperature_keeps_the_models_output_and_warns_unless_its_layer_is_nam
 def test_unscaling_both_sides_keeps_the_models_scale_and_warns():
     model = Stepping(lambda m, b: MSE(estimate(m, b) * 8 + 50, 50 + 8 * b["value"]))
     assert "changes both" in assert_read_as(model, values)[1][0]
-
-
-def test_predictions_that_depend_on_the_target_warn():
-    def step(m, b):
-        cosines = F.linear(F.normalize(m.net[:2](b["x"])), F.normalize(m.net[2].weight))
-        return CE(cosines - 0.3 * F.one_hot(b["y"], CLASSES), b["y"])
-
-    assert "depend on the target" in validate(Stepping(step))[1][0]
 
 
 def test_returned_rows_that_the_loss_masks_warn():
@@ -233,7 +210,7 @@ def predicted(model):
     ("meant", "predict", "warns"),
     [
         (unscaled, lambda m, b: 50 + 8 * estimate(m, b), False),
-        (unscaled, estimate, True),
+        (unscaled, estimate, False),
         (standardised, lambda m, b: {"preds": unscaled(m, b)[0]}, True),
         (kept, lambda m, b: m.net(b["x"]).argmax(1), False),
         (two_views, lambda m, b: two_views(m, b)[0].softmax(1), False),

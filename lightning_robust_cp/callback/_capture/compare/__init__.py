@@ -1,0 +1,1 @@
+"""Finds where the model meets the target. Start at `search.py`."""

@@ -1,0 +1,188 @@
+"""Tells which meetings of the model and the batch are comparisons that were written by hand.
+
+A meeting may also just add a level, or apply a mask. Only the graph is looked at here, and no value.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from lightning_robust_cp.callback._capture.follow.masks import blanked_on_the_way
+from lightning_robust_cp.callback._capture.follow.rows import without_changes
+from lightning_robust_cp.callback._capture.record.deriving import apply
+from lightning_robust_cp.callback._capture.record.functions import LINKS, ORDER_TESTS, Effect
+from lightning_robust_cp.callback._capture.record.graph import (
+    Node,
+    ancestry,
+    before_reshaping,
+    map_operands,
+    path_between,
+    reachable,
+)
+from lightning_robust_cp.callback._capture.record.known import Authority, Compares, Comparison
+from lightning_robust_cp.callback._capture.record.recording import Recording
+
+_MAGNITUDES = ("abs", "absolute", "square", "pow", "norm", "linalg_norm", "linalg_vector_norm", "cosh", "hypot")
+_HINGES = ("max", "maximum", "min", "minimum", "fmax", "relu", "leaky_relu", "clamp", "softplus", "sign", *ORDER_TESTS)
+_FACTORS = ("mul", "div", "neg", "where", "masked_fill", "nan_to_num", "setitem")
+_CHANGING = (Effect.CHANGES, Effect.MIXES)
+_PRODUCTS = ("mul", "einsum", "dot", "matmul", "bmm", "xlogy", "special_xlogy")
+
+
+def _identity(node: Node) -> Hashable:
+    """The same for tensors that were cut from the same one in the same way."""
+    node = before_reshaping(node)
+    if node.operation is None or node.effect not in (Effect.MOVES, Effect.SELECTS):
+        return node.serial
+    return node.made_by, node.output_number, repr(map_operands(node.operation.args, Node, _identity))
+
+
+def _found(name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> Comparison:
+    return Comparison(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
+
+
+def _error(meeting: Node, model: Node, batch: Node, ordered: set[Hashable]) -> Comparison | None:
+    """A difference or a ratio that goes on into `abs`, a square or a hinge. `ordered` met the batch in `<` or `>`."""
+
+    def carrying(node: Node) -> list[Node]:
+        return [user for user in node.users if user.made_by in _FACTORS or user.effect not in _CHANGING]
+
+    starts = [meeting]
+    if meeting.made_by == "div":
+        starts = [user for user in meeting.users if user.made_by in ("sub", "rsub", "log") and len(user.inputs) == 1]
+    errors = set(reachable(starts, carrying))
+    users = [user for error in errors for user in error.users]
+    is_squared = any(user.made_by in _PRODUCTS and sum(node in errors for node in user.inputs) > 1 for user in users)
+    if any(user.made_by in _HINGES for user in users) or (users and _identity(model) in ordered):
+        # Quantiles are each compared with a copy of the target.
+        while batch.effect is Effect.MOVES and batch.inputs[0].shape.numel() < batch.shape.numel():
+            batch = batch.inputs[0]
+        return _found("a pinball loss", Compares.QUANTILES, model, batch, meeting)
+    if is_squared or any(user.made_by in _MAGNITUDES for user in users):
+        return _found("an error", Compares.VALUES, model, batch, meeting)
+    return None
+
+
+def _of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
+    """With the logits before the softmax or sigmoid that `model` has been through, arranged as it is."""
+    links = [node for node in ancestry(model) if node.made_by in LINKS and node.layers]
+    is_binary = bool(links) and "sigmoid" in links[0].made_by
+    found = _found("a cross-entropy", Compares.LOGITS if is_binary else Compares.CLASSES, model, target, meeting)
+    if not links:
+        return replace(found, authority=Authority.GUESS) if model.kept is not None else None
+    logits = links[0].inputs[0]
+    if is_binary and logits.made_by == "neg" and logits.kept is not None:  # the chance of the other class
+        return None
+    found.preds = None if logits.kept is None else without_changes(logits, model)
+    if found.preds is not None:
+        return replace(found, link_input=logits, blanked=blanked_on_the_way(logits, model))
+    # Such as an average of probabilities, whose logarithm stands for logits.
+    is_logarithm = before_reshaping(model).made_by == "log" and model.kept is not None and not is_binary
+    return replace(found, preds=model) if is_logarithm else None
+
+
+def _pick(meeting: Node, model: Node, labels: Node) -> Comparison | None:
+    """`scores.gather(1, labels)` or `scores[rows, labels]`."""
+    operation = meeting.operation
+    assert operation is not None
+    found = _of_scores(meeting, model, labels)
+    if found is None or found.compares is not Compares.CLASSES:
+        return None
+    if operation.name != "getitem":
+        return replace(found, class_dim=operation.argument(1 if operation.name == "gather" else 2, "dim"))
+    index = operation.args[1]
+    if not isinstance(index, tuple) or len(index) != len(model.shape) or Ellipsis in index:
+        return None
+    place = max(place for place, part in enumerate(index) if part is labels)
+    others = index[:place] + index[place + 1 :]
+    are_ranges = all(isinstance(part, Node) and before_reshaping(part).made_by == "arange" for part in others)
+    if are_ranges and meeting.shape == model.shape[:place] + model.shape[place + 1 :]:
+        return replace(found, class_dim=place)
+    rows = apply(Tensor.__getitem__, (apply(Tensor.movedim, (found.preds, place, -1)), others))
+    return replace(found, preds=rows, class_dim=-1, blanked=None)
+
+
+def _unweighted(labels: Node) -> Node:
+    """The labels before they were multiplied by a weight or a mask."""
+    while labels.made_by in ("mul", "neg") and (parents := [node for node in labels.inputs if node.entries]):
+        labels = max(parents, key=lambda node: (node.shape.numel(), before_reshaping(node).dtype != torch.bool))
+    return labels
+
+
+def _is_complement(labels: Node, other: Node) -> bool:
+    """Whether the first are `1 - other`."""
+    labels = before_reshaping(labels)
+    is_flipped = labels.made_by in ("rsub", "invert", "logical_not", "sub")
+    return is_flipped and any(_identity(_unweighted(node)) == _identity(other) for node in labels.inputs)
+
+
+def _product(meeting: Node, model: Node, factor: Node) -> Comparison | None:
+    """Scores times a one-hot, smoothed or binary target."""
+    found = _of_scores(meeting, model, factor)
+    if found is None or (found.compares is Compares.CLASSES and found.authority is not Authority.GUESS):
+        return found
+    if found.authority is Authority.GUESS:
+        return replace(found, compares=Compares.UNKNOWN)
+    found.target = _unweighted(factor)
+    masked = blanked_on_the_way(found.target, factor)
+    if masked is not None:
+        found.blanked = masked if found.blanked is None else masked | found.blanked
+    return found
+
+
+def _branches(meeting: Node, condition: Node) -> Comparison | None:
+    """`where(labels == 1, p, 1 - p)`, or the other way round."""
+    found = _of_scores(meeting, meeting.inputs[0], condition) or _of_scores(meeting, meeting.inputs[1], condition)
+    if found is None or found.compares is not Compares.LOGITS or found.link_input is None:
+        return None
+    flips = [node.made_by in ("rsub", "neg") for node in path_between(found.link_input, meeting.inputs[0])]
+    is_flipped = flips[:1] == [True] or "rsub" in [node.made_by for node in ancestry(meeting.inputs[0])]
+    return replace(found, target=apply(torch.logical_not, (condition,))) if is_flipped else found
+
+
+def _comparison_at(meeting: Node, ordered: set[Hashable]) -> Comparison | None:
+    operands = meeting.inputs + meeting.selectors
+    model = next(node for node in operands if node.layers)
+    batch = [node for node in operands if not node.layers and (node.entries or node.is_unseen)][-1]
+    name = meeting.made_by
+    if name == "eq" and model.kept is not None:
+        return replace(_found("an accuracy", Compares.UNKNOWN, model, batch, meeting), authority=Authority.OWN_METRIC)
+    if not model.is_float or model in meeting.selectors:
+        return None
+    if name in ("sub", "rsub", "div"):
+        return _error(meeting, model, batch, ordered) if model.kept is not None else None
+    if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:
+        return _pick(meeting, model, batch)
+    if name in _PRODUCTS:
+        return _product(meeting, model, batch)
+    if name == "where" and len(meeting.inputs) == 2 and all(node.layers for node in meeting.inputs):
+        return _branches(meeting, batch)
+    is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
+    found = _of_scores(meeting, model, batch) if is_choice and batch.shape == model.shape else None
+    return found if found is not None and found.compares is Compares.CLASSES and found.link_input else None
+
+
+def _joined(pinballs: list[Comparison]) -> Comparison:
+    """One comparison of all quantiles, from a loop over them."""
+    columns = list({_identity(found.preds): found.preds for found in pinballs}.values())
+    if len(columns) == 1 or len({column.shape for column in columns}) > 1:
+        return pinballs[0]
+    return replace(pinballs[0], preds=apply(torch.stack, (columns, -1)), class_dim=-1)
+
+
+def written_by_hand(recording: Recording) -> list[Comparison]:
+    last = {call.name for call in recording.calls if call.node is not None and not call.is_read}
+    meetings = [node for node in recording.meetings if any(last.intersection(n.head_names) for n in node.operands)]
+    ordered = {_identity(operand) for node in meetings if node.made_by in ORDER_TESTS for operand in node.inputs}
+    everything = [found for meeting in meetings if (found := _comparison_at(meeting, ordered)) is not None]
+    binary = [found.target for found in everything if found.compares is Compares.LOGITS]
+    pinballs: dict[Hashable, list[Comparison]] = {}
+    others = []
+    for found in everything:
+        if found.compares is Compares.QUANTILES:
+            pinballs.setdefault(_identity(found.target), []).append(found)
+        elif found.compares is not Compares.LOGITS or not any(_is_complement(found.target, other) for other in binary):
+            others.append(found)
+    return others + [_joined(parts) for parts in pinballs.values()]

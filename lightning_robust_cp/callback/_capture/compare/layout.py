@@ -1,0 +1,176 @@
+"""Tells from the values of one batch what a comparison is about: the task, and where the classes are."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
+from lightning_robust_cp._tasks.base import Task
+from lightning_robust_cp._tasks.classification import labels_of_one_hot
+from lightning_robust_cp.callback._capture.follow.rows import broadcasts_to, decision_dim
+from lightning_robust_cp.callback._capture.follow.scale import columns_in_words, output_scale
+from lightning_robust_cp.callback._capture.record.functions import DECIDING, Effect
+from lightning_robust_cp.callback._capture.record.graph import Node, ancestry
+from lightning_robust_cp.callback._capture.record.known import Authority, Compares, Comparison
+from lightning_robust_cp.callback._capture.record.layers import column_dim
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a comparison's tensors are arranged. It serves all later batches with the same graph."""
+
+    task: Task | None  # None if only all targets together can tell
+    class_dim: int | None  # the dimension of the classes or quantiles. None if each element is a row
+    is_one_hot: bool = False  # the target has that dimension too
+    is_smoothed: bool = False  # and holds other numbers than 0 and 1
+
+    @property
+    def has_classes(self) -> bool:
+        return self.task is not None and self.task.has_classes
+
+
+def decision_behind(preds: Node) -> Node | None:
+    """The `argmax` or threshold that made labels of scores, if the labels reach the comparison as they were."""
+    node = preds
+    while node.inputs:
+        if node.made_by in DECIDING and (node.made_by == "round" or not node.is_float):
+            return node if node.inputs[0].kept is not None and node.inputs[0].is_float else None
+        if node.effect in (Effect.CHANGES, Effect.MIXES) or len(node.inputs) != 1:
+            return None
+        node = node.inputs[0]
+    return None
+
+
+def main_entry(node: Node) -> Node | None:
+    """The entry of the batch that a target is, as opposed to those that scale or mask it."""
+    while node.keys is None:
+        parents = [parent for parent in node.inputs if parent.entries]
+        if not parents:
+            return None
+        node = max(parents, key=lambda parent: (parent.shape.numel(), parent.is_float))
+    return node
+
+
+def head_columns(preds: Node) -> tuple[int, int]:
+    """The number of columns that the head gives, and the dimension in which it gives them."""
+    for head in preds.layers:
+        if head.node is not None and len(head.node.shape) > 1:
+            return head.node.shape[column_dim(head)], column_dim(head)
+    return 1, -1
+
+
+def labels_of_smoothed(target: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The class with the most weight, and whether there is one. A masked row is the same for all classes."""
+    highest = target.amax(dim, keepdim=True)
+    has_label = (target != highest).any(dim)
+    return labels_of_one_hot(target == highest, dim).masked_fill(~has_label, 0), has_label
+
+
+def holds_labels(target: Tensor) -> bool:
+    return not target.is_floating_point() or not (target.frac().abs() > 0).any()  # NaN, a missing label, passes
+
+
+def is_binary(target: Tensor) -> bool:
+    return bool(((target == 0) | (target == 1)).all())
+
+
+def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed: bool = False) -> Layout | None:
+    values = target.value.reshape(shape)
+    if len(shape) == 0 or shape[dim] < 2:
+        return None
+    is_from_labels = any(node.made_by in ("one_hot", "eq") and node.shape.numel() > 1 for node in ancestry(target))
+    is_from_labels = is_from_labels and all(entry.shape.numel() < values.numel() for entry in target.entries)
+    if is_from_labels or (may_be_smoothed and not is_binary(values) and len(values.unique()) <= 3):
+        labels, has_label = labels_of_smoothed(values, dim)
+        if holds_labels(labels) and has_label.any():
+            return Layout(CLASSIFICATION, dim, is_one_hot=True, is_smoothed=True)
+    return Layout(CLASSIFICATION, dim, is_one_hot=True) if holds_labels(labels_of_one_hot(values, dim)) else None
+
+
+def _of_classes(preds: Node, target: Node, dim: int | None) -> Layout | None:
+    if dim is None:
+        dims = [dim for dim in (head_columns(preds)[1], 1, -1) if len(preds.shape) > 1]
+        return next(filter(None, (_of_classes(preds, target, dim) for dim in dims)), None)
+    if len(preds.shape) == 0:
+        return None
+    dim = dim if len(preds.shape) > 1 else 0  # a batch of one, squeezed
+    if target.shape == preds.shape:
+        return _one_hot(target, dim, preds.shape, may_be_smoothed=True)
+    fits = target.shape.numel() * preds.shape[dim] == preds.shape.numel()
+    return Layout(CLASSIFICATION, dim) if fits and holds_labels(target.value) else None
+
+
+def _of_binary(preds: Node, target: Node) -> Layout | None:
+    width, dim = head_columns(preds)
+    if target.shape.numel() != preds.shape.numel() or not holds_labels(target.value):
+        return None
+    if width > 1 and len(preds.shape) > 1 and preds.shape[dim] == width:
+        return _one_hot(target, dim, preds.shape) or Layout(MULTILABEL.cells, None)
+    if width > 1 and any(node.made_by in ("eq", "one_hot") for node in ancestry(target)):  # one class of many
+        return None
+    # A mask of missing labels has flattened the columns.
+    is_several_labels = width > 1 and columns_in_words(preds) is None
+    return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None)
+
+
+def _of_values(found: Comparison) -> Layout | None:
+    preds, target = found.preds, found.target
+    width, dim = head_columns(preds)
+    if width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
+        if (brier := _one_hot(target, dim, preds.shape)) is not None:
+            return brier
+    if target.shape.numel() != preds.shape.numel():
+        if found.compares is Compares.QUANTILES:
+            sizes = (1,) * (len(preds.shape) - len(target.shape)) + target.shape
+            dims = (
+                [dim for dim, size in enumerate(preds.shape) if size != sizes[dim]] if found.class_dim is None else []
+            )
+            dim = dims[0] if len(dims) == 1 else -1
+            return Layout(REGRESSION, dim) if target.shape.numel() * preds.shape[dim] == preds.shape.numel() else None
+        # The parts of a mixture, or samples, are not the prediction. torch's own losses take each for a row.
+        if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
+            return None
+    last_step = output_scale(preds).steps[-1:]
+    if last_step == ("sigmoid",) and is_binary(target.value):
+        return Layout(CLASSIFICATION, None)
+    is_one_class_of_many = found.is_by_hand and last_step == ("softmax",) and is_binary(target.value)
+    return None if is_one_class_of_many else Layout(REGRESSION, None)
+
+
+def _of_unknown(found: Comparison) -> Layout | None:
+    if found.target.shape.numel() != found.preds.shape.numel():
+        return None if found.is_by_hand else _of_classes(found.preds, found.target, None)
+    if is_binary(found.target.value):
+        return _of_binary(found.preds, found.target)
+    if found.is_by_hand:
+        return _of_classes(found.preds, found.target, None)
+    return Layout(None if holds_labels(found.target.value) else REGRESSION, None)
+
+
+def find_layout(found: Comparison) -> Layout | None:
+    """None if it does not compare the model's predictions with targets that can be covered."""
+    preds, target = found.preds, found.target
+    if target.layers or not (preds.layers or preds.is_unseen) or preds.shape.numel() == 0:
+        return None
+    decision = decision_behind(preds)
+    if decision is not None and decision.operation is not None:
+        dim = decision_dim(decision.operation)
+        is_usable = target.shape.numel() == preds.shape.numel() and holds_labels(target.value)
+        if not is_usable or (dim is None and head_columns(preds)[0] > 1) or found.compares is Compares.VALUES:
+            return None
+        return Layout(CLASSIFICATION, dim)
+    if not preds.is_float or found.compares in (Compares.SEQUENCES, Compares.CENSORED):
+        return None
+    if found.compares is Compares.CLASSES:
+        is_whole = found.link_input is None or columns_in_words(found.link_input) == columns_in_words(preds)
+        # A product with one number for each row only weighs or masks that row.
+        is_weighing = found.is_by_hand and found.class_dim is None and target.shape != preds.shape
+        return _of_classes(preds, target, found.class_dim) if is_whole and not is_weighing else None
+    if found.compares in (Compares.VALUES, Compares.QUANTILES):
+        return _of_values(found)
+    if found.compares is Compares.UNKNOWN:
+        return _of_unknown(found)
+    layout = _of_binary(preds, target)
+    # A binary metric of one column, such as an AUROC, does not make a model of several classes a binary one.
+    is_one_column = found.compares is Compares.BINARY and layout == Layout(CLASSIFICATION, None)
+    return None if is_one_column and head_columns(preds)[0] > 1 else layout

@@ -1,0 +1,138 @@
+"""The predictions and targets of one comparison as rows, and which of those it counted."""
+
+import torch
+from torch import Tensor
+
+from lightning_robust_cp._tasks.classification import labels_of_one_hot
+from lightning_robust_cp.callback._capture.compare.layout import Layout, decision_behind, labels_of_smoothed, main_entry
+from lightning_robust_cp.callback._capture.follow.masks import blanked_on_the_way, counted_in_loss
+from lightning_robust_cp.callback._capture.follow.rows import numbered_rows, replay
+from lightning_robust_cp.callback._capture.follow.scale import (
+    Scale,
+    output_path,
+    output_scale,
+    target_scale,
+    without_link,
+)
+from lightning_robust_cp.callback._capture.record.functions import Effect
+from lightning_robust_cp.callback._capture.record.graph import Node, ancestry, has_effect
+from lightning_robust_cp.callback._capture.record.known import Compares, Comparison
+
+
+class Pair:
+    """`scores` are the predictions, or for a metric that was given labels, the scores that those were made from."""
+
+    def __init__(self, comparison: Comparison, layout: Layout) -> None:
+        self.comparison = comparison
+        self.layout = layout
+        decision = decision_behind(comparison.preds)
+        self.is_decided = decision is not None
+        self.scores: Node = comparison.preds if decision is None else decision.inputs[0]
+        # A last batch of one may have been squeezed.
+        self.class_dim = None if layout.class_dim is None else min(layout.class_dim, len(self.scores.shape) - 1)
+        self.columns = 1 if self.class_dim is None else self.scores.shape[self.class_dim]
+        self.count = comparison.preds.shape.numel() // (1 if self.is_decided else self.columns)
+        self.entry = main_entry(comparison.target)
+        self.decided_rows = None  # the row of `scores` behind each label, if that can be told
+        if self.is_decided:
+            rows = replay(self.scores, comparison.preds, numbered_rows(self.scores, self.class_dim))
+            self.decided_rows = None if rows is None else rows.reshape(-1).to(self.scores.device)
+
+    @property
+    def scale(self) -> Scale:
+        return without_link(output_scale(self.scores)) if self.layout.has_classes else output_scale(self.scores)
+
+    @property
+    def target_scale(self) -> Scale:
+        return Scale() if self.entry is None else target_scale(self.entry, self.comparison.target)
+
+    @property
+    def selects(self) -> bool:
+        """Whether the step took only a part of the target, or of the model's output."""
+        path = [*output_path(self.comparison.preds), *ancestry(self.comparison.target)]
+        return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
+
+    def as_matrix(self, like_scores: Tensor) -> Tensor:
+        """(rows, columns), from a tensor in the shape of `scores`."""
+        if self.class_dim not in (None, -1, like_scores.ndim - 1):
+            like_scores = like_scores.movedim(self.class_dim, -1)
+        matrix = like_scores.reshape(-1, self.columns)
+        return matrix[self.decided_rows] if self.is_decided else matrix
+
+    def follow(self, root: Node, stand_in: Tensor, *, trusting: bool = False) -> Tensor | None:
+        """For each row, the number that `stand_in` holds where the row came from in `root`."""
+        numbers = replay(root, self.scores, stand_in, trusting=trusting)
+        if numbers is None:
+            return None
+        numbers = numbers if self.class_dim is None else numbers.select(self.class_dim, 0)
+        numbers = numbers.reshape(-1).to(root.device)
+        return numbers[self.decided_rows] if self.is_decided else numbers
+
+    def per_row(self, like_target: Tensor) -> Tensor:
+        like_target = like_target.to(self.scores.device)
+        if like_target.numel() == self.count:
+            return like_target.reshape(-1)
+        like_target = like_target.expand(self.comparison.preds.shape)
+        return (like_target if self.class_dim is None else like_target.select(self.class_dim, 0)).reshape(-1)
+
+    def follow_target(self, stand_in: Tensor) -> Tensor | None:
+        """For each row, what `stand_in`, in the shape of the target's entry of the batch, holds for it."""
+        values = None if self.entry is None else replay(self.entry, self.comparison.target, stand_in)
+        return None if values is None else self.per_row(values)
+
+
+def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
+    """The target of each row, and whether the step counted that row. None stands for all."""
+    comparison = pair.comparison
+    target = comparison.target.value
+    has_label = None
+    if pair.layout.is_smoothed and pair.class_dim is not None:
+        target, has_label = labels_of_smoothed(target.reshape(pair.scores.shape), pair.class_dim)
+        has_label = pair.per_row(has_label)
+    elif pair.layout.is_one_hot and pair.class_dim is not None:
+        target = labels_of_one_hot(target.reshape(pair.scores.shape), pair.class_dim)
+    target = pair.per_row(target if target.is_floating_point() else target.long())
+    is_ignoring = comparison.ignore_index is not None and pair.layout.has_classes
+    masks = [has_label, target != comparison.ignore_index if is_ignoring else None]
+    masks += [_has_weight(pair, target), _is_not_blanked(pair), _is_not_masked_later(pair)]
+    found = [mask for mask in masks if mask is not None]
+    return target, torch.stack(found).all(dim=0) if len(found) > 1 else next(iter(found), None)
+
+
+def _has_weight(pair: Pair, target: Tensor) -> Tensor | None:
+    weight = pair.comparison.weight
+    if weight is None or weight.layers:
+        return None
+    if pair.comparison.compares is Compares.CLASSES:
+        return weight.value[target.nan_to_num().long().clamp(0, len(weight.value) - 1)] != 0
+    return pair.as_matrix((weight.value != 0).expand(pair.scores.shape)).any(dim=1)
+
+
+def _is_not_blanked(pair: Pair) -> Tensor | None:
+    """A step may mask by setting predictions and targets alike to a constant, or predictions to their targets."""
+    if pair.comparison.blanked is not None:
+        return ~pair.as_matrix(pair.comparison.blanked.reshape(pair.scores.shape)).all(dim=1)
+    if pair.entry is None or pair.is_decided or pair.layout.is_one_hot:
+        return None
+    target = blanked_on_the_way(pair.entry, pair.comparison.target)
+    for head in pair.scores.layers if target is not None or pair.entry in pair.scores.entries else ():
+        preds = None if head.node is None else blanked_on_the_way(head.node, pair.scores)
+        if preds is not None and target is not None:
+            return ~(pair.as_matrix(preds).all(dim=1) & pair.per_row(target))
+        if preds is not None and not pair.layout.has_classes:
+            is_copied = pair.as_matrix(pair.scores.value) == pair.per_row(pair.comparison.target.value)[:, None]
+            return ~(pair.as_matrix(preds) & is_copied).all(dim=1)
+    return None
+
+
+def _is_not_masked_later(pair: Pair) -> Tensor | None:
+    result = pair.comparison.result
+    counted = None if result is None else counted_in_loss(result)
+    if counted is None:
+        return None
+    if counted.shape == pair.scores.shape:
+        return pair.as_matrix(counted).any(dim=1)
+    if counted.numel() == pair.count:
+        return counted.reshape(-1)
+    is_summed_over_last = counted.shape == pair.scores.shape[: counted.ndim]  # as by `Independent`
+    return counted.reshape(-1).repeat_interleave(pair.count // counted.numel()) if is_summed_over_last else None

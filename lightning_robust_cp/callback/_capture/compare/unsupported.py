@@ -1,0 +1,77 @@
+"""Kinds of model for which no set of this library has a meaning."""
+
+from lightning_robust_cp.callback._capture.compare.layout import head_columns, is_binary, main_entry
+from lightning_robust_cp.callback._capture.errors import CaptureError
+from lightning_robust_cp.callback._capture.record.functions import ORDER_TESTS
+from lightning_robust_cp.callback._capture.record.graph import Node, ancestry, descendants
+from lightning_robust_cp.callback._capture.record.known import Compares, Comparison
+from lightning_robust_cp.callback._capture.record.recording import Recording
+
+_CRF_NAMES = ("CRF", "ConditionalRandomField")
+_BOXES = ("boxes", "bboxes", "pred_boxes")
+_SURVIVAL = "survival analysis: a censored time is no target that a set could be seen to cover"
+_DETECTION = "object detection: its outputs are not matched one to one with targets"
+
+
+def _is_ordinal(found: Comparison, labels: Node | None) -> bool:
+    """Whether each of the head's columns is compared with "is the label above this class?"."""
+    width, _ = head_columns(found.preds)
+    entry = main_entry(found.target) or labels
+    if found.compares in (Compares.CLASSES, Compares.QUANTILES) or width == 1 or entry is None or found.target.layers:
+        return False
+    has_one_label = any(
+        head.node and head.node.shape.numel() == width * entry.shape.numel() for head in found.preds.layers
+    )
+    target = found.target.value
+    if not has_one_label or not is_binary(target):
+        return False
+    if any(node.made_by in ORDER_TESTS and entry in node.entries for node in ancestry(found.target)):
+        return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
+    rows = target.reshape(-1, width).float() if target.shape[-1:] == (width,) else None
+    return rows is not None and bool((rows.diff() <= 0).all() and (rows.sum(dim=1) > 1).any())
+
+
+def _has_risk_sets(recording: Recording) -> bool:
+    """As in Cox's likelihood, or in a sum of hazards up to each example's time."""
+    later = [node for head in recording.heads if head.node is not None for node in descendants(head.node)]
+    for node in later:
+        if node.made_by in ("cumsum", "cumprod", "logcumsumexp"):
+            is_along_examples = node.operation.argument(1, "dim") in (0, -len(node.shape))  # type: ignore[union-attr]
+            is_of_risks = node.made_by == "logcumsumexp" or any(step.made_by == "exp" for step in ancestry(node))
+            is_cut_off = any(user.made_by == "gather" and user.selectors[0].entries for user in descendants(node))
+            if (is_along_examples and is_of_risks) or is_cut_off:
+                return True
+    tests = [step for node in recording.meetings for operand in node.operands for step in ancestry(operand)]
+    return any(
+        test.made_by in ORDER_TESTS and len(test.entries) == 1 and not test.layers and len(test.inputs) == 2
+        and test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1 and any(step.made_by == "exp" for step in later)
+        for test in tests
+    )  # fmt: skip
+
+
+def _refusal(kind: str) -> CaptureError:
+    return CaptureError(f"RobustConformalCallback does not support {kind}. Remove the callback.")
+
+
+def refuse_misleading(recording: Recording, comparisons: list[Comparison], labels: Node | None) -> None:
+    """Raise for the kinds whose loss looks like one that can be read. `labels` is the usual target."""
+    if any(_is_ordinal(found, labels) for found in comparisons):
+        raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")
+    is_censored = any(found.compares is Compares.CENSORED and found.target.entries for found in comparisons)
+    if is_censored or _has_risk_sets(recording):
+        raise _refusal(_SURVIVAL)
+
+
+def refuse_unsupported(recording: Recording, *, is_lost: bool = False) -> None:
+    """Raise for the other kinds. `is_lost` says that no reading was found, so that weaker signs count too."""
+    if any(found.compares is Compares.SEQUENCES for found in recording.comparisons):
+        raise _refusal("CTC: its frames are not aligned with the labels")
+    names = [type(call.module).__name__ for call in recording.calls]
+    if recording.has_transitions or any(word in name for name in names for word in _CRF_NAMES):
+        raise _refusal("a CRF: the scores of one token do not say how likely its tags are")
+    keys = [keys for call in recording.calls if not call.around for keys in call.outputs]
+    keys += [entry.keys for entry in recording.entries if is_lost and entry.keys]
+    if any(key in _BOXES for path in keys for key in path):
+        raise _refusal(_DETECTION)
+    if is_lost and any(word in str(key).lower() for path in keys for key in path for word in ("censor", "duration")):
+        raise _refusal(_SURVIVAL)

@@ -1,0 +1,152 @@
+"""Writes down how predictions are made from the model's heads, in names and numbers, and makes them again.
+
+A recipe is a list of steps. Each takes a head's output or an entry of the batch, or calls a function of torch on
+earlier steps. Only plain arithmetic and indexing are looked up, so a stored recipe can run no other code.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_robust_cp.callback._capture.record.deriving import apply
+from lightning_robust_cp.callback._capture.record.functions import Effect, TorchFunction, function_named
+from lightning_robust_cp.callback._capture.record.graph import Node, reachable
+from lightning_robust_cp.callback._capture.record.recording import Recording
+
+Recipe = list[dict[str, Any]]
+
+_OWNERS = {"torch": torch, "functional": F, "Tensor": Tensor}
+_REDUCTIONS = ("sum", "mean", "logsumexp", "amax", "max", "min", "cumsum", "std")
+_RESHAPES = ("view", "reshape", "expand")
+_MOST_STEPS = 200
+_LARGEST_CONSTANT = 4096
+
+
+def _function(owner: str, spelling: str) -> TorchFunction:
+    function = function_named(spelling)
+    is_plain = function.effect is not Effect.MIXES or function.name in _REDUCTIONS or function.makes_constant
+    if not is_plain or function.is_random:
+        raise ValueError(f"{spelling} is no part of a recipe")
+    return getattr(_OWNERS[owner], spelling)
+
+
+def _written(value: Any, places: dict[Node, int]) -> tuple[str, Any]:
+    """An argument as its kind and its content, in builtins."""
+    if isinstance(value, Node) and value in places:
+        return "step", places[value]
+    if isinstance(value, Node) and value.kept is not None and value.shape.numel() <= _LARGEST_CONSTANT:
+        return "tensor", (value.value.tolist(), _written(value.dtype, places))
+    if isinstance(value, slice):
+        return "slice", [_written(part, places) for part in (value.start, value.stop, value.step)]
+    if isinstance(value, tuple | list):
+        return "list" if isinstance(value, list) else "tuple", [_written(part, places) for part in value]
+    if isinstance(value, torch.dtype) or value is Ellipsis:
+        return "name", str(value)
+    if type(value) in (int, float, bool, str, type(None)):
+        return "plain", value
+    raise ValueError(f"{value!r} is no part of a recipe")
+
+
+def _read(written: tuple[str, Any], made: list[Node]) -> Any:
+    kind, content = written
+    if kind == "tensor":
+        return _root(torch.tensor(content[0], dtype=_read(content[1], made), device=made[0].device))
+    if kind in ("slice", "tuple", "list"):
+        parts = [_read(part, made) for part in content]
+        return slice(*parts) if kind == "slice" else parts if kind == "list" else tuple(parts)
+    if kind == "name":
+        dtypes = {str(value): value for value in vars(torch).values() if isinstance(value, torch.dtype)}
+        return dtypes.get(content, Ellipsis)
+    return made[content] if kind == "step" else content
+
+
+def _root(value: Tensor) -> Node:
+    return Node(value.shape, value.dtype, value.device, kept=value)
+
+
+def _is_left_out(node: Node) -> bool:
+    """A cast, or a choice of rows by the batch. Sets are wanted for all rows."""
+    is_cast = node.effect is Effect.KEEPS and node.is_float and node.shape == node.inputs[0].shape
+    return (is_cast and node.inputs[0].is_float) or (
+        node.made_by == "getitem" and any(s.entries for s in node.selectors)
+    )
+
+
+def _is_random(node: Node) -> bool:
+    return node.operation is not None and function_named(node.made_by).is_random
+
+
+def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
+    operation = node.operation
+    if operation is None:
+        source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
+        return {name: _written(value, places) for name, value in {**source, "shape": node.shape[1:]}.items()}
+    spelling = getattr(operation.func, "__name__", "")
+    owner = next(
+        (name for name, space in _OWNERS.items() if getattr(space, spelling, None) is operation.func), "Tensor"
+    )
+    args = operation.args
+    if operation.name in _RESHAPES and node.shape:  # for any number of rows
+        args = (args[0], (-1, *node.shape[1:]))
+    kwargs = {name: _written(value, places) for name, value in operation.kwargs.items()}
+    return {"function": (owner, spelling), "args": _written(args, places), "kwargs": kwargs, "part": node.output_number}
+
+
+def _cook(recipe: Recipe, source_for: Callable[[dict[str, Any]], Node]) -> Node:
+    made: list[Node] = []
+    for step in recipe:
+        if "function" in step:
+            kwargs = {name: _read(value, made) for name, value in step["kwargs"].items()}
+            made.append(apply(_function(*step["function"]), _read(step["args"], made), kwargs, step["part"]))
+        else:
+            made.append(source_for(step))
+    return made[-1]
+
+
+def _source_in(recording: Recording, recipe: Recipe, step: dict[str, Any]) -> Node:
+    if "head" in step:
+        found = [call.node for call in recording.calls if call.node and call.name == _read(step["head"], [])]
+        found = [node for node in found if node.kept is not None]
+    else:
+        found = [entry for entry in recording.entries if entry.keys == _read(step["entry"], [])]
+    has_sizes = "entry" in step or any(other["function"][1] in _RESHAPES for other in recipe if "function" in other)
+    if len(found) != 1 or (has_sizes and found[0].shape[1:] != _read(step["shape"], [])):
+        raise ValueError("the batch does not suit the recipe")
+    return found[0]
+
+
+def follow_recipe(recipe: Recipe, recording: Recording) -> Node | None:
+    """The predictions for this batch. None if a head did not run exactly once, or the batch has another layout."""
+    try:
+        return _cook(recipe, lambda step: _source_in(recording, recipe, step))
+    except (ValueError, RuntimeError, IndexError):
+        return None
+
+
+def recipe_for(preds: Node, recording: Recording) -> Recipe | None:
+    """None unless each step has a name, and each example's predictions depend on that example alone."""
+    nodes = reachable([preds], lambda node: node.inputs[:1] if _is_left_out(node) else node.operands)
+    recipe: Recipe = []
+    places: dict[Node, int] = {}
+
+    def with_one_more_row(step: dict[str, Any]) -> Node:
+        values = _source_in(recording, recipe, step).value
+        return _root(torch.cat([values, values[:1]]))
+
+    try:
+        for node in nodes[: _MOST_STEPS + 1]:
+            if _is_left_out(node) and node.inputs[0] in places:
+                places[node] = places[node.inputs[0]]
+            elif node.layers or node.entries or _is_random(node) or not places.keys().isdisjoint(node.operands):
+                places[node] = len(recipe)
+                recipe.append(_step(node, places))
+        recipe = recipe[: places[preds] + 1]
+        values = _cook(recipe, lambda step: _source_in(recording, recipe, step)).value.flatten()
+        longer = _cook(recipe, with_one_more_row).value.flatten()
+    except (ValueError, RuntimeError, IndexError, KeyError, AttributeError, TypeError):
+        return None
+    is_by_example = len(longer) > len(values) and longer[: len(values)].allclose(values, 1e-3, 1e-6, equal_nan=True)
+    return recipe if is_by_example else None

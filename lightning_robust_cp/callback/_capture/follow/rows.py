@@ -1,0 +1,105 @@
+"""Follows rows through the graph, by running its moves and selections on a *stand-in* that holds their numbers."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_robust_cp.callback._capture.record.deriving import apply
+from lightning_robust_cp.callback._capture.record.functions import DECIDING, Effect
+from lightning_robust_cp.callback._capture.record.graph import Node, Operation, map_operands, path_between
+
+_PADDING = -1
+
+
+def numbered(shape: Sequence[int], dims: Sequence[int], device: torch.device) -> Tensor:
+    """A stand-in that counts along `dims`, and is the same along all others. It takes no memory for those."""
+    counted = [dim % len(shape) for dim in dims]
+    sizes = torch.Size(size if dim in counted else 1 for dim, size in enumerate(shape))
+    return torch.arange(sizes.numel(), dtype=torch.int32, device=device).view(sizes).expand(tuple(shape))
+
+
+def numbered_rows(node: Node, class_dim: int | None) -> Tensor:
+    """A stand-in that holds each element's row. Without a `class_dim`, each element is a row."""
+    dims = [dim for dim in range(len(node.shape)) if class_dim is None or dim != class_dim % len(node.shape)]
+    return numbered(node.shape, dims, node.device)
+
+
+def broadcasts_to(shape: Sequence[int], wanted: Sequence[int]) -> bool:
+    sizes = zip(shape[::-1], wanted[::-1], strict=False)
+    return len(shape) <= len(wanted) and all(size in (1, other) for size, other in sizes)
+
+
+def run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
+    """The operation that made `node`, with the stand-ins for its inputs."""
+    operation = node.operation
+    if operation is None or operation.func is None or any(parent not in stand_ins for parent in operation.inputs):
+        return None
+    if any(selector.kept is None for selector in operation.selectors):
+        return None
+    if operation.name == "pad":
+        return torch.nn.functional.pad(stand_ins[node.inputs[0]], operation.argument(1, "pad"), value=_PADDING)
+    # A copy, because autograd refuses an index that was made in inference mode.
+    values = {**{selector: selector.value.clone() for selector in operation.selectors}, **stand_ins}
+    return operation.run(values.get, node.output_number)
+
+
+def decision_dim(operation: Operation) -> int | None:
+    """The dimension of classes that an `argmax` or its like decided along. None for a threshold."""
+    if operation.name == "topk":
+        return operation.argument(2, "dim", -1)
+    return operation.argument(1, "dim", operation.kwargs.get("axis")) if operation.name in ("argmax", "max") else None
+
+
+def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor | None:
+    known = [stand_ins[parent] for parent in node.inputs if parent in stand_ins]
+    if not known or node.operation is None:
+        return None
+    largest = max(known, key=Tensor.numel)
+    if node.effect is Effect.KEEPS:
+        return largest.to(node.device).reshape(node.shape) if largest.numel() == node.shape.numel() else None
+    if node.made_by == "one_hot" and largest.shape == node.shape[:-1]:
+        return largest[..., None].expand(node.shape)
+    is_in_place = node.effect is Effect.CHANGES or node.made_by in ("expand_as", "one_hot")
+    if not is_in_place and node.effect in (Effect.MOVES, Effect.SELECTS):
+        return run_on(node, stand_ins)
+    if is_in_place or (trusting and largest.shape == node.shape):
+        return largest.expand(node.shape) if broadcasts_to(largest.shape, node.shape) else None
+    if node.made_by in DECIDING and isinstance(dim := decision_dim(node.operation), int):
+        first = largest.select(dim, 0)
+        return first.reshape(node.shape) if first.numel() == node.shape.numel() else None
+    return None
+
+
+def replay(root: Node, node: Node, stand_in: Tensor, *, trusting: bool = False) -> Tensor | None:
+    """What becomes of `stand_in` on the way from `root` to `node`, or None if that cannot be told.
+
+    Changes of values pass it through untouched. `trusting` assumes that of unknown operations too, if they keep
+    the shape.
+    """
+    stand_ins = {root: stand_in}
+    for current in path_between(root, node):
+        result = _step(current, stand_ins, trusting)
+        if result is not None:
+            stand_ins[current] = result
+    return stand_ins.get(node)
+
+
+def without_changes(root: Node, node: Node) -> Node | None:
+    """The values of `root`, arranged as they are in `node`. None unless `node` only moves and changes them."""
+    twins = {root: root}
+    for current in path_between(root, node):
+        operation = current.operation
+        assert operation is not None
+        source = next((twins[parent] for parent in current.inputs if parent in twins), root)
+        if current.effect is Effect.CHANGES and source.shape == current.shape:
+            twins[current] = source
+        elif current.effect is Effect.KEEPS or current.made_by == "expand_as":
+            change = Tensor.reshape if current.effect is Effect.KEEPS else Tensor.expand
+            twins[current] = source if source.shape == current.shape else apply(change, (source, current.shape))
+        elif operation.func and current.effect in (Effect.MOVES, Effect.SELECTS) and len(current.inputs) == 1:
+            args, kwargs = map_operands((operation.args, operation.kwargs), Node, lambda old: twins.get(old, old))
+            twins[current] = apply(operation.func, args, kwargs, current.output_number)
+        else:
+            return None
+    return twins.get(node)

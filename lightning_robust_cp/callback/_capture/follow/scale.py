@@ -1,0 +1,196 @@
+"""Describes in words what was done to values on their way, so that two stages can be compared."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from lightning_robust_cp.callback._capture.follow.rows import numbered, replay
+from lightning_robust_cp.callback._capture.record.functions import BLANKING, LINKS, Effect
+from lightning_robust_cp.callback._capture.record.graph import Call, Node, Operation, ancestry, has_effect, path_between
+from lightning_robust_cp.callback._capture.record.layers import column_dim
+
+_LARGEST_GUARD = 1e-5  # what is added to a probability to keep its logarithm finite
+_NAMED_COLUMNS = 8
+_LARGEST_CONSTANT = 4096  # a larger tensor is a window or a grid, which follows the size of the input
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Some `steps` in words, then a product with `slope` and a sum with `offset`. The default changes nothing."""
+
+    steps: tuple[str, ...] = ()
+    slope: float = 1.0
+    offset: float = 0.0
+
+    def __str__(self) -> str:
+        return ", ".join(self.all_steps) or "unchanged"
+
+    @property
+    def all_steps(self) -> tuple[str, ...]:
+        """The steps, with the linear part in words."""
+        steps = list(self.steps)
+        if not math.isclose(self.slope, 1, rel_tol=1e-6):
+            steps.append(f"times {self.slope:.7g}")
+        if abs(self.offset) > 1e-6 * abs(self.slope):
+            steps.append(f"plus {self.offset:.7g}")
+        return tuple(steps)
+
+    @property
+    def is_unchanged(self) -> bool:
+        return self.matches(Scale())
+
+    def matches(self, other: "Scale") -> bool:
+        """Whether they are the same, up to the rounding of float32 constants."""
+        same_slope = math.isclose(self.slope, other.slope, rel_tol=1e-6)
+        same_offset = math.isclose(self.offset, other.offset, rel_tol=1e-6, abs_tol=1e-6 * abs(self.slope))
+        return self.steps == other.steps and same_slope and same_offset
+
+    def followed_by(self, linear: "Scale") -> "Scale":
+        """This scale, followed by the linear part of another."""
+        return replace(self, slope=self.slope * linear.slope, offset=self.offset * linear.slope + linear.offset)
+
+    def conversion_to(self, other: "Scale") -> "Scale | None":
+        """The linear map from values on this scale to values on the other, if there is one."""
+        if self.steps != other.steps or self.slope == 0:
+            return None
+        slope = other.slope / self.slope
+        return Scale((), slope, other.offset - slope * self.offset)
+
+    def apply(self, values: torch.Tensor) -> torch.Tensor:
+        """The linear part, applied to `values`."""
+        if self.is_unchanged:
+            return values
+        return values.to(torch.promote_types(values.dtype, torch.float32)) * self.slope + self.offset
+
+    @property
+    def has_sigmoid(self) -> bool:
+        return "sigmoid" in self.steps and self.steps[-1] != "log"
+
+
+def without_link(scale: Scale) -> Scale:
+    """The scale of class scores, which is the same as logits, probabilities or their logarithms."""
+    steps = list(scale.steps)
+    while (scale.slope, scale.offset) == (1, 0) and LINKS.intersection(steps) and steps[-1] in (*LINKS, "log", "exp"):
+        steps.pop()
+    if len(steps) == len(scale.steps):
+        return scale
+    # A linear part that stood before the link is the last again.
+    offset = float(steps.pop().split()[1]) if steps and steps[-1].startswith("plus ") else 0.0
+    slope = float(steps.pop().split()[1]) if steps and steps[-1].startswith("times ") else 1.0
+    return Scale(tuple(steps), slope, offset)
+
+
+def _constant(operand: Any) -> float | None:
+    """A number that is the same in every batch, or None."""
+    if isinstance(operand, int | float):
+        return float(operand)
+    is_scalar = isinstance(operand, Node) and operand.kept is not None and operand.shape.numel() == 1
+    return float(operand.value) if is_scalar and not (operand.entries or operand.layers) else None
+
+
+def _linear(operation: Operation) -> tuple[float, float] | None:
+    """The slope and offset of an operation with one constant."""
+    if operation.name == "neg":
+        return -1.0, 0.0
+    if len(operation.args) != 2 or operation.kwargs:
+        return None
+    first, second = map(_constant, operation.args)
+    constant = first if second is None else second
+    if constant is None:
+        return None
+    is_reversed = (second is None) != (operation.name == "rsub")
+    if operation.name == "add":
+        return 1.0, constant
+    if operation.name == "mul":
+        return constant, 0.0
+    if operation.name in ("sub", "rsub"):
+        return (-1.0, constant) if is_reversed else (1.0, -constant)
+    if operation.name == "div" and not is_reversed and constant != 0:
+        return 1 / constant, 0.0
+    return None
+
+
+def _in_words(operation: Operation, on_path: set[Node]) -> str:
+    others = [operand for operand in operation.inputs if operand not in on_path]
+    if any(operand.entries for operand in others):
+        return f"{operation.name} with the batch"
+    small = [node for node in others if node.kept is not None and node.shape.numel() <= _LARGEST_CONSTANT]
+    small = [node for node in small if not node.layers and not (node.is_weight and sum(node.shape[1:]) > 1)]
+    constants = [float(operand.value.float().sum()) for operand in small]
+    if operation.name in ("pow", "clamp", "rdiv"):
+        constants += [part for part in (*operation.args, *operation.kwargs.values()) if isinstance(part, int | float)]
+    if constants and operation.effect is Effect.CHANGES:
+        return f"{operation.name} with {', '.join(f'{constant:.6g}' for constant in constants)}"
+    return operation.name
+
+
+def scale_along(path: Sequence[Node], root: Node | None = None, skipped: Sequence[str] = ()) -> Scale:
+    """What the operations on a path, apart from those called one of `skipped`, do to values."""
+    on_path = {*path} if root is None else {root, *path}
+    scale = Scale()
+    for operation in (node.operation for node in path):
+        if operation is None or operation.effect not in (Effect.CHANGES, Effect.MIXES):
+            continue
+        linear = _linear(operation)
+        follows_link = scale.steps[-1:] in (("softmax",), ("sigmoid",))
+        is_tiny = linear is not None and linear[0] == 1 and abs(linear[1]) <= _LARGEST_GUARD
+        if operation.name in skipped or (follows_link and (is_tiny or operation.name == "clamp")):
+            continue
+        if linear is None:
+            scale = Scale((*scale.all_steps, _in_words(operation, on_path)))
+        else:
+            scale = scale.followed_by(Scale((), *linear))
+    return scale
+
+
+def target_scale(entry: Node, node: Node) -> Scale:
+    """How a target differs from the entry of the batch. Marking some as ignored changes none of the others."""
+    path = path_between(entry, node)
+    spread_out = next((place for place, step in enumerate(path) if step.made_by == "one_hot"), len(path))
+    return scale_along(path[:spread_out], entry, (*BLANKING, "nan_to_num", "bool"))
+
+
+def _chosen_columns(head: Call, node: Node) -> list[int] | None:
+    """Which of the head's columns reach `node`, unless that is all of them in their order."""
+    assert head.node is not None
+    shape = head.node.shape
+    if len(shape) < 2 or node.shape.numel() == 0 or not has_effect(path_between(head.node, node), Effect.SELECTS):
+        return None
+    everything = list(range(shape[column_dim(head)]))
+    columns = replay(head.node, node, numbered(shape, [column_dim(head)], head.node.device))
+    if columns is None:
+        return None
+    # Some dimension runs through the columns. Where a mask has flattened them, their order means nothing.
+    lines = [columns.movedim(dim, 0).reshape(columns.shape[dim], -1)[:, 0].tolist() for dim in range(columns.ndim)]
+    chosen = max((list(dict.fromkeys(line)) for line in lines), key=len, default=[int(columns.flatten()[0])])
+    chosen = sorted(chosen) if columns.ndim == 1 else chosen
+    return None if chosen == everything else chosen
+
+
+def columns_in_words(node: Node) -> str | None:
+    """Which of a head's columns `node` holds, unless it holds all of them in their order."""
+    head = min(node.layers, key=lambda call: call.node.serial if call.node else -1, default=None)
+    chosen = None if head is None or head.node is None else _chosen_columns(head, node)
+    if chosen is None:
+        return None
+    if len(chosen) <= _NAMED_COLUMNS:
+        return f"columns {chosen}"
+    checksum = sum(place * column for place, column in enumerate(chosen, 1))
+    return f"{len(chosen)} columns from {chosen[0]} to {chosen[-1]} (checksum {checksum})"
+
+
+def output_path(node: Node) -> list[Node]:
+    """The nodes on the way from the model's last layers to `node`."""
+    return [ancestor for ancestor in ancestry(node) if ancestor.layers]
+
+
+def output_scale(node: Node) -> Scale:
+    """How a tensor differs from the outputs of the layers that it came from."""
+    scale = scale_along(output_path(node))
+    if len(node.layers) > 1:  # the number of views or windows may follow the size of the input
+        scale = replace(scale, steps=tuple(dict.fromkeys(scale.steps)))
+    columns = columns_in_words(node)
+    return scale if columns is None else replace(scale, steps=(columns, *scale.steps))

@@ -1,0 +1,181 @@
+"""Plans that take the rows and targets of a comparison.
+
+The values are the model's own output wherever that is a valid reading, since programs feed that to the predictor.
+"""
+
+from dataclasses import replace
+
+import torch
+
+from lightning_robust_cp._tasks.classification import looks_like_probabilities
+from lightning_robust_cp.callback._capture.compare.layout import is_binary, main_entry
+from lightning_robust_cp.callback._capture.compare.pair import Pair, targets_of
+from lightning_robust_cp.callback._capture.errors import advise
+from lightning_robust_cp.callback._capture.follow.rows import replay
+from lightning_robust_cp.callback._capture.follow.scale import (
+    Scale,
+    columns_in_words,
+    output_path,
+    output_scale,
+    scale_along,
+    without_link,
+)
+from lightning_robust_cp.callback._capture.plan.doubts import doubt_at_meetings
+from lightning_robust_cp.callback._capture.plan.output import Output, arrange, column_hint, shared_base, stand_in_for
+from lightning_robust_cp.callback._capture.plan.step import Plan, Step
+from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.record.functions import BLANKING, Effect
+from lightning_robust_cp.callback._capture.record.graph import Node, has_effect, path_between
+from lightning_robust_cp.callback._capture.record.known import Authority, Compares
+
+_IGNORED_BY_DEFAULT = -100
+
+
+def _probabilities(pair: Pair) -> bool | None:
+    if not pair.layout.has_classes:
+        return None
+    if pair.columns > 1:
+        return looks_like_probabilities(pair.as_matrix(pair.scores.value))
+    if pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES):
+        return pair.comparison.compares is Compares.PROBABILITIES
+    return output_scale(pair.scores).has_sigmoid
+
+
+def _warnings_about(pair: Pair, step: Step) -> list[str]:
+    found = pair.comparison
+    if not pair.scores.layers:
+        return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
+    doubt = None
+    if found.authority is Authority.OWN_CLASS:
+        doubt = doubt_at_meetings(found.preds, found.target, step.recording, may_change_output=pair.columns > 1)
+    cause = f"takes the arguments of `{found.name}`, but that {doubt}, so the figures may be wrong"
+    return [] if doubt is None else [advise(cause)]
+
+
+def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
+    """Take the predictions and targets just as they were compared."""
+    pair = pieces[0]
+    found = pair.comparison
+    scale = pair.scale
+    if len(pieces) > 1 and not scale.matches(pieces[1].scale):  # the columns of a regression head, so all of it
+        scale = replace(scale, steps=scale.steps[1:])
+    may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
+    skips_rows = pair.selects or (may_mask and targets_of(pair)[1] is not None)
+    reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, _probabilities(pair), True, skips_rows)
+    if not pair.layout.has_classes and pair.columns > 1:
+        reading = replace(reading, score="cqr")
+    places = [(step.comparisons.index(piece.comparison), piece.layout) for piece in pieces]
+    description = f"the arguments of `{found.name}`"
+    return Plan(reading, pair.layout.task, description, _warnings_about(pair, step), places, uses_output=False)
+
+
+def _class_dim_of(output: Node, base: Node, pair: Pair) -> int | None:
+    """Where the output holds the pair's columns, if it holds just those and its rows can be followed."""
+    for dim in (column_hint(output), -1, 1):
+        try:
+            stand_in = stand_in_for(base, output, pair.columns, dim, of_columns=True)
+        except ValueError:
+            return None
+        columns = replay(base, pair.scores, stand_in, trusting=True)
+        if columns is None:
+            return None
+        if (pair.as_matrix(columns) == torch.arange(pair.columns, device=columns.device)).all():
+            return dim if pair.columns > 1 or columns_in_words(output) == columns_in_words(pair.scores) else None
+    return None
+
+
+def _takes_all_rows(output: Node, base: Node, pair: Pair, class_dim: int) -> bool:
+    if has_effect(path_between(base, pair.comparison.preds), Effect.MOVES, Effect.SELECTS):
+        return False
+    taken = pair.follow(base, stand_in_for(base, output, pair.columns, class_dim), trusting=True)
+    return taken is not None and bool((taken == torch.arange(len(taken), device=taken.device)).all())
+
+
+def _changes(root: Node, node: Node) -> list[Node]:
+    return [step for step in path_between(root, node) if step.effect in (Effect.CHANGES, Effect.MIXES)]
+
+
+def _are_changed_alike(base: Node, pair: Pair) -> bool:
+    """Whether the step does the same to predictions and targets, such as unscaling both or masking both."""
+    if pair.entry is None or pair.follow_target(pair.entry.value) is None:
+        return False
+    scales = []
+    operands = []
+    for root, node in ((base, pair.scores), (pair.entry, pair.comparison.target)):
+        path = path_between(root, node)
+        scales.append(scale_along(path, root))
+        others = [operand for step in _changes(root, node) for operand in step.inputs if operand not in (root, *path)]
+        operands.append([main_entry(operand) for operand in others if operand.entries])
+    return scales[0].matches(scales[1]) and operands[0] == operands[1]
+
+
+def _only_masks(base: Node, pair: Pair) -> bool:
+    for step in _changes(base, pair.scores):
+        factors = [operand.value for operand in step.inputs if operand.kept is not None and not operand.layers]
+        if step.made_by not in BLANKING and not (step.made_by == "mul" and factors and all(map(is_binary, factors))):
+            return False
+    return True
+
+
+def _classification_plans(own: Plan, kept: Plan, output: Output, pair: Pair) -> list[Plan]:
+    if output.source != "model":
+        return [kept]
+    if pair.selects or not pair.target_scale.is_unchanged:
+        return [own, kept]
+    warning = advise(
+        f"calibrates {output.description}, but the step changes it before `{pair.comparison.name}` ({pair.scale}). The "
+        "sets are valid for the unchanged output, so give the predictor that. To calibrate the changed one, say so"
+    )
+    return [replace(kept, warnings=[warning]), own]
+
+
+def _regression_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: Pair) -> list[Plan]:
+    name = pair.comparison.name
+    unchanged = replace(kept, uses_unchanged_target=True, reading=replace(kept.reading, target_scale=Scale()))
+    if output_scale(output.node).matches(output_scale(base)) and _are_changed_alike(base, pair):
+        warning = advise(
+            f"calibrates {output.description} and the batch's target, but the step changes both before `{name}` "
+            f"({pair.scale}). The intervals are valid on the unchanged scale, so give the predictor the model's "
+            "output. To calibrate on the changed scale, say so"
+        )
+        is_surprise = output.source == "model" and not _only_masks(base, pair)
+        return [replace(unchanged, warnings=[warning]) if is_surprise else unchanged, own]
+    if output.source != "step":
+        return [own]
+    # What the step returned comes first. It is taken to be on the scale of the batch's target.
+    change = scale_along(path_between(base, output.node), base)
+    back = pair.target_scale.conversion_to(Scale())
+    is_undone = pair.target_scale.is_unchanged or (back is not None and not change.steps and back.matches(change))
+    can_follow = pair.entry is not None and pair.follow_target(pair.entry.value) is not None
+    plan = unchanged if can_follow and not pair.target_scale.is_unchanged else kept
+    if is_undone and scale_along(path_between(base, pair.scores), base).is_unchanged:
+        return [plan]
+    cause = f"takes the predictions that the step returned and the batch's target, but `{name}` compares them"
+    return [replace(plan, warnings=[advise(f"{cause} on another scale, so the figures may be wrong")])]
+
+
+def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list[Plan]:
+    """The valid ways to read the pieces, the best first. Empty if the step returned predictions that they never got."""
+    pair = pieces[0]
+    bases = [None if output is None else shared_base(output.node, piece.scores) for piece in pieces]
+    base = bases[0] if None not in bases else None
+    class_dim = None if output is None or base is None else _class_dim_of(output.node, base, pair)
+    if output is None or base is None or class_dim is None:
+        return [] if output is not None and output.source == "step" else [own]
+    has_classes = pair.layout.has_classes
+    scale = output_scale(output.node)
+    probabilities = output.probabilities if has_classes else None
+    if has_classes and pair.columns > 1:
+        probabilities = looks_like_probabilities(arrange(output.node.value, pair.columns, class_dim)[0].flatten(0, -2))
+    elif has_classes and probabilities is None and without_link(scale).matches(pair.scale):
+        probabilities = scale.has_sigmoid or (own.reading.probabilities and not output_path(pair.scores)[1:])
+    scale = without_link(scale) if has_classes else scale
+    reading = replace(own.reading, source=output.source, scale=scale, probabilities=probabilities)
+    description = f"{output.description}, on the rows of `{pair.comparison.name}`,"
+    kept = replace(own, reading=reading, description=description, uses_output=True, tap=output.tap, class_dim=class_dim)
+    kept.takes_all_rows = len(pieces) == 1 and _takes_all_rows(output.node, base, pair, class_dim)
+    if scale.matches(pair.scale):
+        return [kept]
+    if has_classes:
+        return _classification_plans(own, replace(kept, warnings=[]), output, pair)
+    return _regression_plans(own, kept, output, base, pair)

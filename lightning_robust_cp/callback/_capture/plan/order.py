@@ -1,0 +1,176 @@
+"""The order of sources: what the step returns, what the user names, the comparison, and else the model's output."""
+
+from dataclasses import replace
+
+from lightning_robust_cp.callback._capture.compare.choice import choose, prefer
+from lightning_robust_cp.callback._capture.compare.layout import main_entry
+from lightning_robust_cp.callback._capture.compare.margin import depends_on_target, without_margin
+from lightning_robust_cp.callback._capture.compare.pair import Pair, targets_of
+from lightning_robust_cp.callback._capture.compare.search import pairs_among
+from lightning_robust_cp.callback._capture.compare.unsupported import refuse_misleading, refuse_unsupported
+from lightning_robust_cp.callback._capture.errors import MASK_LINE, Question, advise
+from lightning_robust_cp.callback._capture.follow.scale import output_scale, scale_along, without_link
+from lightning_robust_cp.callback._capture.plan.compared import compared_plans, own_values_plan
+from lightning_robust_cp.callback._capture.plan.output import (
+    Output,
+    handed_outputs,
+    layers_of,
+    named_outputs,
+    plain_output,
+    returned_output,
+    shared_base,
+)
+from lightning_robust_cp.callback._capture.plan.step import Hints, Plan, Step
+from lightning_robust_cp.callback._capture.plan.uncompared import uncompared_plan
+from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.record.functions import Effect
+from lightning_robust_cp.callback._capture.record.graph import ancestry, before_reshaping, has_effect, path_between
+from lightning_robust_cp.callback._capture.record.known import Authority
+
+
+def _outputs_behind(pair: Pair, step: Step, hints: Hints) -> list[Output]:
+    """Those of the user's `preds_layer`."""
+    outputs = [] if hints.preds_layer is None else named_outputs(hints.preds_layer, step.recording)
+    return [output for output in outputs if shared_base(output.node, pair.scores) is not None]
+
+
+def _output_for(pair: Pair, step: Step, hints: Hints) -> Output | None:
+    """The model's own output behind a pair's scores."""
+    if step.returned.preds is not None or hints.preds_layer is None:
+        return returned_output(step) or plain_output(layers_of(pair.scores), step.recording)
+    outputs = _outputs_behind(pair, step, hints)
+    return outputs[0] if len(outputs) == 1 and pair.scores.layers <= outputs[0].node.layers else None
+
+
+def _uses_spread(pair: Pair, step: Step, hints: Hints, expected: Reading | None) -> bool:
+    """An output that is already what the score takes stays that, since programs feed it to the predictor."""
+    spread = pair.comparison.spread
+    if spread is None or not spread.layers or pair.layout.has_classes:
+        return False
+    if expected is not None:
+        return expected.score == "normalized"
+    if hints.has_score and hints.columns != "normalized":
+        return False
+    size = pair.scores.shape.numel()
+    explicit = [output for output in (returned_output(step), *_outputs_behind(pair, step, hints)) if output]
+    handed = [output.node for output in explicit or handed_outputs(pair.scores, step.recording)]
+    if not explicit:
+        handed = [node for node in handed if scale_along(path_between(node, pair.scores), node).is_unchanged]
+    if hints.has_score:
+        return not any(node.shape[-1] == 2 and bool((node.value[..., 1] > 0).all()) for node in handed)
+    return not any(node.shape.numel() == size for node in handed)
+
+
+def find_pairs(step: Step, hints: Hints, expected: Reading | None) -> list[Pair]:
+    """The comparisons of predictions with targets, as far as they agree with what the user named."""
+    target = step.target(hints.target_key)
+    named = target if step.returned.target is not None or hints.target_key is not None else None
+    pairs = pairs_among(step.comparisons, hints.task, None if target is None else main_entry(target))
+    if hints.columns is not None:
+        has_quantiles = hints.columns == "cqr" and (step.returned.preds is None or expected is not None)
+        wanted = [pair for pair in pairs if has_quantiles and pair.columns > 1]
+        pairs = wanted or [pair for pair in pairs if _uses_spread(pair, step, hints, expected)]
+    output = returned_output(step)
+    if output is not None:
+        pairs = [pair for pair in pairs if pair.scores.layers & output.node.layers]
+    elif hints.preds_layer is not None:
+        pairs = [pair for pair in pairs if _outputs_behind(pair, step, hints)]
+    return [pair for pair in pairs if named is None or before_reshaping(named) in ancestry(pair.comparison.target)]
+
+
+def _returned_plan(step: Step, hints: Hints, pairs: list[Pair]) -> Plan:
+    """The step returned predictions and targets. A loss on the same tensors can still say that some do not count."""
+    plan = uncompared_plan(step, hints)
+    output, target = step.output(None), step.node("target", step.returned.target)
+    surest = min((pair.comparison.authority.value for pair in pairs), default=0)
+    pairs = [pair for pair in pairs if pair.comparison.authority.value <= max(surest, Authority.METRIC.value)]
+    bases = {pair: base for pair in pairs if (base := shared_base(output, pair.scores)) is not None}
+    whole = [pair for pair, base in bases.items() if not has_effect(path_between(base, pair.scores), Effect.SELECTS)]
+    whole += [pair for pair in bases if pair.count == target.shape.numel() and not pair.layout.has_classes]
+    for pair in whole[:1]:
+        labels, counted = targets_of(pair)
+        plan.ignore_index = pair.comparison.ignore_index if pair.layout.has_classes else None
+        plan.task = plan.task or pair.layout.task
+        if plan.reading.probabilities is None and pair.scale.matches(plan.reading.scale) and pair.columns == 1:
+            is_sigmoid = output_scale(output).has_sigmoid if pair.layout.has_classes else None
+            plan.reading = replace(plan.reading, probabilities=is_sigmoid)
+        if pair.columns > 1 and not pair.layout.has_classes and output.shape.numel() == pair.scores.shape.numel():
+            plan.reading = replace(plan.reading, score="cqr")
+        is_ignored = labels == plan.ignore_index if plan.ignore_index is not None else labels != labels
+        whole = whole if counted is None or bool((counted | is_ignored).all()) else []
+    if bases and not whole and step.returned.mask is None:
+        cause = "takes all rows that the step returned, but the step's loss leaves some out"
+        plan.warnings.append(advise(f"{cause}, so the figures may be wrong", MASK_LINE))
+    if plan.task is not None and plan.task.has_classes and depends_on_target(output, main_entry(target)):
+        plan.warnings.append(advise("takes the predictions that the step returned, but they depend on the target"))
+    return plan
+
+
+def _unlinked_plan(own: Plan, pair: Pair, step: Step, hints: Hints) -> Plan:
+    """The step returned predictions whose rows cannot be followed into its loss."""
+    returned = step.output(None)
+    scale = without_link(output_scale(returned)) if pair.layout.has_classes else output_scale(returned)
+    if returned.shape == pair.scores.shape and pair.selects and scale.matches(pair.scale):
+        return own
+    try:
+        plan = uncompared_plan(step, hints)
+    except Question:  # such as logits with an axis of samples, which the step averages for its loss
+        return own
+    plan.task = plan.task or (pair.layout.task if returned.shape.numel() == pair.scores.shape.numel() else None)
+    if pair.count != returned.shape.numel() // pair.columns or not pair.target_scale.is_unchanged:
+        cause = f"takes the predictions that the step returned and the batch's target, but `{pair.comparison.name}`"
+        plan.warnings.append(advise(f"{cause} gets other rows or values, so the figures may be wrong"))
+    return plan
+
+
+def _plan_for_pieces(pieces: list[Pair], step: Step, hints: Hints, expected: Reading | None) -> Plan:
+    pair = pieces[0]
+    own = own_values_plan(pieces, step)
+    if _uses_spread(pair, step, hints, expected):
+        return replace(own, reading=replace(own.reading, score="normalized"))
+    if pair.layout.has_classes and depends_on_target(pair.scores, pair.entry):
+        if step.returned.preds is not None and not depends_on_target(step.output(None), pair.entry):
+            return replace(uncompared_plan(step, hints), warnings=[], task=pair.layout.task)
+        pieces = [Pair(without_margin(piece.comparison), piece.layout) for piece in pieces]
+        cause = f"takes the output of {list(own.reading.heads)}, since the predictions of `{pair.comparison.name}`"
+        warning = advise(f"{cause} depend on the target, as with a margin. Give the predictor that output")
+        reading = replace(own.reading, scale=pieces[0].scale, probabilities=False)
+        own = replace(own, reading=reading, has_margin=True, warnings=[warning] if hints.preds_layer is None else [])
+    plans = compared_plans(own, pieces, _output_for(pieces[0], step, hints))
+    matching = [plan for plan in plans if expected is not None and plan.reading.has_same_scale(expected)]
+    return (matching or plans)[0] if plans else _unlinked_plan(own, pair, step, hints)
+
+
+def make_plan(step: Step, hints: Hints, pairs: list[Pair], expected: Reading | None) -> Plan:
+    """The plan for this batch. Among valid readings, one like `expected` is preferred.
+
+    Raises:
+        CaptureError: If any reading would be a guess, or the kind of model is not supported.
+    """
+    if step.returned.preds is not None and step.returned.target is not None:
+        try:
+            return _returned_plan(step, hints, pairs)
+        except Question:
+            if not pairs:  # otherwise the loss shows what to make of them, such as the mean over an axis of samples
+                raise
+    usual = step.target(hints.target_key)
+    sure = [pair for pair in pairs if pair.comparison.authority is Authority.LOSS]
+    if hints.task is None and not any(pair.columns > 1 or not pair.layout.has_classes for pair in sure):
+        refuse_misleading(step.recording, step.comparisons, usual)
+    if not sure:
+        refuse_unsupported(step.recording)
+    if not pairs:
+        return uncompared_plan(step, hints)
+    if expected is not None and expected.heads:
+        pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
+        pairs = prefer(pairs, lambda pair: pair.scale.matches(expected.scale))
+    try:
+        pieces = choose(pairs, usual)
+    except Question:
+        outer = [pair for pair in pairs if pair.comparison.authority is Authority.OWN_CLASS]
+        if step.returned.mask is not None:  # it says which rows are meant
+            return replace(uncompared_plan(step, hints), warnings=[])
+        if sure or not outer:
+            raise
+        pieces = choose(outer, usual)  # what goes on within the class is unclear, and its arguments are not
+    return _plan_for_pieces(pieces, step, hints, expected)

@@ -1,0 +1,85 @@
+"""What a plan is made from, and what it holds."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
+
+from lightning_robust_cp._checks import as_tensor
+from lightning_robust_cp._tasks.base import Task
+from lightning_robust_cp.callback._capture.compare.layout import Layout
+from lightning_robust_cp.callback._capture.containers import BatchKey, Keys, Returned, named_entry, usual_target
+from lightning_robust_cp.callback._capture.errors import ask
+from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.record.graph import Node
+from lightning_robust_cp.callback._capture.record.known import Comparison
+from lightning_robust_cp.callback._capture.record.recording import Recording
+
+
+class Hints(NamedTuple):
+    """What the user's options say about the step. `columns` names their score, if that takes several for a target."""
+
+    preds_layer: nn.Module | None
+    target_key: BatchKey | None
+    task: Task | None
+    class_dim: int | None
+    has_score: bool
+    columns: str | None
+
+
+class Tap(NamedTuple):
+    """Where to find a module's output in any batch: at `keys`, in its call with that `number`."""
+
+    module: nn.Module
+    number: int
+    keys: Keys
+
+
+class Step(NamedTuple):
+    """One batch, what the step did with it, and what it returned."""
+
+    batch: object
+    recording: Recording
+    returned: Returned
+    comparisons: list[Comparison]
+
+    def node(self, name: str, value: object) -> Node:
+        return self.recording.keep(value if isinstance(value, Tensor) else as_tensor(name, value))
+
+    def output(self, tap: Tap | None) -> Node:
+        """The tensor at `tap`, or without one the predictions that the step returned."""
+        if tap is None:
+            return self.node("preds", self.returned.preds)
+        calls = self.recording.calls_of(tap.module)
+        if tap.number >= len(calls) or tap.keys not in calls[tap.number].outputs:
+            raise ask("found the model's output in one batch, but not in a later one")
+        return calls[tap.number].outputs[tap.keys]
+
+    def target(self, key: BatchKey | None) -> Node | None:
+        """What the step returned, the entry at `key`, or the entry that convention makes the target."""
+        if self.returned.target is not None:
+            return self.node("target", self.returned.target)
+        value = usual_target(self.batch) if key is None else named_entry(self.batch, "target_key", key)
+        is_usable = key is not None or isinstance(value, Tensor | np.ndarray) or not self.comparisons
+        return self.node("target", value) if value is not None and is_usable else None
+
+
+@dataclass
+class Plan:
+    """How to take the rows from a batch. It is made from the values of one, and serves all with the same graph."""
+
+    reading: Reading
+    task: Task | None
+    description: str  # of where the predictions are taken
+    warnings: list[str] = field(default_factory=list)
+    # The place among the batch's, and the layout, of each comparison whose rows are taken. Without any, all rows are.
+    comparisons: list[tuple[int, Layout]] = field(default_factory=list)
+    uses_output: bool = True  # the values come from `tap`, and not from the comparison
+    tap: Tap | None = None  # where the model's output is, unless the step returns it
+    class_dim: int | None = None  # where that output holds its classes
+    takes_all_rows: bool = False  # the comparison gets the output's rows as they are, so they need not be followed
+    uses_unchanged_target: bool = False  # the targets' values come from the batch, and not from the comparison
+    has_margin: bool = False  # the head's output stands in for logits that depend on the target
+    target_key: BatchKey | None = None
+    ignore_index: int | None = None

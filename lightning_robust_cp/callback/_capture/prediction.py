@@ -1,0 +1,261 @@
+"""Finds, in `predict_step`, the predictions on the scale that was calibrated. No comparison shows them there."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_robust_cp._math.indexed_rows import Matrix, dense
+from lightning_robust_cp._tasks import REGRESSION
+from lightning_robust_cp._tasks.classification import looks_like_probabilities
+from lightning_robust_cp._tasks.shapes import columns_last
+from lightning_robust_cp.callback._capture.containers import Keys, Returned, tensors_in
+from lightning_robust_cp.callback._capture.errors import PREDICT_LINE, Question, advise, ask
+from lightning_robust_cp.callback._capture.follow.recipe import follow_recipe
+from lightning_robust_cp.callback._capture.follow.scale import Scale, output_scale, without_link
+from lightning_robust_cp.callback._capture.plan.output import (
+    are_close,
+    named_outputs,
+    outermost,
+    output_of,
+    plain_output,
+)
+from lightning_robust_cp.callback._capture.plan.step import Step, Tap
+from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.record.graph import Node
+from lightning_robust_cp.callback._capture.record.recording import Recording
+from lightning_robust_cp.callback._capture.record.watcher import Watcher
+from lightning_robust_cp.callback._capture.take.agreement import with_link
+from lightning_robust_cp.callback._capture.take.embeddings import Embeddings
+from lightning_robust_cp.callback._capture.take.selection import all_rows
+from lightning_robust_cp.callback._notices import Notices
+
+_ROLL_OUT = (
+    "RobustConformalCallback found that `predict_step` feeds the model its own output, as `generate` and recurrent "
+    "forecasters do. The calibration saw no such roll-out, so no coverage holds for its sets"
+)
+
+
+class _Candidate(NamedTuple):
+    """A tensor of the first batch, and how to get it from a later step and from what that returned."""
+
+    node: Node
+    get: Callable[[Step, object], Node | None]
+    is_returned: bool = False
+    is_explicit: bool = False
+    conversion: Scale = Scale()
+    needs_link: bool = False
+
+
+def _returned_at(keys: Keys, step: Step, outputs: object) -> Node | None:
+    tensor = dict(tensors_in(outputs)).get(keys)
+    return None if tensor is None else step.recording.keep(tensor)
+
+
+def _tapped(tap: Tap | None, step: Step, outputs: object) -> Node | None:
+    return None if tap is None and step.returned.preds is None else step.output(tap)
+
+
+def _candidates(step: Step, outputs: object, layer: nn.Module | None, calibration: Reading) -> list[_Candidate]:
+    """The most explicit first. Of several passes of the model, only those that went into what the step returned."""
+    recording = step.recording
+    explicit = (
+        [] if step.returned.preds is None else [_Candidate(step.output(None), partial(_tapped, None), True, True)]
+    )
+    returned = [
+        _Candidate(recording.keep(tensor), partial(_returned_at, keys), True, calibration.source == "step" and not keys)
+        for keys, tensor in tensors_in(outputs)
+    ]
+    used = {call for candidate in explicit + returned for call in candidate.node.layers}
+    heads = [head for head in recording.heads if head.name in calibration.heads] or recording.heads
+    heads = [head for head in heads if head in used] or heads
+    models = {outermost(head) for head in heads}
+    if layer is not None:
+        found = named_outputs(layer, recording)
+        found = [output for output in found if not output.node.layers.isdisjoint(heads)] or found
+        found = found if len(found) == 1 else []
+    elif (plain := plain_output(heads, recording)) is not None:
+        found = [plain]
+    else:
+        model = models.pop() if len(models) == 1 and calibration.heads else None
+        found = [] if model is None else [output_of(model, keys, "model", recording) for keys in model.outputs]
+    own = [_Candidate(output.node, partial(_tapped, output.tap)) for output in found]
+    returned = [candidate for candidate in returned if candidate.node.is_float]
+    return explicit + (own + returned if calibration.source in ("model", "layer") else returned + own)
+
+
+def _with_columns(preds: Tensor, columns: int) -> tuple[Tensor, int]:
+    return (preds[..., None], -1) if columns == 1 else (preds, -1 if preds.shape[-1] == columns else 1)
+
+
+def _scale_of(node: Node, calibration: Reading) -> Scale:
+    return output_scale(node) if calibration.probabilities is None else without_link(output_scale(node))
+
+
+def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Candidate | None:
+    """The candidate with a linear change or a link that takes it to the calibration's scale, if there is one."""
+    node = candidate.node
+    conversion = _scale_of(node, calibration).conversion_to(calibration.scale)
+    if conversion is None or not node.layers or not node.shape or calibration.score == "normalized":
+        return None
+    if calibration.probabilities is None:
+        return candidate._replace(conversion=conversion)
+    is_probabilities = output_scale(node).has_sigmoid
+    if columns > 1:
+        values, dim = _with_columns(node.value, columns)
+        is_probabilities = looks_like_probabilities(values.movedim(dim, -1).reshape(-1, values.shape[dim]))
+    needs_link = is_probabilities != calibration.probabilities
+    is_exact = conversion.is_unchanged or not is_probabilities
+    return candidate._replace(conversion=conversion, needs_link=needs_link) if is_exact else None
+
+
+def _by_recipe(step: Step, candidates: list[_Candidate], calibration: Reading) -> _Candidate | None:
+    recipe = calibration.recipe
+    # Sets of other classes than those of the predictions that the user returns would be misread.
+    if recipe is None or (calibration.probabilities is not None and step.returned.preds is not None):
+        return None
+    node = follow_recipe(recipe, step.recording)
+    if node is None:
+        return None
+    # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
+    parts = [node.value, node.value[..., 0]] if calibration.score == "normalized" else [node.value]
+    is_confirmed = any(are_close(candidate.node.value, part) for candidate in candidates for part in parts)
+    if node.entries and not is_confirmed:
+        return None
+    return _Candidate(node, lambda later, _: follow_recipe(recipe, later.recording))
+
+
+def _trusted(explicit: _Candidate | None, calibration: Reading, notices: Notices) -> _Candidate:
+    """What the step returned as its predictions, where nothing shows that they are the calibrated ones."""
+    expected = f"the output of {list(calibration.heads)} ({calibration.scale})"
+    line = PREDICT_LINE
+    if calibration.score == "normalized":
+        expected, line = "a mean and a standard deviation", 'return {"preds": torch.stack([mean, deviation], dim=-1)}'
+    elif not calibration.heads:
+        expected = "the predictions that `validation_step` returned" if calibration.source == "step" else "the model"
+    scale = _scale_of(explicit.node, calibration) if explicit and calibration.heads and explicit.node.layers else None
+    if explicit is None or (scale is not None and scale.is_unchanged):
+        raise ask(f"was calibrated on {expected}, and needs the same from `predict_step`", line=line)
+    if scale is not None and calibration.score != "normalized":
+        notices.warn(
+            f"RobustConformalCallback was calibrated on {expected}, but `predict_step` returns predictions that are "
+            f"made otherwise ({scale}). The sets are valid only if both are the same."
+        )
+    return explicit
+
+
+def _choose(
+    step: Step, candidates: list[_Candidate], calibration: Reading, columns: int, notices: Notices
+) -> _Candidate:
+    explicit = next((candidate for candidate in candidates if candidate.is_explicit), None)
+    if not calibration.heads:
+        is_plain = explicit is None and calibration.source != "step" and candidates and not candidates[0].is_returned
+        return candidates[0] if is_plain else _trusted(explicit, calibration, notices)
+    if explicit is not None and not explicit.node.layers:  # it cannot be traced
+        return explicit
+    converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
+    converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
+    chosen = next(iter(converted), None) or _by_recipe(step, candidates, calibration)
+    if chosen is None:
+        return _trusted(explicit, calibration, notices)
+    if not set(calibration.heads) <= set(chosen.node.head_names) or (
+        converted and chosen.node.head_names != calibration.heads
+    ):
+        cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
+        notices.warn(advise(f"{cause} {list(chosen.node.head_names)}, so the sets may be wrong", PREDICT_LINE))
+    # Sets of labels mean the same on any scale, and so do intervals in the units of the batch's target.
+    shown = [one.node for one in candidates if one.is_returned and one.node.layers]
+    shown = shown if calibration.probabilities is None else shown[: explicit is not None]
+    scales = [_scale_of(node, calibration) for node in shown]
+    is_raw = any(all(step.startswith("columns") for step in scale.all_steps) for scale in scales)
+    is_same = any(scale.matches(calibration.scale) for scale in scales)
+    if scales and not is_raw and not is_same and calibration.score != "normalized":
+        notices.warn(
+            f"RobustConformalCallback gives sets on the scale that it calibrated: the output of "
+            f"{list(calibration.heads)} ({calibration.scale}). `predict_step` returns another ({scales[0]}). For sets "
+            "on that scale, return its predictions and targets from `validation_step`, and validate again."
+        )
+    return chosen
+
+
+def _embeddings_of(preds: Tensor, node: Node, step: Step, embeddings: Embeddings, calibration: Reading) -> Tensor:
+    """One for each element of the predictions of a regression, whose score needs them."""
+    preds = torch.atleast_1d(preds)
+    matrix: Matrix | None = preds.reshape(-1, 1)
+    if calibration.embeddings != "predictions":
+        no_target = step.recording.keep(torch.zeros_like(preds))
+        matrix = embeddings.read(step, [all_rows(step, node, no_target, REGRESSION, None)])
+    if matrix is None:
+        line = 'return {"preds": preds, "embeddings": features}'
+        raise ask("needs the embeddings for 'learned_spread', and cannot find them in `predict_step`", line=line)
+    return dense(matrix).view(*columns_last(preds, 1, -1)[0].shape[:-1], matrix.shape[1])
+
+
+class PredictCapture:
+    """Call `start` before each step of one loader, and `read` after it. `columns` is what the predictor takes."""
+
+    def __init__(
+        self,
+        watcher: Watcher,
+        layer: nn.Module | None,
+        embeddings: Embeddings | None,
+        calibration: Reading,
+        columns: int,
+        notices: Notices,
+    ) -> None:
+        self.watcher = watcher
+        self._layer = layer
+        self._embeddings = embeddings
+        self._calibration = calibration
+        self._columns = columns
+        self._notices = notices
+        self._recording: Recording | None = None
+        self._chosen: _Candidate | None = None
+        self._has_given_up = False
+
+    def start(self, batch: object) -> None:
+        is_all_returned = self._chosen is not None and self._chosen.is_returned and self._embeddings is None
+        self._recording = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
+
+    def _choose(self, step: Step, outputs: object) -> None:
+        calibration, recording = self._calibration, step.recording
+        heads = calibration.heads or [head.name for head in recording.heads]
+        is_roll_out = recording.is_rolled_out(heads) and not calibration.is_rolled_out
+        try:
+            candidates = _candidates(step, outputs, self._layer, calibration)
+            # The model's own output would be that of the last step alone.
+            candidates = [candidate for candidate in candidates if candidate.is_returned or not is_roll_out]
+            self._chosen = _choose(step, candidates, calibration, self._columns, self._notices)
+            self.watcher.narrow(recording)
+        except Question:
+            if not is_roll_out:
+                raise
+            self._has_given_up = True
+        if is_roll_out:
+            self._notices.warn(f"{_ROLL_OUT}, and it gives none." if self._has_given_up else f"{_ROLL_OUT}.")
+
+    def read(self, outputs: object, batch: object) -> tuple[Tensor, Tensor | None] | None:
+        """The predictions as the predictor takes them, and any embeddings. None if the batch gets no sets."""
+        self.watcher.stop()
+        step = Step(batch, self._recording or Recording(None), Returned.of(outputs), [])
+        self._recording = None
+        if outputs is None and not step.recording.heads:
+            return None
+        if self._chosen is None and not self._has_given_up:
+            self._choose(step, outputs)
+        if self._chosen is None:
+            return None
+        node = self._chosen.get(step, outputs)
+        if node is None:
+            raise ask(
+                "found predictions in the first batch of `predict_step`, but not in a later one", (), PREDICT_LINE
+            )
+        preds = self._chosen.conversion.apply(node.value)
+        if self._chosen.needs_link:
+            probabilities = bool(self._calibration.probabilities)
+            preds = with_link(*_with_columns(preds, self._columns), probabilities=probabilities).reshape(preds.shape)
+        if self._embeddings is None:
+            return preds, None
+        return preds, _embeddings_of(preds, node, step, self._embeddings, self._calibration)

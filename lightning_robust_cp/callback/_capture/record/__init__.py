@@ -1,0 +1,1 @@
+"""Keeps the graph of one batch. Start at `watcher.py`."""

@@ -1,0 +1,179 @@
+"""The graph of one batch: its tensors, the operations that made them, and the calls of modules around those."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_robust_cp.callback._capture.containers import Keys
+from lightning_robust_cp.callback._capture.errors import CaptureError
+from lightning_robust_cp.callback._capture.record.functions import Args, Effect, Kwargs, TorchFunction
+
+next_serial = count().__next__  # the order in which things happened
+
+
+@dataclass(eq=False, slots=True)
+class Call:
+    """One call of a module. Weights that are applied without a module have a call too, whose `product` applies them."""
+
+    name: str
+    module: nn.Module | None
+    around: tuple["Call", ...]  # the calls that enclose it, outermost first
+    serial: int = field(default_factory=next_serial)
+    product: "Operation | None" = None
+    input: "Node | None" = None  # of a layer that may be a head
+    arguments: dict[Keys, "Node"] = field(default_factory=dict)  # only of a compiled module
+    outputs: dict[Keys, "Node"] = field(default_factory=dict)
+    node: "Node | None" = None  # of a layer's first output
+    held: list["Node"] = field(default_factory=list)  # their values are let go once a later layer reads this one
+    history: int = 0  # as that of a node
+    modes: int = 0  # how many of torch's function modes were on
+    is_read: bool = False  # a later layer took its output, so it is no head
+    is_reweighted: bool = False  # the step itself applied further parameters to its output
+    is_fed_back: bool = False  # its input was made from an earlier output of the same layer
+    is_compiled: bool = False  # by the user, though it may have run eagerly
+    is_in_subgraph: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Node:
+    """One value of one tensor. An operation in place gives the tensor a new node."""
+
+    shape: torch.Size
+    dtype: torch.dtype
+    device: torch.device
+    operation: "Operation | None" = None  # None for a layer's output, an entry of the batch, or a stored tensor
+    output_number: int = 0
+    layers: frozenset[Call] = frozenset()  # the last layers that its values passed through
+    entries: frozenset["Node"] = frozenset()  # the entries of the batch that entered it since then
+    keys: Keys | None = None  # where it is in the batch, if it is an entry
+    inner: "Node | None" = None  # of the output of a user's own layer: the same value within that layer
+    users: list["Node"] = field(default_factory=list)  # the nodes that its values flowed into
+    history: int = 0  # a bit for each layer that has had any say in it
+    signature: int = 0  # the same for the same steps in another batch
+    is_weight: bool = False  # made from parameters alone
+    is_unseen: bool = False  # made from tensors that appeared from nowhere, as after a trip through numpy
+    is_picked_by_model: bool = False  # the model's output chose among its values
+    is_overwritten: bool = False
+    kept: Tensor | None = None  # most values are not kept, or all activations would stay alive
+    holds: int = 0  # how many still need the value
+    serial: int = field(default_factory=next_serial)
+
+    @property
+    def is_float(self) -> bool:
+        return self.dtype.is_floating_point
+
+    @property
+    def made_by(self) -> str:
+        return "" if self.operation is None else self.operation.name
+
+    @property
+    def effect(self) -> Effect | None:
+        return None if self.operation is None else self.operation.effect
+
+    @property
+    def inputs(self) -> list["Node"]:
+        return [] if self.operation is None else self.operation.inputs
+
+    @property
+    def selectors(self) -> list["Node"]:
+        return [] if self.operation is None else self.operation.selectors
+
+    @property
+    def operands(self) -> list["Node"]:
+        return [] if self.operation is None else self.operation.operands
+
+    @property
+    def head_names(self) -> tuple[str, ...]:
+        return tuple(sorted({call.name for call in self.layers}))
+
+    @property
+    def value(self) -> Tensor:
+        assert self.kept is not None
+        if hasattr(self.kept, "full_tensor"):
+            raise CaptureError(
+                "RobustConformalCallback cannot read outputs that are sharded tensors. End the step with: "
+                'return {"preds": logits.full_tensor(), "target": labels}'
+            )
+        return self.kept
+
+
+class Operation(NamedTuple):
+    """A call of a torch function. In `args` and `kwargs`, each tensor is replaced by its node, one of the `operands`.
+
+    The values of `inputs` flow into the result. `selectors` are indices and masks, which only choose among them.
+    """
+
+    name: str
+    effect: Effect
+    func: TorchFunction | None  # None for what a write to one view does to the others
+    args: Args
+    kwargs: Kwargs
+    operands: list[Node]
+    inputs: list[Node]
+    selectors: list[Node]
+    around: tuple[Call, ...] = ()
+
+    def argument(self, position: int, name: str, default: object = None) -> Any:
+        return self.args[position] if position < len(self.args) else self.kwargs.get(name, default)
+
+    def run(self, value_of: Callable[[Node], object], output_number: int = 0) -> Tensor:
+        """The same call on other values."""
+        assert self.func is not None
+        args, kwargs = map_operands((self.args, self.kwargs), Node, value_of)
+        result = self.func(*args, **kwargs)
+        if result is None:  # it has written in place
+            return args[0]
+        return result if isinstance(result, Tensor) else result[output_number]
+
+
+def map_operands(value: Any, kind: type, convert: Callable[[Any], object]) -> Any:
+    """`value` with each instance of `kind` converted, also within plain tuples, lists and dicts."""
+    if type(value) in (tuple, list):
+        return type(value)([map_operands(part, kind, convert) for part in value])
+    if type(value) is dict:
+        return {key: map_operands(part, kind, convert) for key, part in value.items()}
+    return convert(value) if isinstance(value, kind) else value
+
+
+def reachable(starts: Iterable[Node], neighbours: Callable[[Node], Iterable[Node]]) -> list[Node]:
+    """The `starts` and all that can be reached from them, in the order in which they were made."""
+    found = set(starts)
+    waiting = list(found)
+    while waiting:
+        new = set(neighbours(waiting.pop())) - found
+        found |= new
+        waiting += new
+    return sorted(found, key=lambda node: node.serial)
+
+
+def ancestry(node: Node) -> list[Node]:
+    """The node and all whose values flowed into it."""
+    return reachable([node], lambda child: child.inputs) if node.operation is not None else [node]
+
+
+def descendants(root: Node) -> list[Node]:
+    """The nodes that the values of `root` flowed into."""
+    return reachable(root.users, lambda parent: parent.users) if root.users else []
+
+
+def path_between(root: Node, node: Node) -> list[Node]:
+    """The nodes on the way from `root`, which is left out, to `node`."""
+    reached = {root: None}
+    for ancestor in ancestry(node):
+        if any(parent in reached for parent in ancestor.inputs):
+            reached[ancestor] = None
+    return list(reached)[1:]
+
+
+def before_reshaping(node: Node) -> Node:
+    while node.effect is Effect.KEEPS and node.inputs:
+        node = node.inputs[0]
+    return node
+
+
+def has_effect(path: Iterable[Node], *effects: Effect) -> bool:
+    return any(node.effect in effects for node in path)

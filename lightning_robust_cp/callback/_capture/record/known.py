@@ -1,0 +1,201 @@
+"""The losses, metrics and likelihoods whose arguments are known to be predictions and targets."""
+
+import inspect
+import sys
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cache
+from types import CodeType, FrameType
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor, distributions, nn
+from torchmetrics import Metric
+
+from lightning_robust_cp.callback._capture.record.functions import Args, Kwargs
+from lightning_robust_cp.callback._capture.record.graph import Call, Node
+
+
+class Compares(Enum):
+    """What a comparison takes its predictions for."""
+
+    CLASSES = auto()  # a score for each class
+    LOGITS = auto()  # one logit for each target
+    PROBABILITIES = auto()  # one probability for each target
+    BINARY = auto()  # either of these two
+    VALUES = auto()  # an estimate of each target
+    QUANTILES = auto()  # one or more quantiles of each target
+    SEQUENCES = auto()  # scores for a sequence that is not aligned with the target
+    CENSORED = auto()  # the chance that the target is exceeded
+    UNKNOWN = auto()
+
+
+class Authority(Enum):
+    """How surely a comparison shows what the author judges the model by, the surest first."""
+
+    LOSS = auto()  # of torch
+    METRIC = auto()  # a class of torchmetrics
+    OWN_LOSS = auto()  # a likelihood, or written by hand
+    OWN_CLASS = auto()  # a library's or the user's loss or metric, which may do anything with its arguments
+    OWN_METRIC = auto()  # a function of torchmetrics, or an accuracy that is written by hand
+    GUESS = auto()  # logits meet labels, and no softmax or sigmoid shows why
+
+
+@dataclass(eq=False, slots=True)
+class Comparison:
+    """A place where predictions are compared with targets. Until it is recorded, tensors stand for its nodes."""
+
+    name: str
+    compares: Compares
+    authority: Authority
+    preds: Any
+    target: Any
+    spread: Any = None
+    weight: Any = None
+    ignore_index: int | None = None
+    class_dim: int | None = None  # of the classes or quantiles, where that is known
+    result: Node | None = None  # what it gave, for each row if that was not reduced
+    link_input: Node | None = None  # the logits, if it took them through a softmax or sigmoid
+    blanked: Tensor | None = None  # the elements that were masked after that
+    around: tuple[Call, ...] = ()
+    is_by_hand: bool = False
+
+
+_LOSSES = {
+    **dict.fromkeys(("cross_entropy", "nll_loss", "multi_margin_loss"), Compares.CLASSES),
+    **dict.fromkeys(("mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss"), Compares.VALUES),
+    **dict.fromkeys(("gaussian_nll_loss", "poisson_nll_loss"), Compares.VALUES),
+    "binary_cross_entropy_with_logits": Compares.LOGITS,
+    "binary_cross_entropy": Compares.PROBABILITIES,
+    "ctc_loss": Compares.SEQUENCES,
+}
+# These often stand beside one of those, as a term of distillation.
+_SECOND_LOSSES = {"kl_div": Compares.CLASSES, "multilabel_soft_margin_loss": Compares.LOGITS}
+# These regression metrics compare distributions, directions or categories, not an estimate with its target.
+_NOT_ESTIMATES = ("divergence", "cosine", "criticalsuccess", "continuousranked")
+_DEEPEST_FRAME = 24
+
+
+@cache
+def _parameter_names(name: str) -> list[str]:
+    return list(inspect.signature(getattr(F, name)).parameters)
+
+
+def of_loss_function(name: str, args: Args, kwargs: Kwargs) -> Comparison | None:
+    compares = _LOSSES.get(name) or _SECOND_LOSSES.get(name)
+    if compares is None:
+        return None
+    given = {**dict(zip(_parameter_names(name), args, strict=False)), **kwargs}
+    preds, target = list(given.values())[:2] if compares is Compares.SEQUENCES else (given["input"], given["target"])
+    found = Comparison(name, compares, Authority.LOSS if name in _LOSSES else Authority.OWN_LOSS, preds, target)
+    found.weight = given.get("weight")
+    found.ignore_index = given.get("ignore_index")
+    found.class_dim = None if name == "kl_div" else 1
+    return found
+
+
+def gives_log_rate(name: str, args: Args, kwargs: Kwargs) -> bool:
+    return name == "poisson_nll_loss" and kwargs.get("log_input", args[2] if len(args) > 2 else True)
+
+
+def _metric_compares(path: str, name: str) -> Compares:
+    """For a class or a function of torchmetrics in the module at `path`."""
+    name = name.lower().replace("_", "")
+    if ".classification." in path and name.startswith("multiclass"):
+        return Compares.CLASSES
+    if ".classification." in path and name.startswith(("binary", "multilabel")):
+        return Compares.BINARY
+    is_estimate = ".regression." in path and not any(word in name for word in _NOT_ESTIMATES)
+    return Compares.VALUES if is_estimate else Compares.UNKNOWN
+
+
+@cache
+def compares_of_class(kind: type) -> Compares:
+    """Only the `update` methods of torchmetrics itself are known."""
+    owner = next((base for base in kind.__mro__ if "update" in vars(base)), kind)
+    is_theirs = issubclass(kind, Metric) and owner.__module__.startswith("torchmetrics.")
+    return _metric_compares(owner.__module__, owner.__name__) if is_theirs else Compares.UNKNOWN
+
+
+def of_module(module: nn.Module, args: Args, kwargs: Kwargs) -> Comparison | None:
+    """The first two arguments of a metric's `update`, or of a loss class."""
+    given = [*args, *kwargs.values()]
+    if len(given) < 2:
+        return None
+    compares = compares_of_class(type(module))
+    authority = Authority.OWN_CLASS if compares is Compares.UNKNOWN else Authority.METRIC
+    target = kwargs.get("target", given[1])
+    if type(target) in (tuple, list) and target:  # a target with its weights
+        target = target[0]
+    found = Comparison(type(module).__name__, compares, authority, kwargs.get("preds", given[0]), target, class_dim=1)
+    ignore_index = getattr(module, "ignore_index", None)
+    found.ignore_index = ignore_index if isinstance(ignore_index, int) else None
+    return found
+
+
+@cache
+def _compares_of_code(code: CodeType) -> Compares:
+    path = code.co_filename.replace("\\", ".").replace("/", ".")
+    is_public = not code.co_name.startswith("_") and code.co_varnames[:2] == ("preds", "target")
+    return _metric_compares(path, code.co_name) if is_public and "torchmetrics.functional" in path else Compares.UNKNOWN
+
+
+def known_frame() -> FrameType | None:
+    """The outermost running call of a likelihood or a functional metric. Being plain Python, they show nowhere else."""
+    found = None
+    frame: FrameType | None = sys._getframe(1)
+    for _ in range(_DEEPEST_FRAME):
+        if frame is None:
+            break
+        code = frame.f_code
+        if code.co_name in ("log_prob", "cdf") and code.co_argcount > 1:
+            found = frame if isinstance(frame.f_locals.get("self"), distributions.Distribution) else found
+        elif "torchmetrics" in code.co_filename and _compares_of_code(code) is not Compares.UNKNOWN:
+            found = frame
+        frame = frame.f_back
+    return found
+
+
+def _centre_and_spread(density: Any) -> tuple[Tensor, Tensor | None]:
+    """The mean and the standard deviation. Where those are not finite, the location and the scale stand in."""
+    try:
+        centre = density.mean
+    except NotImplementedError:
+        if not isinstance(density, distributions.TransformedDistribution):
+            raise
+        centre, spread = _centre_and_spread(density.base_dist)
+        transform = distributions.ComposeTransform(density.transforms)
+        return transform(centre), None if spread is None else (transform(centre + spread) - transform(centre)).abs()
+    try:
+        spread = density.stddev
+    except NotImplementedError:
+        return centre, None
+    if isinstance(density, distributions.StudentT | distributions.Cauchy):
+        return density.loc, spread.where(spread.isfinite(), density.scale)
+    return centre, spread
+
+
+def of_frame(frame: FrameType) -> Comparison:
+    """The comparison that a `known_frame` makes. What this computes must be recorded."""
+    given, code = frame.f_locals, frame.f_code
+    if code.co_name not in ("log_prob", "cdf"):
+        found = Comparison(code.co_name, _compares_of_code(code), Authority.OWN_METRIC, given["preds"], given["target"])
+        found.ignore_index = given.get("ignore_index")
+        found.class_dim = 1
+        return found
+    density = given["self"]
+    while isinstance(density, distributions.Independent):
+        density = density.base_dist
+    name = f"{type(density).__name__}.{code.co_name}"
+    found = Comparison(name, Compares.VALUES, Authority.OWN_LOSS, None, given[code.co_varnames[1]], class_dim=-1)
+    form = "probs" if "probs" in vars(density) and "logits" not in vars(density) else "logits"
+    if isinstance(density, distributions.Categorical | distributions.OneHotCategorical):
+        found.compares = Compares.CLASSES
+        found.preds = getattr(density, form)
+    elif isinstance(density, distributions.Bernoulli):
+        found.compares = Compares.LOGITS if form == "logits" else Compares.PROBABILITIES
+        found.preds = getattr(density, form)
+    else:
+        found.compares = Compares.CENSORED if code.co_name == "cdf" else Compares.VALUES
+        found.preds, found.spread = _centre_and_spread(density)
+    return found

@@ -1,0 +1,104 @@
+"""Knows the node of each live tensor. Call all of it with `__torch_function__` off."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+
+from lightning_robust_cp.callback._capture.record.deriving import derive
+from lightning_robust_cp.callback._capture.record.functions import Effect
+from lightning_robust_cp.callback._capture.record.graph import Call, Node, Operation
+
+
+@dataclass(slots=True)
+class _Memory:
+    """The views of one storage. Going by storage keeps the trail through `as_subclass` and writes to a view."""
+
+    views: dict[object, Node] = field(default_factory=dict)
+    kept: list[Node] = field(default_factory=list)
+    holds_weights: bool = False
+    owner: object = None  # a tensor without a plain storage is kept alive, so that its `id` stays its own
+
+
+class Lineage:
+    def __init__(self) -> None:
+        self._by_storage: WeakKeyDictionary[torch.UntypedStorage, _Memory] = WeakKeyDictionary()
+        self._by_tensor: dict[int, _Memory] = {}
+        self._kept: list[Node] = []
+
+    def __del__(self) -> None:
+        # Nodes refer to each other. Left to the garbage collector, they would keep tensors alive for long.
+        for node in self._kept:
+            node.kept = None
+
+    def _locate(self, tensor: Tensor) -> tuple[_Memory, object]:
+        try:
+            storage = tensor.untyped_storage()
+            view = (tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype)
+        except RuntimeError:  # it is sparse, nested or batched
+            return self._by_tensor.setdefault(id(tensor), _Memory(owner=tensor)), None
+        memory = self._by_storage.get(storage)
+        if memory is None:
+            memory = self._by_storage[storage] = _Memory()
+        return memory, view
+
+    def node_of(self, tensor: Tensor, holders: Iterable[Call | None] = (), **new_root: Any) -> Node:
+        """The tensor's node, or one with the fields `new_root` that starts a new trail.
+
+        Its value is kept until later layers have read all the `holders`. The holder None keeps it for good.
+        """
+        memory, view = self._locate(tensor)
+        if not memory.holds_weights and type(tensor) is not Tensor and isinstance(tensor, nn.Parameter):
+            # Sharded training gathers weights into memory that until now was not known to hold any.
+            memory.holds_weights = True
+            memory.views = {known: node for known, node in memory.views.items() if node.layers or node.entries}
+        node = memory.views.get(view)
+        if node is None or new_root:
+            fields = new_root or {"is_weight": memory.holds_weights, "is_unseen": not memory.holds_weights}
+            shape = torch.Size() if tensor.is_nested else tensor.shape
+            node = memory.views[view] = Node(shape, tensor.dtype, tensor.device, **fields)
+        for holder in holders:
+            node.holds += 1
+            if holder is not None:
+                holder.held.append(node)
+        if node.holds and node.kept is None:
+            # Sharded training frees a module's weights when it returns, and so before the step is read.
+            is_small_weight = node.is_weight and len(node.shape) < 2 and type(tensor) in (Tensor, nn.Parameter)
+            is_matrix = isinstance(tensor, nn.Parameter) and tensor.ndim > 1
+            node.kept = tensor.detach().clone() if is_small_weight else tensor if is_matrix else tensor.detach()
+            memory.kept.append(node)
+            self._kept.append(node)
+        return node
+
+    def protect(self, tensor: Tensor) -> None:
+        """Copy the kept values that a write to `tensor` would change."""
+        memory, _ = self._locate(tensor)
+        for node in (*memory.kept, *memory.views.values()):
+            node.is_overwritten = True
+        for node in memory.kept:
+            node.kept = None if node.kept is None else node.kept.clone()
+        memory.kept.clear()
+
+    def add(self, operation: Operation, results: list[Tensor], *, writes: bool = False) -> Node:
+        """Give each result its node, and return the first."""
+        for number, result in enumerate(results):
+            memory, view = self._locate(result)
+            if result.is_nested:
+                self.node_of(result, layers=frozenset().union(*(node.layers for node in operation.inputs)))
+            elif writes or view not in memory.views:  # otherwise it is the same view again, as `detach` gives
+                memory.views[view] = written = derive(operation, result, number)
+                if writes:
+                    _change_other_views(memory, written)
+        return self.node_of(results[0])
+
+
+def _change_other_views(memory: _Memory, written: Node) -> None:
+    assert written.operation is not None
+    for view, old in list(memory.views.items()):
+        if old is not written and (old.layers or old.entries):
+            name, around = written.operation.name, written.operation.around
+            memory.views[view] = derive(Operation(name, Effect.CHANGES, None, (), {}, [old], [old], [], around), old)
+        memory.views[view].history |= written.history

@@ -1,0 +1,193 @@
+"""Sees each call of a torch function, and enters it in the recording."""
+
+from collections.abc import Callable
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from lightning_robust_cp._private_names import innermost_function_mode, without_torch_function
+from lightning_robust_cp.callback._capture.record import known
+from lightning_robust_cp.callback._capture.record.deriving import apply, operation_of
+from lightning_robust_cp.callback._capture.record.functions import (
+    DECIDING,
+    ESCAPING,
+    LINKS,
+    PRODUCTS,
+    Args,
+    Kwargs,
+    TorchFunction,
+    describe_function,
+)
+from lightning_robust_cp.callback._capture.record.graph import Node, Operation, map_operands
+from lightning_robust_cp.callback._capture.record.layers import ROOT
+from lightning_robust_cp.callback._capture.record.recording import FOR_GOOD, Recording, until_read
+
+_LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
+_TAKING_LOGITS = LINKS | {"exp", "logsumexp", "amax"}
+_COMPARING = ("sub", "rsub", "div", "eq")
+
+
+def is_meeting(operands: list[Node]) -> bool:
+    """Whether one comes from the model, and another from the batch alone or from out of sight."""
+    sizes = [node.shape.numel() for node in operands if node.layers]
+    others = [node for node in operands if not node.layers]
+    return bool(sizes) and any(node.entries or (node.is_unseen and node.shape.numel() in sizes) for node in others)
+
+
+def _operation(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs) -> Operation:
+    """Of activations, only those are kept that may turn out to be predictions."""
+    tensors: dict[Node, Tensor] = {}
+    operands: list[Node] = []
+
+    def node_for(tensor: Tensor) -> Node:
+        operands.append(recording.lineage.node_of(tensor))
+        tensors[operands[-1]] = tensor
+        return operands[-1]
+
+    kwargs = {key: kwargs[key] for key in kwargs if key != "out"}
+    args, kwargs = map_operands((tuple(args), kwargs), Tensor, node_for)
+    operation = operation_of(func, args, kwargs, operands, tuple(recording.open))
+    name = operation.name
+    meets = is_meeting(operands)
+    for node, tensor in tensors.items():
+        is_large_weight = node.is_weight and node.shape.numel() > (_LARGEST_COPIED_WEIGHT if len(node.shape) < 2 else 1)
+        if node.layers and node.is_float and name not in DECIDING and not (meets and name in _COMPARING):
+            if meets or name in _TAKING_LOGITS:
+                recording.lineage.node_of(tensor, until_read(node))
+        elif not is_large_weight or tensor.is_leaf:
+            recording.lineage.node_of(tensor, FOR_GOOD)
+    return operation
+
+
+def _add_bare_layer(recording: Recording, operation: Operation, given: object, results: list[Tensor]) -> None:
+    """Weights that are applied without a module: a tied or cosine head, or a teacher kept outside the model."""
+    call = recording.begin(recording.open[-1].name if recording.open else ROOT, None)
+    call.product = operation
+    tensors: list[Tensor] = []
+    map_operands(given, Tensor, tensors.append)
+    features = [tensor for tensor, node in zip(tensors, operation.operands, strict=False) if not node.is_weight]
+    kind = call.name, *(node.shape for node in operation.operands if node.is_weight)
+    recording.read_inputs(call, features[:1], kind)
+    recording.start_trails(call, results)
+    recording.lineage.node_of(results[0], [call])
+
+
+def _add_results(
+    recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs, results: list[Tensor], is_inner: bool
+) -> Node | None:
+    """`is_inner` says that the operation is part of a known comparison."""
+    operation = _operation(recording, func, args, kwargs)
+    weights = [node for node in operation.inputs if node.is_weight]
+    if weights and not recording.open:
+        for call in (call for node in operation.inputs if len(node.shape) > 1 for call in node.layers):
+            call.is_reweighted = True
+    if weights and operation.name == "getitem" and sum(bool(node.entries) for node in operation.selectors) == 2:
+        recording.has_transitions |= len(set(weights[0].shape)) == 1 and bool(recording.heads)
+    if weights and operation.name in PRODUCTS and len(weights) < len(operation.inputs):
+        _add_bare_layer(recording, operation, (args, kwargs), results)
+        return None
+    found = None if is_inner else recording.add_comparison(known.of_loss_function(operation.name, args, kwargs))
+    result = recording.lineage.add(operation, results)
+    if found is not None:
+        found.result = result
+        if known.gives_log_rate(operation.name, args, kwargs):
+            found.preds = apply(torch.exp, (found.preds,))
+    elif not is_inner and result.operation is not None and is_meeting(operation.inputs + operation.selectors):
+        recording.meetings.append(result)
+    return result
+
+
+def _add_write(recording: Recording, operation: Operation, written: Tensor) -> None:
+    result = recording.lineage.add(operation, [written], writes=True)
+    if is_meeting(operation.inputs + operation.selectors):
+        recording.meetings.append(result)
+
+
+class Recorder(TorchFunctionMode):
+    def __init__(self, recording: Recording) -> None:
+        super().__init__()
+        self.recording = recording
+        self.pauses = 0
+        self._has_left_stack = False
+        self._frame: FrameType | None = None  # of the last likelihood or functional metric
+        self._comparison: known.Comparison | None = None  # the one that it makes
+        self._escaped = 0  # the history of the values that went on as Python's numbers
+
+    def note(self, work: Callable[..., Any], *args: object, **kwargs: object) -> Any:
+        """Do some bookkeeping, which is not itself recorded, and whose errors do not reach the step."""
+        try:
+            with without_torch_function():
+                return work(*args, **kwargs)
+        except Exception as error:
+            self.recording.error = self.recording.error or error
+            return None
+
+    def pause(self) -> None:
+        """Leave torch's stack of modes, which costs time and turns off the fused kernels of `torch.nn`."""
+        self.pauses += 1
+        if self.pauses == 1 and innermost_function_mode() is self:
+            self.__exit__(None, None, None)
+            self._has_left_stack = True
+
+    def resume(self) -> None:
+        self.pauses -= 1
+        if self.pauses == 0 and self._has_left_stack:
+            self.__enter__()
+            self._has_left_stack = False
+
+    def close(self) -> None:
+        if not self._has_left_stack:
+            self.__exit__(None, None, None)
+        self._frame = None
+
+    def _enclosing_comparison(self) -> known.Comparison | None:
+        frame = known.known_frame()
+        if frame is not None and frame is not self._frame:
+            self._frame = frame
+            self._comparison = None
+            try:
+                with self:
+                    found = known.of_frame(frame)
+            except (NotImplementedError, RuntimeError, KeyError):  # such as a distribution without a mean
+                return None
+            self._comparison = self.note(self.recording.add_comparison, found)
+        return None if frame is None else self._comparison
+
+    def _let_escape(self, tensor: Tensor) -> None:
+        self._escaped |= self.recording.lineage.node_of(tensor).history
+        self.recording.lineage.protect(tensor)
+
+    def __torch_function__(
+        self, func: TorchFunction, types: object, args: Args = (), kwargs: Kwargs | None = None
+    ) -> object:
+        kwargs = kwargs or {}
+        if self.pauses:
+            return func(*args, **kwargs)
+        recording = self.recording
+        recording.has_operations = True
+        function = describe_function(func)
+        written = args[0] if args and (function.in_place or kwargs.get("inplace")) else kwargs.get("out")
+        if isinstance(written, Tensor):
+            operation = self.note(_operation, recording, func, args, kwargs)
+            self.note(recording.lineage.protect, written)
+            result = func(*args, **kwargs)
+            self.note(_add_write, recording, operation, written)
+            return result
+        if function.name in ESCAPING:
+            self.note(self._let_escape, args[0])
+        result = func(*args, **kwargs)
+        results = result if isinstance(result, tuple | list) else [result]
+        if not results or not isinstance(results[0], Tensor):
+            return result
+        results = [part for part in results if isinstance(part, Tensor)]
+        if function.name in ("tensor", "as_tensor", "asarray") and not any(isinstance(arg, Tensor) for arg in args):
+            self.note(recording.lineage.node_of, result, is_unseen=True, history=self._escaped)
+            return result
+        comparison = self._enclosing_comparison()
+        node = self.note(_add_results, recording, func, args, kwargs, results, comparison is not None)
+        if comparison is not None and comparison.authority is known.Authority.OWN_LOSS:
+            comparison.result = node
+        return result

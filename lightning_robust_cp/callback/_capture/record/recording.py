@@ -1,0 +1,117 @@
+"""What one batch did. Call the methods that take tensors with `__torch_function__` off, apart from `keep`."""
+
+from collections.abc import Hashable, Iterable
+
+from torch import Tensor, nn
+
+from lightning_robust_cp._private_names import without_torch_function
+from lightning_robust_cp.callback._capture.containers import Keys, tensors_in
+from lightning_robust_cp.callback._capture.record.graph import Call, Node
+from lightning_robust_cp.callback._capture.record.known import Compares, Comparison
+from lightning_robust_cp.callback._capture.record.layers import HEAD_TYPES
+from lightning_robust_cp.callback._capture.record.lineage import Lineage
+
+FOR_GOOD = (None,)
+
+
+def until_read(node: Node) -> list[Call]:
+    """The holders for a value that matters only if it comes after the head."""
+    return [call for call in node.layers if not call.is_read]
+
+
+class Recording:
+    def __init__(self, batch: object) -> None:
+        self.lineage = Lineage()
+        self.entries: list[Node] = []  # the tensors of the batch, as they were before the step
+        self.calls: list[Call] = []  # in the order in which they began
+        self.open: list[Call] = []
+        self.comparisons: list[Comparison] = []  # the known ones
+        self.meetings: list[Node] = []  # the other results of operations on both the model and the batch
+        self.has_operations = False
+        self.has_transitions = False  # whether a square of weights was looked up by two labels, as in a CRF
+        self.error: Exception | None = None  # what went wrong in recording. It never reaches the step
+        self._bits: dict[Hashable, int] = {}
+        with without_torch_function():
+            for keys, tensor in tensors_in(batch, any_object=True):
+                entry = self.lineage.node_of(tensor, FOR_GOOD, keys=keys, signature=hash(keys))
+                entry.entries = frozenset([entry])
+                self.entries.append(entry)
+
+    @property
+    def heads(self) -> list[Call]:
+        """The layers whose outputs no further layer read."""
+        return [call for call in self.calls if call.node is not None and call.module is not None and not call.is_read]
+
+    def calls_of(self, module: nn.Module) -> list[Call]:
+        return [call for call in self.calls if call.module is module]
+
+    def is_rolled_out(self, heads: Iterable[str]) -> bool:
+        """Whether the output of one of these layers flowed back into it."""
+        return any(call.is_fed_back and call.name in heads for call in self.calls)
+
+    def keep(self, tensor: Tensor) -> Node:
+        with without_torch_function():
+            return self.lineage.node_of(tensor, FOR_GOOD)
+
+    def begin(self, name: str, module: nn.Module | None) -> Call:
+        self.calls.append(Call(name, module, tuple(self.open)))
+        return self.calls[-1]
+
+    def read_inputs(self, call: Call, inputs: Iterable[Tensor], kind: Hashable) -> None:
+        """A layer reads the layers before it. All calls of one layer have the same `kind`."""
+        for number, tensor in enumerate(inputs):
+            is_embedding = number == 0 and (call.module is None or isinstance(call.module, HEAD_TYPES))
+            node = self.lineage.node_of(tensor, [call] if is_embedding else [])
+            call.input = node if is_embedding else call.input
+            call.history |= node.history
+            # Before bare weights, modules stay heads, so that the model's own output is questioned rather than missed.
+            for earlier in node.layers:
+                if not earlier.is_read and (call.module is not None or earlier.module is None):
+                    _mark_read(earlier)
+        bit = self._bits.setdefault(kind, 1 << len(self._bits))
+        call.is_fed_back = bool(call.history & bit)
+        call.history |= bit
+
+    def start_trails(self, call: Call, outputs: Iterable[Tensor]) -> None:
+        """The outputs of a layer are new roots. What it only passes on, such as the targets, is not made by it."""
+        for tensor in outputs:
+            inner = self.lineage.node_of(tensor) if tensor.is_floating_point() else None
+            if inner is None or inner.keys is not None:
+                continue
+            # A library's own linear layer is a product with its weights, and has that product's input.
+            for bare in inner.layers:
+                if call.input is None and bare.module is None and bare.node is inner:
+                    call.input = bare.input
+                    call.held, bare.held = bare.held, []
+            is_inner = inner.serial > call.serial and bool(inner.layers)
+            root = {"layers": frozenset([call]), "history": call.history, "signature": hash(call.name)}
+            node = self.lineage.node_of(tensor, inner=inner if is_inner else None, **root)
+            call.node = call.node or node
+
+    def add_outputs(self, call: Call, outputs: dict[Keys, Tensor], *, for_good: bool) -> None:
+        for keys, tensor in outputs.items():
+            holders = FOR_GOOD if for_good else until_read(self.lineage.node_of(tensor))
+            call.outputs[keys] = self.lineage.node_of(tensor, holders)
+
+    def add_comparison(self, found: Comparison | None) -> Comparison | None:
+        """Replace its tensors by nodes."""
+        if found is None or not isinstance(found.preds, Tensor) or not isinstance(found.target, Tensor):
+            return None
+        for name in ("preds", "target", "spread", "weight"):
+            tensor = getattr(found, name)
+            setattr(found, name, self.lineage.node_of(tensor, FOR_GOOD) if isinstance(tensor, Tensor) else None)
+        is_symmetric = found.compares in (Compares.VALUES, Compares.UNKNOWN) and found.spread is None
+        if is_symmetric and found.target.layers and not found.preds.layers:
+            found.preds, found.target = found.target, found.preds
+        found.around = tuple(self.open)
+        self.comparisons.append(found)
+        return found
+
+
+def _mark_read(call: Call) -> None:
+    call.is_read = True
+    for node in call.held:
+        node.holds -= 1
+        if node.holds == 0:
+            node.kept = None
+    call.held = []

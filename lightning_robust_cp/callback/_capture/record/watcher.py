@@ -1,0 +1,252 @@
+"""Starts and stops the recording of each batch of one loader, and sees the calls of the model's modules."""
+
+from collections.abc import Hashable, Iterable
+from functools import partial
+from types import MethodType
+from typing import NamedTuple
+from weakref import WeakValueDictionary
+
+from torch import nn
+from torchmetrics import Metric
+
+from lightning_robust_cp import _private_names as private
+from lightning_robust_cp.callback._capture.containers import tensors_in
+from lightning_robust_cp.callback._capture.record import known
+from lightning_robust_cp.callback._capture.record.compiled import EagerStance, Seal, shadows_for, unseal
+from lightning_robust_cp.callback._capture.record.focus import Focus, narrow_focus
+from lightning_robust_cp.callback._capture.record.functions import Args, Kwargs
+from lightning_robust_cp.callback._capture.record.graph import Call
+from lightning_robust_cp.callback._capture.record.layers import (
+    HEAD_TYPES,
+    Method,
+    Shadow,
+    has_parameters,
+    is_builtin_layer,
+    is_layer,
+    named_layers,
+    swap_in,
+    wrapping,
+)
+from lightning_robust_cp.callback._capture.record.recorder import Recorder
+from lightning_robust_cp.callback._capture.record.recording import Recording
+
+_UNSTARTED: WeakValueDictionary[Hashable, "Watcher"] = WeakValueDictionary()
+
+
+class _Watched(NamedTuple):
+    """A module, and what holds for all its calls."""
+
+    name: str
+    module: nn.Module
+    is_layer: bool
+    is_builtin: bool
+    is_tapped: bool  # the user has named its output
+    is_read: bool
+    is_compiled: bool
+    is_compiled_if_outermost: bool
+    seal: Seal | None
+
+
+def _begin(recording: Recording, watched: _Watched, args: Args, kwargs: Kwargs) -> Call:
+    module = watched.module
+    call = recording.begin(watched.name, module)
+    call.modes = private.count_function_modes()
+    call.is_read = watched.is_read
+    call.is_compiled = watched.is_compiled or (watched.is_compiled_if_outermost and not call.around)
+    if call.is_compiled:
+        call.arguments = {keys: recording.lineage.node_of(tensor) for keys, tensor in tensors_in((args, kwargs))}
+    if isinstance(module, HEAD_TYPES) or watched.is_tapped:
+        call.is_in_subgraph = any(outer.is_compiled for outer in call.around) and private.is_in_subgraph()
+    if watched.is_layer:
+        recording.read_inputs(call, [tensor for _, tensor in tensors_in([*args, *kwargs.values()])], module)
+    elif isinstance(module, private.Loss) and not type(module).__module__.startswith("torch.nn"):
+        recording.add_comparison(known.of_module(module, args, kwargs))
+    return call
+
+
+def _end(recording: Recording, watched: _Watched, call: Call, output: object) -> None:
+    outputs = dict(tensors_in(output))
+    if watched.is_layer:
+        recording.start_trails(call, outputs.values())
+    recording.add_outputs(call, outputs, for_good=watched.is_tapped or not call.around)
+
+
+class _Handlers:
+    """What stands in for the methods of modules while a batch runs."""
+
+    recorder: Recorder
+
+    def __init__(self) -> None:
+        self.stance = EagerStance()
+        self.is_in_gap = False
+
+    def unrecorded(self, method: Method, args: Args, kwargs: Kwargs) -> object:
+        self.recorder.pause()
+        try:
+            return method(*args, **kwargs)
+        finally:
+            self.recorder.resume()
+
+    def metric(self, metric: Metric, method: Method, args: Args, kwargs: Kwargs) -> object:
+        if not self.recorder.pauses:
+            self.recorder.note(self.recorder.recording.add_comparison, known.of_module(metric, args, kwargs))
+        if known.compares_of_class(type(metric)) is known.Compares.UNKNOWN:
+            return method(*args, **kwargs)
+        return self.unrecorded(method, args, kwargs)
+
+    def _open_gap(self) -> None:
+        self.is_in_gap = True
+        self.recorder.pause()
+        self.stance.leave()
+
+    def close_gap(self, *, is_expected: bool = True) -> None:
+        self.is_in_gap = False
+        self.stance.take()
+        self.recorder.resume()
+        if not is_expected:
+            self.recorder.recording.error = RuntimeError("the model did not run its last layer as in the first batch")
+
+    def gap(self, watched: _Watched, opens: bool, closes: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
+        recorder = self.recorder
+        if opens and recorder.pauses:
+            return method(*args, **kwargs)
+        if opens:
+            self._open_gap()
+        output = method(*args, **kwargs)
+        if closes and self.is_in_gap:  # all of the gap counts as one layer
+            self.close_gap()
+            call = recorder.recording.begin(watched.name, watched.module)
+            call.is_read = True
+            recorder.note(recorder.recording.start_trails, call, [tensor for _, tensor in tensors_in(output)])
+        return output
+
+    def _sealed(self, seal: Seal, method: Method, args: Args, kwargs: Kwargs) -> object:
+        self.recorder.pause()
+        self.stance.leave()
+        try:
+            output = method(*args, **kwargs)
+        finally:
+            self.stance.take()
+            self.recorder.resume()
+        try:
+            unseal(seal, dict(tensors_in((args, kwargs))), output, self.recorder)
+        except Exception as error:
+            self.recorder.recording.error = error
+        return output
+
+    def module(self, watched: _Watched, method: Method, args: Args, kwargs: Kwargs) -> object:
+        recorder = self.recorder
+        recording = recorder.recording
+        if self.is_in_gap:
+            self.close_gap()
+        is_hidden = recorder.pauses > 0
+        call = None if is_hidden and not watched.is_tapped else recorder.note(_begin, recording, watched, args, kwargs)
+        if call is None:
+            return method(*args, **kwargs)
+        call.is_read |= is_hidden
+        recording.open.append(call)
+        try:
+            if watched.seal is not None:
+                output = self._sealed(watched.seal, method, args, kwargs)
+            else:
+                output = self.unrecorded(method, args, kwargs) if watched.is_builtin else method(*args, **kwargs)
+        finally:
+            recording.open.pop()
+            if self.is_in_gap:
+                self.close_gap(is_expected=False)
+        recorder.note(_end, recording, watched, call, output)
+        return output
+
+
+def _metrics_in(model: nn.Module) -> Iterable[Metric]:
+    """Also those in a plain dict or list, which are no submodules."""
+    found: list[object] = list(model.modules())
+    for value in vars(model).values():
+        if type(value) in (dict, list, tuple):
+            found += value.values() if type(value) is dict else value
+    return {id(value): value for value in found if isinstance(value, Metric)}.values()
+
+
+def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: _Handlers) -> list[Shadow]:
+    shadows = [shadow for seal in focus.seals.values() for shadow in shadows_for(seal)]
+    if hasattr(type(model), "log"):  # its many small operations are not worth recording
+        shadows.append(wrapping(model, "log", handlers.unrecorded))
+    for metric in _metrics_in(model):
+        # `forward` calls `update`, and then computes a value that is not worth recording.
+        is_known = known.compares_of_class(type(metric)) is not known.Compares.UNKNOWN
+        names = ("update", "forward") if is_known else ("update",)
+        shadows += [wrapping(metric, name, partial(handlers.metric, metric)) for name in names]
+    compiler = private.step_compiler(model)
+    for name, module in named_layers(model):
+        entry = private.entry_method(module)
+        is_compiled = private.is_compiled(module) and module is not model
+        method = None
+        if compiler is not None and module in focus.compiled_apart and not is_compiled and entry not in vars(module):
+            method = MethodType(compiler(type(module).forward), module)  # the step around it runs eagerly
+        opens, closes = module in focus.gap_starts, module in focus.gap_ends
+        if isinstance(module, Metric) or (module in focus.unwatched and not (opens or closes)):
+            shadows += [] if method is None else [Shadow(module, entry, method)]
+            continue
+        is_network = compiler is not None and has_parameters(module) and not is_layer(module)
+        facts = is_layer(module), is_builtin_layer(module), module in tapped, module in focus.read
+        watched = _Watched(name, module, *facts, is_compiled, is_network, focus.seals.get(module))
+        handle = partial(handlers.gap, watched, opens, closes) if opens or closes else partial(handlers.module, watched)
+        shadows.append(wrapping(module, entry, handle, method))
+    return shadows
+
+
+class Watcher:
+    """All callbacks of a model share one, since what they put in place must unwind in reverse order."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.focus: Focus | None = None  # once a batch has shown what matters
+        self._model = model
+        self._tapped: set[nn.Module] = set()
+        self._handlers = _Handlers()
+        self._shadows: dict[bool, list[Shadow]] = {}  # by whether they are narrow
+        self._only_shapes: list[object] | None = None  # of the batches that the focus suits, unless it suits all
+        self._replaced: list[Shadow] | None = None
+
+    @classmethod
+    def shared(cls, model: nn.Module, loader: int, tapped: Iterable[nn.Module | None]) -> "Watcher":
+        """The watcher for the coming epoch. `tapped` are the modules whose outputs the user has named."""
+        watcher = _UNSTARTED.setdefault((id(model), loader), cls(model))
+        watcher._tapped.update(module for module in tapped if module is not None)
+        return watcher
+
+    def start(self, batch: object) -> Recording:
+        if self._replaced is not None:
+            return self._handlers.recorder.recording
+        if not self._shadows:
+            _UNSTARTED.clear()
+        recording = Recording(batch)
+        shapes = [entry.shape for entry in recording.entries]
+        is_narrow = self.focus is not None and self._only_shapes in (None, shapes)
+        if is_narrow not in self._shadows:
+            focus = self.focus if self.focus is not None and is_narrow else Focus()
+            self._shadows[is_narrow] = _shadows(self._model, self._tapped, focus, self._handlers)
+        self._replaced = swap_in(self._shadows[is_narrow])
+        self._handlers.stance.take()
+        self._handlers.recorder = Recorder(recording)
+        self._handlers.recorder.__enter__()
+        return recording
+
+    def stop(self) -> None:
+        """The first callback to finish a batch does that for all."""
+        if self._replaced is None:
+            return
+        if self._handlers.is_in_gap:
+            self._handlers.close_gap(is_expected=False)
+        self._handlers.recorder.close()
+        del self._handlers.recorder
+        self._handlers.stance.leave()
+        swap_in(self._replaced)
+        self._replaced = None
+
+    def narrow(self, recording: Recording) -> Focus:
+        """From now on, record no more than this batch has shown to matter."""
+        if self.focus is None:
+            self.focus = narrow_focus(recording, self._tapped)
+            if not all(seal.suits_any_shape for seal in self.focus.seals.values()):
+                self._only_shapes = [entry.shape for entry in recording.entries]
+        return self.focus

@@ -1,0 +1,1 @@
+"""Takes the rows of one batch by a plan. Start at `selection.py`."""

@@ -1,0 +1,83 @@
+"""Holds a test loader to the way in which the calibration was read."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from lightning_robust_cp.callback._capture.errors import advise, ask
+from lightning_robust_cp.callback._capture.follow.scale import Scale
+from lightning_robust_cp.callback._capture.plan.step import Plan
+from lightning_robust_cp.callback._capture.reading import Reading
+
+
+def with_link(preds: Tensor, class_dim: int, *, probabilities: bool) -> Tensor:
+    """Probabilities from logits, or logits from probabilities."""
+    is_binary = preds.shape[class_dim] == 1
+    if probabilities:
+        return preds.float().sigmoid() if is_binary else preds.float().softmax(class_dim)
+    return preds.float().logit() if is_binary else preds.float().log()
+
+
+def _conversion(reading: Reading, calibration: Reading) -> Scale | None:
+    """The linear map from a loader's predictions to the scale of the calibration, if one is needed and exists."""
+    if not calibration.heads or calibration.heads != reading.heads or reading.scale.matches(calibration.scale):
+        return None
+    if reading.probabilities or calibration.probabilities or reading.source == calibration.source == "step":
+        return None
+    if reading.score == "normalized":  # a spread does not move with the mean
+        return None
+    return reading.scale.conversion_to(calibration.scale)
+
+
+def _target_conversion(plan: Plan, calibration: Reading) -> Scale | None:
+    """The linear map that takes a regression's targets to the scale of the calibration."""
+    reading = plan.reading
+    if plan.task is None or plan.task.has_classes or plan.warnings:
+        return None
+    if reading.is_judged:  # the step compares the two on one scale, so they move together
+        return _conversion(reading, calibration)
+    if reading.target_scale is None or calibration.target_scale is None:
+        return None
+    return reading.target_scale.conversion_to(calibration.target_scale)
+
+
+def to_calibration_scale(preds: Tensor, target: Tensor, plan: Plan, calibration: Reading) -> tuple[Tensor, Tensor]:
+    """The rows of a batch, converted as far as that is exact."""
+    reading = plan.reading
+    conversion = _conversion(reading, calibration)
+    links = (reading.probabilities, calibration.probabilities)
+    if conversion is not None:
+        preds = conversion.apply(preds)
+    elif links in ((True, False), (False, True)) and reading.source != "step":
+        preds = with_link(preds, 1, probabilities=bool(calibration.probabilities))
+    target_conversion = _target_conversion(plan, calibration)
+    return preds, target if target_conversion is None else target_conversion.apply(target)
+
+
+def check_agreement(plan: Plan, calibration: Reading) -> str | None:
+    """A warning if the loader is read differently from the calibration.
+
+    Raises:
+        CaptureError: If the calibration's predictions were returned by the step, and cannot be found here.
+    """
+    reading = plan.reading
+    conversion = _conversion(reading, calibration)
+    if calibration.source == "step" and reading.source != "step":
+        is_same = bool(calibration.heads) and calibration.heads == reading.heads and reading.has_same_scale(calibration)
+        if not is_same and conversion is None:
+            raise ask("was calibrated on what `validation_step` returned, and needs the same from `test_step`")
+
+    # One step may unscale its output where the other scales its target. That is the same comparison.
+    converted = reading
+    target_conversion = _target_conversion(plan, calibration)
+    if reading.is_judged and conversion is not None and target_conversion is not None:
+        target_scale = reading.target_scale and reading.target_scale.followed_by(target_conversion)
+        converted = replace(reading, scale=calibration.scale, target_scale=target_scale)
+    if converted.difference_from(calibration) is None:
+        return None
+    is_converted = conversion is not None or not (target_conversion or Scale()).is_unchanged
+    outcome = "Its figures are converted to the calibration's scale" if is_converted else "Its figures may be wrong"
+    return advise(
+        f"reads this loader differently from the one that calibrated: {reading.difference_from(calibration)}. "
+        f"{outcome}. Give both steps one scale, and validate again"
+    )

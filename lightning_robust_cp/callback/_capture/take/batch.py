@@ -1,0 +1,60 @@
+"""Puts together all that the callback keeps of one batch."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_robust_cp._math.indexed_rows import Matrix
+from lightning_robust_cp._tasks.base import Task
+from lightning_robust_cp._tasks.cells import CellTask
+from lightning_robust_cp.callback._capture.containers import Keys
+from lightning_robust_cp.callback._capture.plan.step import Plan, Step
+from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.take.agreement import to_calibration_scale
+from lightning_robust_cp.callback._capture.take.embeddings import Embeddings
+from lightning_robust_cp.callback._capture.take.examples import Examples, assemble, counted_rows, joined
+from lightning_robust_cp.callback._capture.take.selection import select
+
+
+class CapturedBatch(NamedTuple):
+    """`Selection` describes the fields that it shares."""
+
+    preds: Tensor
+    target: Tensor
+    embeddings: Matrix | None
+    groups: Tensor | None
+    counted: Tensor | None
+    class_dim: int | None
+    example_count: int | None
+    examples: Tensor | None
+    target_keys: list[Keys]
+    replaces_earlier: bool = False  # the step has only now shown a loss, so the batches before were skipped ones
+
+
+def take_batch(
+    step: Step, plan: Plan, task: Task | None, examples: Examples, embeddings: Embeddings, calibration: Reading | None
+) -> CapturedBatch:
+    selections = select(step, plan)
+    for selection in selections if calibration is not None else ():
+        selection.preds, selection.target = to_calibration_scale(selection.preds, selection.target, plan, calibration)  # type: ignore[arg-type]
+    counted = None
+    if isinstance(task, CellTask):
+        filler = task.filler(bool((calibration or plan.reading).probabilities))
+        selections = [assemble(step, selections, task, examples.ignored, filler)]
+    else:
+        counted = joined([counted_rows(step, selection) for selection in selections])
+    first = selections[0]
+    is_alone = len(selections) == 1
+    places = joined([selection.examples for selection in selections])
+    return CapturedBatch(
+        preds=first.preds if is_alone else torch.cat([selection.preds for selection in selections]),
+        target=first.target if is_alone else torch.cat([selection.target for selection in selections]),
+        embeddings=embeddings.read(step, selections),
+        groups=examples.groups(step.batch, selections),
+        counted=counted,
+        class_dim=first.class_dim,
+        example_count=first.example_count if is_alone or places is not None else None,
+        examples=places,
+        target_keys=[entry.keys for entry in first.entries if entry.keys is not None],
+    )

@@ -1,0 +1,139 @@
+"""What is given for whole examples or single targets: masks, groups, and the cells of several labels or targets."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_robust_cp._math.indexed_rows import IndexedRows, Matrix, dense, rows_at
+from lightning_robust_cp._tasks.base import Ignored, Task
+from lightning_robust_cp._tasks.cells import CellTask
+from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, BY_IDS, group_numbers
+from lightning_robust_cp._tasks.shapes import as_matrix, is_flat
+from lightning_robust_cp.callback._capture.containers import BatchKey, entry, named_entry
+from lightning_robust_cp.callback._capture.errors import MASK_LINE, CaptureError, ask
+from lightning_robust_cp.callback._capture.follow.rows import numbered_rows
+from lightning_robust_cp.callback._capture.plan.step import Step
+from lightning_robust_cp.callback._capture.take.selection import OutputRows, Selection
+
+
+def joined(parts: list[Tensor | None]) -> Tensor | None:
+    """The parts in one tensor, or None if any is missing."""
+    present = [part for part in parts if part is not None]
+    if len(present) < len(parts):
+        return None
+    return present[0] if len(present) == 1 else torch.cat(present)
+
+
+def by_count(values: Tensor, selection: Selection) -> Matrix | None:
+    """Values that the step has selected itself, or that belong to whole examples."""
+    count = len(selection.target)
+    if values.ndim == 0 or not is_flat(values):
+        return None
+    matrix = as_matrix(values).to(selection.preds.device)
+    if len(matrix) == selection.example_count and selection.examples is not None:
+        return rows_at(matrix, selection.examples.long())
+    if len(matrix) == count:
+        return matrix
+    if len(matrix) == selection.example_count:
+        return IndexedRows(matrix, torch.arange(count, device=matrix.device) // (count // len(matrix)))
+    return None
+
+
+def value_per_row(values: Tensor, selection: Selection) -> Tensor | None:
+    """(rows,) from one value for each target or for each example, or None if there are neither."""
+    column = values.reshape(-1, 1)
+    output = selection.output
+    if output is not None and output.taken is not None and len(column) == torch.Size(output.lead).numel():
+        return column.to(output.taken.device)[output.taken, 0].to(selection.preds.device)
+    if len(column) == len(selection.target) and len(column) != selection.example_count:
+        return column[:, 0].to(selection.preds.device)
+    per_row = by_count(column, selection)
+    return None if per_row is None else dense(per_row)[:, 0]
+
+
+def _is_a_mask(step: Step, selection: Selection) -> bool:
+    """Without `"preds"` and `"target"` beside it, `"mask"` may name a segmentation's target or prediction."""
+    returned = step.returned
+    if returned.preds is not None and returned.target is not None:
+        return returned.mask is not None
+    if not isinstance(returned.mask, Tensor):
+        return False
+    node = step.recording.keep(returned.mask)
+    is_target = node in selection.entries or (node.entries == selection.entries and returned.mask.dtype != torch.bool)
+    return bool(node.entries) and not node.layers and not is_target
+
+
+def counted_rows(step: Step, selection: Selection) -> Tensor | None:
+    """Which rows the loss counted and a returned mask keeps. None stands for all."""
+    if not _is_a_mask(step, selection):
+        return selection.counted
+    mask = step.node("mask", step.returned.mask).value
+    kept = value_per_row(mask != 0, selection)
+    if kept is None:
+        cause = f"got a mask {tuple(mask.shape)} for {len(selection.target)} targets"
+        raise ask(f"{cause}. It needs an entry for each target or example", line=MASK_LINE)
+    return kept if selection.counted is None else kept & selection.counted
+
+
+def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, ...]]:
+    """Each row's place among the targets of all examples, and their shape. The model's own layout comes first."""
+    output, pair = selection.output, selection.pair
+    in_order = torch.arange(len(selection.target), device=selection.preds.device)
+    if is_alone and output is not None and output.lead[0] == selection.example_count:
+        return in_order if output.taken is None else output.taken.to(in_order.device), output.lead
+    if is_alone and selection.lead[:1] == (selection.example_count,):
+        return in_order, selection.lead
+    if pair is not None and pair.entry is not None and pair.entry.shape:
+        places = pair.follow_target(numbered_rows(pair.entry, None))
+        if places is not None:
+            return places, pair.entry.shape
+    raise ask("cannot tell which example each of the step's targets belongs to")
+
+
+def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> Selection:
+    """One row for each example, from a row for each cell. Cells that the step left out are missing targets."""
+    located = [_cells_of(selection, len(selections) == 1) for selection in selections]
+    first, shape = selections[0], located[0][1]
+    preds = first.preds.new_full((math.prod(shape), first.preds.shape[1]), filler)
+    dtype = torch.promote_types(task.target_dtype(first.target), torch.float32)
+    target = torch.full((len(preds),), math.nan, dtype=dtype, device=preds.device)
+    for selection, (places, _) in zip(selections, located, strict=True):
+        values = task.mark_missing(selection.target.to(dtype)[:, None], ignored)[:, 0]
+        counted = counted_rows(step, selection)
+        target[places] = values if counted is None else values.masked_fill(~counted, math.nan)
+        preds[places] = selection.preds
+    class_dim = first.class_dim
+    if task.has_classes:  # it tells masks, whose size may change, from tags
+        class_dim = 1 if len(first.lead) > 2 else None
+    count = shape[0]
+    output = OutputRows(torch.Size([count]), (count,), None, None)
+    rows = preds.view(count, -1), target.view(count, -1)
+    return Selection(*rows, None, class_dim, count, None, first.entries, output, first.head, lambda *_: None)
+
+
+class Examples(NamedTuple):
+    """The user's `task`, if any, which targets it skips, and the `group_key`."""
+
+    task: Task | None
+    ignored: Ignored
+    group_key: BatchKey | None
+
+    def grouping(self, batch: object) -> str | None:
+        if self.group_key is None:
+            return None
+        return BY_EXAMPLE if self.group_key == BY_EXAMPLE and entry(batch, BY_EXAMPLE) is None else BY_IDS
+
+    def groups(self, batch: object, selections: list[Selection]) -> Tensor | None:
+        """The group of each row, if the batch names them."""
+        if self.group_key is None or self.grouping(batch) != BY_IDS:
+            return None
+        ids = group_numbers(named_entry(batch, "group_key", self.group_key))
+        groups = joined([value_per_row(ids, selection) for selection in selections])
+        if groups is None:
+            raise CaptureError(
+                f"RobustConformalCallback's `group_key={self.group_key!r}` has the shape {tuple(ids.shape)}. It needs "
+                "an id for each example, or for each target."
+            )
+        return groups

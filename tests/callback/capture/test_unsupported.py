@@ -1,0 +1,203 @@
+"""What no set can be promised for is refused by name, or warned about."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import distributions as D
+from torch import nn
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import (
+    CLASSES,
+    HIDDEN,
+    TOKENS,
+    WIDTH,
+    Stepping,
+    assert_read_as,
+    batches,
+    mlp,
+    our_warnings,
+    proposed_callbacks,
+    question,
+)
+from tests.callback.capture.test_habits import CE, estimate, tokens
+from tests.helpers import make_trainer
+
+
+def above(b):
+    return (b["y"][:, None] > torch.arange(CLASSES - 1)).float()
+
+
+def conditional_thresholds(m, b):
+    logits, losses = m.ordinal(b["x"]), []
+    for k in range(CLASSES - 1):
+        reached = b["y"] > k - 1
+        passed, logit = (b["y"][reached] > k).float(), logits[reached, k]
+        losses.append(-(F.logsigmoid(logit) * passed + (F.logsigmoid(logit) - logit) * (1 - passed)).sum())
+    return sum(losses)
+
+
+def levels_from_python(m, b):
+    levels = torch.tensor([[1.0] * label + [0.0] * (CLASSES - 1 - label) for label in b["y"].tolist()])
+    return F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), levels)
+
+
+def chain(m, b):
+    emissions = m.net(b["seq"])
+    path = emissions.gather(2, b["tags"][..., None]).sum() + m.transitions[b["tags"][:, :-1], b["tags"][:, 1:]].sum()
+    return emissions.logsumexp(2).sum() - path
+
+
+def ctc(m, b):
+    lengths = torch.full((len(b["y"]),), TOKENS)
+    return F.ctc_loss(
+        m.net(b["seq"]).log_softmax(2).transpose(0, 1), b["tags"][:, :2].clamp(min=1), lengths, lengths - 3
+    )
+
+
+def cox(m, b):
+    order = b["value"].argsort(descending=True)
+    risks = estimate(m, b)[order]
+    return -((risks - risks.logcumsumexp(0)) * b["keep"][order]).sum()
+
+
+def cox_by_matrix(m, b):
+    risks, at_risk = estimate(m, b), b["value"][None, :] >= b["value"][:, None]
+    return -((risks - (risks.exp() * at_risk).sum(1).log()) * b["keep"]).sum()
+
+
+def censored(m, b):
+    density = D.Normal(estimate(m, b) + 50, 9.0)
+    return -torch.where(b["keep"], density.log_prob(b["value"]), (1 - density.cdf(b["value"])).log()).sum()
+
+
+def hazards(m, b):
+    events = torch.zeros(len(b["y"]), CLASSES).scatter(1, b["y"][:, None], b["keep"].float()[:, None])
+    losses = F.binary_cross_entropy_with_logits(m.net(b["x"]), events, reduction="none")
+    return losses.cumsum(1).gather(1, b["y"][:, None]).mean()
+
+
+class Detector(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = mlp(5)
+
+    def forward(self, x):
+        return [{"boxes": row[row[:, 4] > 0, :4], "scores": row[row[:, 4] > 0, 4]} for row in self.net(x)]
+
+
+UNSUPPORTED = [
+    ("ordinal", lambda m, b: F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), above(b))),
+    ("ordinal", lambda m, b: (m.ordinal(b["x"]).sigmoid() - above(b)).square().mean()),
+    ("ordinal", conditional_thresholds),
+    ("ordinal", levels_from_python),
+    ("CRF", chain),
+    ("CTC", ctc),
+    *(("survival", step) for step in (cox, cox_by_matrix, censored, hazards)),
+    ("detection", lambda m, b: len(m.detector(b["seq"]))),
+]
+
+
+@pytest.mark.parametrize(("kind", "step"), UNSUPPORTED)
+def test_an_unsupported_kind_is_refused_by_name_with_no_fix(kind, step):
+    transitions = nn.Parameter(torch.randn(CLASSES, CLASSES))
+    message = question(Stepping(step, ordinal=mlp(CLASSES - 1), transitions=transitions, detector=Detector()))
+    assert "does not support" in message
+    assert kind in message
+    assert "return" not in message
+
+
+def cosines(m, b):
+    return F.linear(F.normalize(m.net[:2](b["x"])), F.normalize(m.net[2].weight))
+
+
+def written_in_place(logits, labels):
+    logits = logits.clone()
+    logits[torch.arange(len(labels)), labels] -= 0.3
+    return logits
+
+
+MARGINS = {
+    "subtracted": lambda c, y: c - 0.3 * F.one_hot(y, CLASSES),
+    "where": lambda c, y: torch.where(torch.arange(CLASSES) == y[:, None], (c.acos() + 0.5).cos(), c),
+    "on the angle": lambda c, y: (c.acos() + torch.zeros_like(c).scatter_(1, y[:, None], 0.5)).cos(),
+    "scattered": lambda c, y: c.scatter(1, y[:, None], c.gather(1, y[:, None]) - 0.3),
+    "in place": written_in_place,
+}
+
+
+@pytest.mark.parametrize("margin", MARGINS)
+def test_logits_with_a_margin_are_replaced_by_the_heads_output_with_a_warning(margin):
+    model = Stepping(lambda m, b: CE(16 * MARGINS[margin](cosines(m, b), b["y"]), b["y"]))
+    said = assert_read_as(model, lambda m, b: (cosines(m, b), b["y"]))[1]
+    assert all("depend on the target" in warning for warning in said or [""])
+
+
+class MarginLayer(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(CLASSES, HIDDEN))
+
+    def forward(self, features, labels=None):
+        logits = F.linear(F.normalize(features), F.normalize(self.weight))
+        return 16 * (logits if labels is None else MARGINS["where"](logits, labels))
+
+
+def test_a_margin_within_a_layer_is_a_question_whose_line_works():
+    def loss(m, b):
+        return CE(m.margin(m.net[:2](b["x"]), b["y"]), b["y"])
+
+    def meant(m, b):
+        return m.margin(m.net[:2](b["x"])), b["y"]
+
+    assert "depend on the target" in question(Stepping(loss, margin=MarginLayer()))
+    model = Stepping(lambda m, b: {"loss": loss(m, b), "preds": meant(m, b)[0], "target": b["y"]}, margin=MarginLayer())
+    assert assert_read_as(model, meant)[1] == []
+
+
+def rolled_out(m, b, feed):
+    window, steps = b["seq"][:, 0], []
+    for _ in range(TOKENS):
+        steps.append(m.net(window))
+        window = feed(window, steps[-1])
+    return torch.stack(steps, dim=1)
+
+
+FEEDS = {
+    "values": lambda window, out: torch.cat([window[:, 1:], out[:, :1]], dim=1),
+    "labels": lambda window, out: torch.eye(WIDTH)[out.argmax(1)],
+    "through Python": lambda window, out: torch.eye(WIDTH)[torch.tensor(out.argmax(1).tolist())],
+}
+
+
+def said_in_predict(step, predict):
+    model, callback = Stepping(step, predict=predict), RobustConformalCallback(rho=0)
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    with our_warnings() as said:
+        make_trainer(callback).predict(model, batches())
+    return said, callback.predicted_sets
+
+
+@pytest.mark.parametrize("feed", FEEDS)
+def test_a_roll_out_in_predict_warns_unless_validation_rolled_out_too(feed):
+    def predict(m, b):
+        return rolled_out(m, b, FEEDS[feed])
+
+    assert "roll-out" in said_in_predict(lambda m, b: CE(*tokens(m, b)), predict)[0][0]
+    assert said_in_predict(lambda m, b: CE(predict(m, b).mT, b["tags"]), predict)[0] == []
+
+
+def test_generated_labels_get_no_sets_and_one_pass_for_each_token_is_no_roll_out():
+    def step(m, b):
+        return CE(*tokens(m, b))
+
+    (warning,), sets = said_in_predict(step, lambda m, b: rolled_out(m, b, FEEDS["labels"]).argmax(2))
+    assert "gives none" in warning
+    assert sets == []
+    assert said_in_predict(step, lambda m, b: torch.stack([m.net(x) for x in b["seq"].unbind(1)], dim=1))[0] == []
+
+
+def test_a_head_that_cannot_be_read_is_not_proposed():
+    model = Stepping(lambda m, b: (m.net(b["x"]).sum(), m.too_few(b["x"]).sum()), too_few=mlp(2))
+    (callback,) = proposed_callbacks(question(model))
+    assert callback.prefix == "robust_cp_net.2"
