@@ -11,7 +11,7 @@ import traceback
 import warnings
 from importlib.metadata import version
 
-os.environ.update(HF_HUB_OFFLINE="1", WANDB_MODE="offline", MPLBACKEND="Agg")
+os.environ.update(WANDB_MODE="offline", MPLBACKEND="Agg")
 
 import torch
 
@@ -23,6 +23,8 @@ CASES = {
     "text.token_classification": ("transformers", "BERT, token classification with padding"),
     "text.causal_language_model": ("transformers", "GPT-2, next tokens"),
     "text.with_lora": ("peft", "BERT with LoRA"),
+    "text.translation": ("transformers", "pretrained T5, with `generate` in `predict`"),
+    "images.angular_margin": ("pytorch-metric-learning", "pretrained resnet18, `ArcFaceLoss`"),
     "images.binary_masks": ("segmentation-models-pytorch", "FPN, binary Dice loss"),
     "images.volumes": ("monai", "3D U-Net, sliding windows, Dice loss"),
     "images.land_cover": ("torchgeo", "`SemanticSegmentationTask` with `ignore_index`"),
@@ -31,6 +33,9 @@ CASES = {
     "graphs.molecules": ("chemprop", "`MPNN`, regression"),
     "tables.table": ("pytorch_tabular", "`CategoryEmbeddingModel`"),
     "tables.forecasts": ("pytorch-forecasting", "`TemporalFusionTransformer`, MAE"),
+    "series.neuralforecast_nhits": ("neuralforecast", "`NHITS`, robust scaler"),
+    "series.darts_nbeats": ("darts", "`NBEATSModel`"),
+    "series.gluonts_feed_forward": ("gluonts", "`SimpleFeedForwardEstimator`, Student's t"),
     "uncertainty.ensemble": ("torch-uncertainty", "`ClassificationRoutine`, deep ensemble"),
     "uncertainty.dropout": ("lightning-uq-box", "`MCDropoutClassification`"),
 }
@@ -57,7 +62,7 @@ def check(name: str) -> tuple[bool, str, list[str]]:
         description,
         f"`{options}`" if options else "nothing",
         f"{result.threshold:.5g} / {result.expected_threshold:.5g}",
-        f"{result.coverage:.3f} / {result.expected_coverage:.3f}",
+        "no test step" if case.test is None else f"{result.coverage:.3f} / {result.expected_coverage:.3f}",
     ]
     return result.is_right, f"| {' | '.join(cells)} |", result.warnings
 

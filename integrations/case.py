@@ -24,17 +24,21 @@ class Case:
     Attributes:
         scores: The score of each judged target of a batch, from the library's own way to predict.
         test_scores: The same for a test batch, on the scale of validation, if that differs.
-        fit: Trains with the given callback, for a library that makes its own Trainer.
+        fit: Trains with the given callback, for a library that makes its own Trainer. It returns the library's copy
+            of the callback, if it makes one.
+        test: None for a library without a test step.
+        predict: Makes the library's own predictions, so that the callback's warnings about them are seen.
     """
 
     model: Any
     train: Iterable[Any]
     val: Iterable[Any]
-    test: Iterable[Any]
+    test: Iterable[Any] | None
     scores: Callable[[Any], Tensor]
     test_scores: Callable[[Any], Tensor] | None = None
     trainer: type = L.Trainer
-    fit: Callable[[RobustConformalCallback], None] | None = None
+    fit: Callable[[RobustConformalCallback], object] | None = None
+    predict: Callable[[Any], object] | None = None
     options: dict[str, Any] = field(default_factory=dict)
 
 
@@ -48,7 +52,7 @@ class Result(NamedTuple):
     @property
     def is_right(self) -> bool:
         same_threshold = math.isclose(self.threshold, self.expected_threshold, rel_tol=1e-4)
-        return same_threshold and math.isclose(self.coverage, self.expected_coverage, abs_tol=1e-3)
+        return same_threshold and not abs(self.coverage - self.expected_coverage) > 1e-3
 
 
 def class_scores(logits: Tensor, labels: Tensor) -> Tensor:
@@ -58,7 +62,8 @@ def class_scores(logits: Tensor, labels: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _all_scores(case: Case, scores: Callable[[Any], Tensor], loader: Iterable[Any]) -> np.ndarray:
-    case.model.eval()
+    if case.model is not None:
+        case.model.eval()
     return np.concatenate([np.asarray(scores(batch), dtype=float).ravel() for batch in loader])
 
 
@@ -71,11 +76,17 @@ def run(case: Case, folder: str) -> Result:
         if case.fit is None:
             trainer.fit(case.model, case.train, case.val)
         else:
-            case.fit(callback)
-        trainer.test(case.model, case.test, verbose=False)
-    ordered = np.sort(_all_scores(case, case.scores, case.val))
+            copy = case.fit(callback)
+            callback = copy if isinstance(copy, RobustConformalCallback) else callback
+        if case.test is not None:
+            trainer.test(case.model, case.test, verbose=False)
+        if case.predict is not None:
+            case.predict(trainer)
+        ordered = np.sort(_all_scores(case, case.scores, case.val))
     threshold = ordered[math.ceil((len(ordered) + 1) * (1 - ALPHA) - 1e-9) - 1]
-    coverage = np.mean(_all_scores(case, case.test_scores or case.scores, case.test) <= threshold)
     said = [str(warning.message) for warning in caught if str(warning.message).startswith("RobustConformalCallback")]
-    found = callback.evaluations["test"].metrics["standard_coverage"]
+    found = coverage = math.nan
+    if case.test is not None:
+        coverage = np.mean(_all_scores(case, case.test_scores or case.scores, case.test) <= threshold)
+        found = callback.evaluations["test"].metrics["standard_coverage"]
     return Result(callback.predictor.standard_threshold, threshold, found, coverage, said)

@@ -8,7 +8,7 @@ import monai
 import segmentation_models_pytorch as smp
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 from torchgeo.trainers import SemanticSegmentationTask
 
 from integrations.case import Case, class_scores
@@ -107,3 +107,32 @@ def land_cover() -> Case:
         return class_scores(task(batch["image"]).movedim(1, -1)[is_mapped], batch["mask"][is_mapped])
 
     return Case(task, *_loaders(example, 8), scores)
+
+
+class Embedder(L.LightningModule):
+    """The loss holds the weights of the classes."""
+
+    def __init__(self) -> None:
+        import timm
+        from pytorch_metric_learning.losses import ArcFaceLoss
+
+        super().__init__()
+        self.trunk = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=16)
+        self.loss = ArcFaceLoss(num_classes=5, embedding_size=16)
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        return self.loss(self.trunk(batch[0]), batch[1])
+
+    def validation_step(self, batch: list[Tensor]) -> None:
+        self.log("loss", self.training_step(batch))
+
+    test_step = validation_step
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.Adam(self.parameters(), lr=1e-4)
+
+
+def angular_margin() -> Case:
+    model = Embedder()
+    loaders = [DataLoader(TensorDataset(torch.randn(96, 3, 32, 32), torch.randint(5, (96,))), 32) for _ in range(3)]
+    return Case(model, *loaders, lambda batch: class_scores(model.loss.get_cosine(model.trunk(batch[0])), batch[1]))

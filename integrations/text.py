@@ -87,3 +87,31 @@ def causal_language_model() -> Case:
         return class_scores(_logits(model, batch)[:, :-1][has_next], batch["input_ids"][:, 1:][has_next])
 
     return Case(Finetuner(model), *_loaders(lambda tokens, real: tokens.masked_fill(~real, -100)), scores)
+
+
+class Translator(Finetuner):
+    def predict_step(self, batch: Batch) -> Tensor:
+        return self.model.generate(batch["input_ids"], attention_mask=batch["attention_mask"], max_new_tokens=4)
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.AdamW(self.parameters(), lr=1e-4)
+
+
+def translation() -> Case:
+    name = "google-t5/t5-small"
+    model = transformers.T5ForConditionalGeneration.from_pretrained(name)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
+
+    def collate(counts: list[int]) -> Batch:
+        english = [f"translate English to German: I have {count} books." for count in counts]
+        german = [f"Ich besitze {count} {'alte ' * (count % 2)}Bücher." for count in counts]
+        batch = dict(tokenizer(english, text_target=german, padding=True, return_tensors="pt"))
+        return {**batch, "labels": batch["labels"].masked_fill(batch["labels"] == tokenizer.pad_token_id, -100)}
+
+    def scores(batch: Batch) -> Tensor:
+        is_real = batch["labels"] != -100
+        return class_scores(model(**batch).logits[is_real], batch["labels"][is_real])
+
+    train, val, test = (DataLoader(part.tolist(), 16, collate_fn=collate) for part in torch.randperm(96).split(32))
+    module = Translator(model)
+    return Case(module, train, val, test, scores, predict=lambda trainer: trainer.predict(module, test))
