@@ -1,4 +1,4 @@
-"""What the callback costs a compiled model, whose first batch runs eagerly, and one that has to stay eager."""
+"""What the callback costs a compiled model, whose first batch runs eagerly."""
 
 from functools import partial
 
@@ -46,7 +46,7 @@ def main() -> None:
         "not compiled": Judged(net),
         "a compiled network": Judged(torch.compile(net)),
         "a compiled LightningModule": torch.compile(Judged(net)),
-        "a compiled network that stays eager": Judged(torch.compile(Halved(net))),
+        "a compiled network that changes its last layer's output": Judged(torch.compile(Halved(net))),
     }
     for name, model in models.items():
         watched = partial(_epoch, model, loader, is_watched=True)

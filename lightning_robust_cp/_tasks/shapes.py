@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate
 from operator import mul
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +15,6 @@ from torch import Tensor
 from lightning_robust_cp._checks import BadOutputs, TensorLike, as_tensor
 from lightning_robust_cp._math.indexed_rows import IndexedRows, Matrix, dense, rows_at
 from lightning_robust_cp._math.tracing import is_traced
-
-if TYPE_CHECKING:
-    from lightning_robust_cp._tasks.base import Scorer
 
 MOST_REPEATED_ENTRIES = 2**26
 
@@ -68,7 +65,7 @@ class LabelledOutputs(NamedTuple):
     scale: Tensor | None = None
     groups: Tensor | None = None
     cells: Tensor | None = None
-    condensed_by: "Scorer | None" = None
+    condensed_by: Any = None  # a `Scorer`, which is built on this file
     positions: Tensor | None = None
     given: int = 0
     cell_shape: tuple[int, ...] = ()

@@ -118,6 +118,8 @@ class Returned(NamedTuple):
 
     @classmethod
     def of(cls, outputs: object) -> "Returned":
+        if outputs is None or isinstance(outputs, Tensor):
+            return cls(None, None, None, None)
         # Integer `preds` are an argmax that the step returns for another purpose.
         candidates = [entry(outputs, "preds"), entry(outputs, "logits")]
         preds = next(filter(_holds_floats, candidates), None)

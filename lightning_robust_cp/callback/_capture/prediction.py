@@ -1,6 +1,7 @@
 """Finds, in `predict_step`, the predictions on the scale that was calibrated. No comparison shows them there."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -24,7 +25,7 @@ from lightning_robust_cp.callback._capture.plan.output import (
 )
 from lightning_robust_cp.callback._capture.plan.step import Step, Tap
 from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.graph import Node
+from lightning_robust_cp.callback._capture.record.graph import Node, ancestry
 from lightning_robust_cp.callback._capture.record.recording import Recording
 from lightning_robust_cp.callback._capture.record.watcher import Watcher
 from lightning_robust_cp.callback._capture.take.agreement import with_link
@@ -165,10 +166,10 @@ def _choose(
     ):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
         notices.warn(advise(f"{cause} {list(chosen.node.head_names)}, so the sets may be wrong", PREDICT_LINE))
-    # Sets of labels mean the same on any scale, and so do intervals in the units of the batch's target.
+    # Sets of labels mean the same on any scale, and samples have no scale of their own.
     shown = [one.node for one in candidates if one.is_returned and one.node.layers]
     shown = shown if calibration.probabilities is None else shown[: explicit is not None]
-    scales = [_scale_of(node, calibration) for node in shown]
+    scales = [_scale_of(node, calibration) for node in shown if not any(step.is_random for step in ancestry(node))]
     is_raw = any(all(step.startswith("columns") for step in scale.all_steps) for scale in scales)
     is_same = any(scale.matches(calibration.scale) for scale in scales)
     if scales and not is_raw and not is_same and calibration.score != "normalized":
@@ -225,8 +226,9 @@ class PredictCapture:
         is_roll_out = recording.is_rolled_out(heads) and not calibration.is_rolled_out
         try:
             candidates = _candidates(step, outputs, self._layer, calibration)
-            # The model's own output would be that of the last step alone.
-            candidates = [candidate for candidate in candidates if candidate.is_returned or not is_roll_out]
+            if is_roll_out:  # the model's own output would be that of the last step alone
+                candidates = [candidate for candidate in candidates if candidate.is_returned]
+                calibration = replace(calibration, recipe=None)
             self._chosen = _choose(step, candidates, calibration, self._columns, self._notices)
             self.watcher.narrow(recording)
         except Question:

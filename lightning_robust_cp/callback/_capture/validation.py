@@ -30,7 +30,7 @@ from lightning_robust_cp.callback._capture.record.deriving import apply
 from lightning_robust_cp.callback._capture.record.recording import Recording
 from lightning_robust_cp.callback._capture.record.watcher import Watcher
 from lightning_robust_cp.callback._capture.take.agreement import check_agreement
-from lightning_robust_cp.callback._capture.take.batch import CapturedBatch, take_batch
+from lightning_robust_cp.callback._capture.take.batch import CapturedBatch, take_batch, take_like
 from lightning_robust_cp.callback._capture.take.embeddings import Embeddings
 from lightning_robust_cp.callback._capture.take.examples import Examples
 from lightning_robust_cp.callback._notices import Notices
@@ -169,6 +169,7 @@ class LoaderCapture:
         self._recording: Recording | None = None
         self._has_judged = False
         self._last_plan: Plan | None = None
+        self._last_rows: CapturedBatch | None = None
         self._is_watching = True
 
     def raise_open_question(self) -> None:
@@ -195,7 +196,10 @@ class LoaderCapture:
         if is_new:
             self._accept(plan, is_first=self.reading is None or replaces_earlier)
         task = self._examples.task or self.task
-        rows = take_batch(step, plan, task, self._examples, self.embeddings, self._calibration)
+        rows = None if is_new or self._last_rows is None else take_like(self._last_rows, step, plan)
+        if rows is None:
+            rows = take_batch(step, plan, task, self._examples, self.embeddings, self._calibration)
+            self._last_rows = rows if rows.is_plain else None
         if is_new:
             self._settle(step, plan)
         return rows._replace(replaces_earlier=True) if replaces_earlier else rows

@@ -24,6 +24,7 @@ from lightning_robust_cp.callback._capture.validation import LoaderCapture
 from lightning_robust_cp.callback._collection.buffer import RowBuffer
 from lightning_robust_cp.callback._collection.condenser import Condenser
 from lightning_robust_cp.callback._collection.loaders import ROW_BITS, SKIPPED, Feed, Positions
+from lightning_robust_cp.callback._collection.small_batches import SmallBatches
 from lightning_robust_cp.callback._options import CallbackOptions
 
 _MOST_CELLS = 1000  # more are the pixels of an image
@@ -118,6 +119,7 @@ class Collector:
         self._options = options
         self._buffer = RowBuffer(options.max_samples, calibrating.seed)
         self._condenser = Condenser(calibrating)
+        self._small = SmallBatches()
         self._positions: Positions | None = None
         self._class_dim: int | None = None
         self._batches = 0
@@ -138,12 +140,23 @@ class Collector:
             self._positions = Positions(self.loader, self._processes)
             for _ in range(batch_index):
                 self._positions.skip(None)
+        # The first batch is stored at once, so that its errors come early. Other ranks go by whole batches.
+        may_wait = batch_index > 0 and self._processes.size == 1 and self._positions.sampled_part is None
+        if rows is not None and may_wait and self._small.add(rows):
+            return
+        self._store_small_batches()
         if rows is None:
             self._positions.skip(batch)
         else:
-            self._store(rows, batch, self._positions)
+            self._store(rows, batch, self._positions, self._feed.expected_batches)
 
-    def _store(self, rows: CapturedBatch, batch: object, positions: Positions) -> None:
+    def _store_small_batches(self) -> None:
+        count = len(self._small)
+        rows = self._small.take()
+        if rows is not None and self._positions is not None:
+            self._store(rows, None, self._positions, self._feed.expected_batches / count)
+
+    def _store(self, rows: CapturedBatch, batch: object, positions: Positions, expected_batches: float) -> None:
         if rows.replaces_earlier:
             self._buffer.clear()
             self._seen = 0
@@ -171,7 +184,7 @@ class Collector:
         if self.capture.grouping == BY_EXAMPLE:
             columns["groups"] = keys >> ROW_BITS
         columns["keys"] = keys
-        expected = len(keys) * self._feed.expected_batches if len(keys) else 0
+        expected = len(keys) * expected_batches if len(keys) else 0
         all_rows = self._buffer.rows_after(len(keys), expected) * self._processes.size
         if self._condenser.start_if_needed(task, keys, dense(columns["preds"]), all_rows):
             self._condense_earlier_rows(expected)
@@ -194,6 +207,7 @@ class Collector:
 
     def rehearse_subsampling(self) -> None:
         """Run what only a long epoch would, and change nothing."""
+        self._store_small_batches()
         columns = self._buffer.columns
         if columns and len(columns["keys"]) > 1 and self._options.max_samples is not None:
             self._buffer.sample(columns, len(columns["keys"]) // 2)
@@ -245,6 +259,7 @@ class Collector:
         with processes.failing_together():
             if self.error is not None:
                 raise self.error
+            self._store_small_batches()
             self.capture.raise_open_question()
         self._condense_like_the_others()
         reports = processes.share(self._report())

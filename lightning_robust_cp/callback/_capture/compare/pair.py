@@ -92,8 +92,8 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     elif pair.layout.is_one_hot and pair.class_dim is not None:
         target = labels_of_one_hot(target.reshape(pair.scores.shape), pair.class_dim)
     target = pair.per_row(target if target.is_floating_point() else target.long())
-    is_ignoring = comparison.ignore_index is not None and pair.layout.has_classes
-    masks = [has_label, target != comparison.ignore_index if is_ignoring else None]
+    ignore_index = comparison.ignore_index if pair.layout.has_classes else None
+    masks = [has_label, None if ignore_index is None else target.ne(ignore_index)]
     masks += [_has_weight(pair, target), _is_not_blanked(pair), _is_not_masked_later(pair)]
     found = [mask for mask in masks if mask is not None]
     return target, torch.stack(found).all(dim=0) if len(found) > 1 else next(iter(found), None)

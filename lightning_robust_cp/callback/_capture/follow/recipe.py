@@ -75,10 +75,6 @@ def _is_left_out(node: Node) -> bool:
     )
 
 
-def _is_random(node: Node) -> bool:
-    return node.operation is not None and function_named(node.made_by).is_random
-
-
 def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     operation = node.operation
     if operation is None:
@@ -140,7 +136,7 @@ def recipe_for(preds: Node, recording: Recording) -> Recipe | None:
         for node in nodes[: _MOST_STEPS + 1]:
             if _is_left_out(node) and node.inputs[0] in places:
                 places[node] = places[node.inputs[0]]
-            elif node.layers or node.entries or _is_random(node) or not places.keys().isdisjoint(node.operands):
+            elif node.layers or node.entries or node.is_random or not places.keys().isdisjoint(node.operands):
                 places[node] = len(recipe)
                 recipe.append(_step(node, places))
         recipe = recipe[: places[preds] + 1]

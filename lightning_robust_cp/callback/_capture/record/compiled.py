@@ -6,7 +6,6 @@ run again, where they can be recorded.
 """
 
 from collections import Counter
-from contextlib import ExitStack
 from types import MethodType
 from typing import Any, NamedTuple
 
@@ -164,12 +163,12 @@ def unseal(seal: Seal, arguments: dict[Keys, Tensor], output: object, recorder: 
 class EagerStance:
     """Makes compiled code run eagerly, and gives the user's own stance back."""
 
-    def __init__(self) -> None:
-        self._stack = ExitStack()
+    _taken: Any = None
 
     def take(self) -> None:
-        if has_loaded_compiler():
-            self._stack.enter_context(torch.compiler.set_stance("force_eager"))
+        self._taken = torch.compiler.set_stance("force_eager") if has_loaded_compiler() else None
 
     def leave(self) -> None:
-        self._stack.close()
+        if self._taken is not None:
+            self._taken.__exit__(None, None, None)
+        self._taken = None

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from lightning_robust_cp.callback._capture.containers import Keys
 from lightning_robust_cp.callback._capture.errors import CaptureError
-from lightning_robust_cp.callback._capture.record.functions import Args, Effect, Kwargs, TorchFunction
+from lightning_robust_cp.callback._capture.record.functions import Args, Effect, Kwargs, TorchFunction, function_named
 
 next_serial = count().__next__  # the order in which things happened
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, repr=False, slots=True)
 class Call:
     """One call of a module. Weights that are applied without a module have a call too, whose `product` applies them."""
 
@@ -38,7 +38,7 @@ class Call:
     is_in_subgraph: bool = False
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, repr=False, slots=True)
 class Node:
     """One value of one tensor. An operation in place gives the tensor a new node."""
 
@@ -59,12 +59,17 @@ class Node:
     is_picked_by_model: bool = False  # the model's output chose among its values
     is_overwritten: bool = False
     kept: Tensor | None = None  # most values are not kept, or all activations would stay alive
+    memory: list["Node"] = field(default_factory=list)  # the nodes with kept values in the same storage
     holds: int = 0  # how many still need the value
     serial: int = field(default_factory=next_serial)
 
     @property
     def is_float(self) -> bool:
         return self.dtype.is_floating_point
+
+    @property
+    def is_random(self) -> bool:
+        return self.operation is not None and function_named(self.operation.name).is_random
 
     @property
     def made_by(self) -> str:
@@ -93,7 +98,7 @@ class Node:
     @property
     def value(self) -> Tensor:
         assert self.kept is not None
-        if hasattr(self.kept, "full_tensor"):
+        if type(self.kept) is not Tensor and hasattr(self.kept, "full_tensor"):
             raise CaptureError(
                 "RobustConformalCallback cannot read outputs that are sharded tensors. End the step with: "
                 'return {"preds": logits.full_tensor(), "target": labels}'
@@ -162,6 +167,8 @@ def descendants(root: Node) -> list[Node]:
 
 def path_between(root: Node, node: Node) -> list[Node]:
     """The nodes on the way from `root`, which is left out, to `node`."""
+    if node is root:
+        return []
     reached = {root: None}
     for ancestor in ancestry(node):
         if any(parent in reached for parent in ancestor.inputs):

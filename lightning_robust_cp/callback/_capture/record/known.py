@@ -73,7 +73,7 @@ _LOSSES = {
 _SECOND_LOSSES = {"kl_div": Compares.CLASSES, "multilabel_soft_margin_loss": Compares.LOGITS}
 # These regression metrics compare distributions, directions or categories, not an estimate with its target.
 _NOT_ESTIMATES = ("divergence", "cosine", "criticalsuccess", "continuousranked")
-_DEEPEST_FRAME = 24
+_MOST_OTHER_FRAMES = 5  # between an operation and the likelihood or metric that it belongs to
 
 
 @cache
@@ -95,7 +95,7 @@ def of_loss_function(name: str, args: Args, kwargs: Kwargs) -> Comparison | None
 
 
 def gives_log_rate(name: str, args: Args, kwargs: Kwargs) -> bool:
-    return name == "poisson_nll_loss" and kwargs.get("log_input", args[2] if len(args) > 2 else True)
+    return name == "poisson_nll_loss" and bool(kwargs.get("log_input", args[2] if len(args) > 2 else True))
 
 
 def _metric_compares(path: str, name: str) -> Compares:
@@ -109,7 +109,6 @@ def _metric_compares(path: str, name: str) -> Compares:
     return Compares.VALUES if is_estimate else Compares.UNKNOWN
 
 
-@cache
 def compares_of_class(kind: type) -> Compares:
     """Only the `update` methods of torchmetrics itself are known."""
     owner = next((base for base in kind.__mro__ if "update" in vars(base)), kind)
@@ -143,11 +142,12 @@ def _compares_of_code(code: CodeType) -> Compares:
 def known_frame() -> FrameType | None:
     """The outermost running call of a likelihood or a functional metric. Being plain Python, they show nowhere else."""
     found = None
-    frame: FrameType | None = sys._getframe(1)
-    for _ in range(_DEEPEST_FRAME):
-        if frame is None:
-            break
+    frame: FrameType | None = sys._getframe(3)
+    patience = _MOST_OTHER_FRAMES
+    while frame is not None and patience:
         code = frame.f_code
+        is_in_library = "distributions" in code.co_filename or "torchmetrics" in code.co_filename
+        patience = _MOST_OTHER_FRAMES if is_in_library else patience - 1
         if code.co_name in ("log_prob", "cdf") and code.co_argcount > 1:
             found = frame if isinstance(frame.f_locals.get("self"), distributions.Distribution) else found
         elif "torchmetrics" in code.co_filename and _compares_of_code(code) is not Compares.UNKNOWN:

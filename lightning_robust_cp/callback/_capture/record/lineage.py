@@ -45,13 +45,10 @@ class Lineage:
             memory = self._by_storage[storage] = _Memory()
         return memory, view
 
-    def node_of(self, tensor: Tensor, holders: Iterable[Call | None] = (), **new_root: Any) -> Node:
-        """The tensor's node, or one with the fields `new_root` that starts a new trail.
-
-        Its value is kept until later layers have read all the `holders`. The holder None keeps it for good.
-        """
+    def node_of(self, tensor: Tensor, **new_root: Any) -> Node:
+        """The tensor's node, or one with the fields `new_root` that starts a new trail."""
         memory, view = self._locate(tensor)
-        if not memory.holds_weights and type(tensor) is not Tensor and isinstance(tensor, nn.Parameter):
+        if type(tensor) is not Tensor and not memory.holds_weights and isinstance(tensor, nn.Parameter):
             # Sharded training gathers weights into memory that until now was not known to hold any.
             memory.holds_weights = True
             memory.views = {known: node for known, node in memory.views.items() if node.layers or node.entries}
@@ -59,7 +56,11 @@ class Lineage:
         if node is None or new_root:
             fields = new_root or {"is_weight": memory.holds_weights, "is_unseen": not memory.holds_weights}
             shape = torch.Size() if tensor.is_nested else tensor.shape
-            node = memory.views[view] = Node(shape, tensor.dtype, tensor.device, **fields)
+            node = memory.views[view] = Node(shape, tensor.dtype, tensor.device, memory=memory.kept, **fields)
+        return node
+
+    def hold(self, node: Node, tensor: Tensor, holders: Iterable[Call | None] = (None,)) -> Node:
+        """Keep the node's value until later layers have read all the `holders`. The holder None keeps it for good."""
         for holder in holders:
             node.holds += 1
             if holder is not None:
@@ -67,11 +68,14 @@ class Lineage:
         if node.holds and node.kept is None:
             # Sharded training frees a module's weights when it returns, and so before the step is read.
             is_small_weight = node.is_weight and len(node.shape) < 2 and type(tensor) in (Tensor, nn.Parameter)
-            is_matrix = isinstance(tensor, nn.Parameter) and tensor.ndim > 1
+            is_matrix = node.is_weight and isinstance(tensor, nn.Parameter)
             node.kept = tensor.detach().clone() if is_small_weight else tensor if is_matrix else tensor.detach()
-            memory.kept.append(node)
+            node.memory.append(node)
             self._kept.append(node)
         return node
+
+    def keep(self, tensor: Tensor) -> Node:
+        return self.hold(self.node_of(tensor), tensor)
 
     def protect(self, tensor: Tensor) -> None:
         """Copy the kept values that a write to `tensor` would change."""
@@ -84,15 +88,18 @@ class Lineage:
 
     def add(self, operation: Operation, results: list[Tensor], *, writes: bool = False) -> Node:
         """Give each result its node, and return the first."""
+        nodes = []
         for number, result in enumerate(results):
             memory, view = self._locate(result)
             if result.is_nested:
                 self.node_of(result, layers=frozenset().union(*(node.layers for node in operation.inputs)))
             elif writes or view not in memory.views:  # otherwise it is the same view again, as `detach` gives
                 memory.views[view] = written = derive(operation, result, number)
+                written.memory = memory.kept
                 if writes:
                     _change_other_views(memory, written)
-        return self.node_of(results[0])
+            nodes.append(memory.views[view])
+        return nodes[0]
 
 
 def _change_other_views(memory: _Memory, written: Node) -> None:
@@ -101,4 +108,5 @@ def _change_other_views(memory: _Memory, written: Node) -> None:
         if old is not written and (old.layers or old.entries):
             name, around = written.operation.name, written.operation.around
             memory.views[view] = derive(Operation(name, Effect.CHANGES, None, (), {}, [old], [old], [], around), old)
+            memory.views[view].memory = memory.kept
         memory.views[view].history |= written.history

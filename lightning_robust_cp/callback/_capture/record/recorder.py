@@ -23,7 +23,7 @@ from lightning_robust_cp.callback._capture.record.functions import (
 )
 from lightning_robust_cp.callback._capture.record.graph import Node, Operation, map_operands
 from lightning_robust_cp.callback._capture.record.layers import ROOT
-from lightning_robust_cp.callback._capture.record.recording import FOR_GOOD, Recording, until_read
+from lightning_robust_cp.callback._capture.record.recording import Recording, until_read
 
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
 _TAKING_LOGITS = LINKS | {"exp", "logsumexp", "amax"}
@@ -56,9 +56,9 @@ def _operation(recording: Recording, func: TorchFunction, args: Args, kwargs: Kw
         is_large_weight = node.is_weight and node.shape.numel() > (_LARGEST_COPIED_WEIGHT if len(node.shape) < 2 else 1)
         if node.layers and node.is_float and name not in DECIDING and not (meets and name in _COMPARING):
             if meets or name in _TAKING_LOGITS:
-                recording.lineage.node_of(tensor, until_read(node))
-        elif not is_large_weight or tensor.is_leaf:
-            recording.lineage.node_of(tensor, FOR_GOOD)
+                recording.lineage.hold(node, tensor, until_read(node))
+        elif node.keys is None and (not is_large_weight or tensor.is_leaf):
+            recording.lineage.hold(node, tensor)
     return operation
 
 
@@ -72,7 +72,7 @@ def _add_bare_layer(recording: Recording, operation: Operation, given: object, r
     kind = call.name, *(node.shape for node in operation.operands if node.is_weight)
     recording.read_inputs(call, features[:1], kind)
     recording.start_trails(call, results)
-    recording.lineage.node_of(results[0], [call])
+    recording.lineage.hold(recording.lineage.node_of(results[0]), results[0], [call])
 
 
 def _add_results(

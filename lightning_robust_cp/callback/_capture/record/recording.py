@@ -11,8 +11,6 @@ from lightning_robust_cp.callback._capture.record.known import Compares, Compari
 from lightning_robust_cp.callback._capture.record.layers import HEAD_TYPES
 from lightning_robust_cp.callback._capture.record.lineage import Lineage
 
-FOR_GOOD = (None,)
-
 
 def until_read(node: Node) -> list[Call]:
     """The holders for a value that matters only if it comes after the head."""
@@ -33,7 +31,7 @@ class Recording:
         self._bits: dict[Hashable, int] = {}
         with without_torch_function():
             for keys, tensor in tensors_in(batch, any_object=True):
-                entry = self.lineage.node_of(tensor, FOR_GOOD, keys=keys, signature=hash(keys))
+                entry = self.lineage.hold(self.lineage.node_of(tensor, keys=keys, signature=hash(keys)), tensor)
                 entry.entries = frozenset([entry])
                 self.entries.append(entry)
 
@@ -51,7 +49,7 @@ class Recording:
 
     def keep(self, tensor: Tensor) -> Node:
         with without_torch_function():
-            return self.lineage.node_of(tensor, FOR_GOOD)
+            return self.lineage.keep(tensor)
 
     def begin(self, name: str, module: nn.Module | None) -> Call:
         self.calls.append(Call(name, module, tuple(self.open)))
@@ -61,8 +59,8 @@ class Recording:
         """A layer reads the layers before it. All calls of one layer have the same `kind`."""
         for number, tensor in enumerate(inputs):
             is_embedding = number == 0 and (call.module is None or isinstance(call.module, HEAD_TYPES))
-            node = self.lineage.node_of(tensor, [call] if is_embedding else [])
-            call.input = node if is_embedding else call.input
+            node = self.lineage.node_of(tensor)
+            call.input = self.lineage.hold(node, tensor, [call]) if is_embedding else call.input
             call.history |= node.history
             # Before bare weights, modules stay heads, so that the model's own output is questioned rather than missed.
             for earlier in node.layers:
@@ -90,16 +88,16 @@ class Recording:
 
     def add_outputs(self, call: Call, outputs: dict[Keys, Tensor], *, for_good: bool) -> None:
         for keys, tensor in outputs.items():
-            holders = FOR_GOOD if for_good else until_read(self.lineage.node_of(tensor))
-            call.outputs[keys] = self.lineage.node_of(tensor, holders)
+            node = self.lineage.node_of(tensor)
+            call.outputs[keys] = self.lineage.hold(node, tensor, [None] if for_good else until_read(node))
 
     def add_comparison(self, found: Comparison | None) -> Comparison | None:
         """Replace its tensors by nodes."""
-        if found is None or not isinstance(found.preds, Tensor) or not isinstance(found.target, Tensor):
+        if found is None or not all(isinstance(part, Tensor) for part in (found.preds, found.target)):
             return None
         for name in ("preds", "target", "spread", "weight"):
             tensor = getattr(found, name)
-            setattr(found, name, self.lineage.node_of(tensor, FOR_GOOD) if isinstance(tensor, Tensor) else None)
+            setattr(found, name, self.lineage.keep(tensor) if isinstance(tensor, Tensor) else None)
         is_symmetric = found.compares in (Compares.VALUES, Compares.UNKNOWN) and found.spread is None
         if is_symmetric and found.target.layers and not found.preds.layers:
             found.preds, found.target = found.target, found.preds

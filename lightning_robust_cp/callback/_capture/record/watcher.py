@@ -87,12 +87,10 @@ class _Handlers:
         finally:
             self.recorder.resume()
 
-    def metric(self, metric: Metric, method: Method, args: Args, kwargs: Kwargs) -> object:
+    def metric(self, metric: Metric, is_known: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
         if not self.recorder.pauses:
             self.recorder.note(self.recorder.recording.add_comparison, known.of_module(metric, args, kwargs))
-        if known.compares_of_class(type(metric)) is known.Compares.UNKNOWN:
-            return method(*args, **kwargs)
-        return self.unrecorded(method, args, kwargs)
+        return self.unrecorded(method, args, kwargs) if is_known else method(*args, **kwargs)
 
     def _open_gap(self) -> None:
         self.is_in_gap = True
@@ -175,7 +173,7 @@ def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: _
         # `forward` calls `update`, and then computes a value that is not worth recording.
         is_known = known.compares_of_class(type(metric)) is not known.Compares.UNKNOWN
         names = ("update", "forward") if is_known else ("update",)
-        shadows += [wrapping(metric, name, partial(handlers.metric, metric)) for name in names]
+        shadows += [wrapping(metric, name, partial(handlers.metric, metric, is_known)) for name in names]
     compiler = private.step_compiler(model)
     for name, module in named_layers(model):
         entry = private.entry_method(module)

@@ -11,6 +11,7 @@ from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp.callback._capture.containers import Keys
 from lightning_robust_cp.callback._capture.plan.step import Plan, Step
 from lightning_robust_cp.callback._capture.reading import Reading
+from lightning_robust_cp.callback._capture.record.graph import Node
 from lightning_robust_cp.callback._capture.take.agreement import to_calibration_scale
 from lightning_robust_cp.callback._capture.take.embeddings import Embeddings
 from lightning_robust_cp.callback._capture.take.examples import Examples, assemble, counted_rows, joined
@@ -30,6 +31,31 @@ class CapturedBatch(NamedTuple):
     examples: Tensor | None
     target_keys: list[Keys]
     replaces_earlier: bool = False  # the step has only now shown a loss, so the batches before were skipped ones
+    is_plain: bool = False  # its first three fields are tensors of the step, just as they were
+
+
+def _is_same(taken: object, node: Node) -> bool:
+    return isinstance(taken, Tensor) and taken.shape == node.shape and taken.data_ptr() == node.value.data_ptr()
+
+
+def _plain_nodes(step: Step, plan: Plan) -> tuple[Node, Node, Node] | None:
+    """The head's output, the batch's target and the head's input, if the step's one loss takes the first two as is."""
+    found = step.comparisons[0] if len(step.comparisons) == len(plan.comparisons) == 1 else None
+    if found is None or found.preds.operation or found.target.keys is None or found.result is None:
+        return None
+    head = next(iter(found.preds.layers), None)
+    is_plain = not (found.result.shape or found.weight or found.spread) and step.returned.mask is None
+    return (found.preds, found.target, head.input) if is_plain and head and head.input else None
+
+
+def take_like(earlier: CapturedBatch, step: Step, plan: Plan) -> CapturedBatch | None:
+    """A short cut for the commonest step, where an `earlier` batch of this plan `is_plain` and had the same shapes."""
+    nodes = _plain_nodes(step, plan) if earlier.is_plain else None
+    if nodes is None or [node.shape for node in nodes] != [part.shape for part in earlier[:3]]:  # type: ignore[attr-defined]
+        return None
+    preds, target, embeddings = (node.value for node in nodes)
+    counted = None if earlier.counted is None else target.ne(step.comparisons[0].ignore_index or 0)
+    return CapturedBatch(preds, target, embeddings, None, counted, *earlier[5:])
 
 
 def take_batch(
@@ -47,7 +73,7 @@ def take_batch(
     first = selections[0]
     is_alone = len(selections) == 1
     places = joined([selection.examples for selection in selections])
-    return CapturedBatch(
+    rows = CapturedBatch(
         preds=first.preds if is_alone else torch.cat([selection.preds for selection in selections]),
         target=first.target if is_alone else torch.cat([selection.target for selection in selections]),
         embeddings=embeddings.read(step, selections),
@@ -58,3 +84,6 @@ def take_batch(
         examples=places,
         target_keys=[entry.keys for entry in first.entries if entry.keys is not None],
     )
+    nodes = _plain_nodes(step, plan) if rows.groups is None else None
+    is_plain = nodes is not None and all(map(_is_same, rows[:3], nodes))
+    return rows._replace(is_plain=is_plain)
