@@ -5,7 +5,19 @@ import importlib
 import logging
 import warnings
 
-NAMES = ("imports", "estimators", "callback", "watching", "depth", "compiled", "memory", "large", "serving", "peers")
+NAMES = (
+    "imports",
+    "estimators",
+    "growth",
+    "callback",
+    "watching",
+    "depth",
+    "compiled",
+    "memory",
+    "large",
+    "serving",
+    "peers",
+)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))

@@ -5,6 +5,8 @@ trainer:
     - class_path: lightning_robust_cp.RobustConformalCallback
       init_args:
         alpha: 0.1
+        score: aps  # for a classifier; leave it out for regression or several labels
+        max_growth: 2
         # A number, an estimator's name, or an estimator with options:
         #   rho: {class_path: lightning_robust_cp.shift.SampledDirections, init_args: {num_directions: 200}}
         rho: regression

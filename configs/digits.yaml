@@ -1,10 +1,12 @@
 # A complete run on the bundled digits:
 #   robust-cp fit --config configs/digits.yaml
 #   robust-cp test --config configs/digits.yaml --ckpt_path runs/digits/best.ckpt
-# For your own images add --data.root FOLDER --data.image_size 224 --model.name resnet18
+# For your own images, start from pretrained.yaml.
 seed_everything: 0
 robust_cp:
   alpha: 0.05
+  score: aps
+  max_growth: 2
   rho: regression
   log_adapted: true
 model:

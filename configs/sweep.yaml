@@ -1,5 +1,5 @@
 # A W&B sweep for the model with the smallest robust sets: wandb sweep configs/sweep.yaml
-# rho is fixed. With an estimated rho, the sweep would also favour runs whose estimate happens to be low.
+# rho is fixed and not capped. With an estimated rho, the sweep would also favour runs with a low estimate.
 # Empty sets are ruled out, or they would count as the smallest.
 program: robust-cp
 method: bayes
@@ -21,5 +21,6 @@ command:
   - --config=configs/digits.yaml
   - --config=configs/wandb.yaml
   - --robust_cp.rho=0.05
+  - --robust_cp.max_growth=null
   - --robust_cp.non_empty=true
   - ${args}

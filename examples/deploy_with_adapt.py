@@ -8,7 +8,8 @@ from lightning_robust_cp import RobustConformalCallback, RobustCoverage, RobustP
 
 L.seed_everything(0)
 train, val, deployment = loaders()
-trainer = L.Trainer(max_epochs=8, devices=1, logger=False, callbacks=[RobustConformalCallback(alpha=0.05)])
+callback = RobustConformalCallback(alpha=0.05, score="aps", max_growth=2)
+trainer = L.Trainer(max_epochs=8, devices=1, logger=False, callbacks=[callback])
 trainer.fit(Classifier(), train, val)
 path = trainer.checkpoint_callback.best_model_path
 

@@ -41,6 +41,6 @@ def loaders():
 if __name__ == "__main__":
     L.seed_everything(0)
     (train, val, test), model = loaders(), Classifier()
-    trainer = L.Trainer(max_epochs=8, callbacks=[RobustConformalCallback(alpha=0.05)])
+    trainer = L.Trainer(max_epochs=8, callbacks=[RobustConformalCallback(alpha=0.05, score="aps", max_growth=2)])
     trainer.fit(model, train, val)
     trainer.test(model, test)

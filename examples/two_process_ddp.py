@@ -9,7 +9,7 @@ from lightning_robust_cp import RobustConformalCallback
 if __name__ == "__main__":
     L.seed_everything(0)
     train, val, _ = loaders()
-    callback = RobustConformalCallback(alpha=0.05)
+    callback = RobustConformalCallback(alpha=0.05, score="aps", max_growth=2)
     trainer = L.Trainer(
         max_epochs=3, accelerator="cpu", devices=2, strategy="ddp", callbacks=[callback], logger=CSVLogger(".")
     )

@@ -111,6 +111,13 @@ def check_positive(name: str, value: object) -> float:
     return number
 
 
+def check_at_least_one(name: str, value: object) -> float:
+    number = _as_number(value)
+    if not number >= 1:
+        raise ValueError(f"`{name}` must be a factor of at least 1, such as 2, got {value!r}.")
+    return number
+
+
 def check_threshold(value: object) -> float:
     number = _as_number(value)
     if math.isnan(number):

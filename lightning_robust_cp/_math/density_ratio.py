@@ -59,8 +59,9 @@ class BinnedShift:
     def describe_alarm(self, rho: float) -> str:
         return (
             f"The observed shift ({self.observed:.3g}) exceeds the rho that the sets are protected against "
-            f"({rho:.3g}), so coverage may be below its target. Use `predictor.adapt(...)` on these outputs, or "
-            "calibrate on new labelled data."
+            f"({rho:.3g}), so the guarantee does not reach these rows. That does not show that coverage has "
+            "fallen: a shift to easier rows counts too. Check it on some labels. If it is short, calibrate on them or "
+            "use `predictor.online()`."
         )
 
 

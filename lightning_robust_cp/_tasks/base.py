@@ -14,6 +14,7 @@ from lightning_robust_cp._math.indexed_rows import distinct_rows
 from lightning_robust_cp._math.numerics import exact_dtype, map_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, content_hash, separate_repeats, uniform
 from lightning_robust_cp._math.tracing import is_traced, unrounded, with_room_for_ties
+from lightning_robust_cp._tasks.likeliest import Likeliest
 from lightning_robust_cp._tasks.shapes import (
     Aligned,
     LabelledOutputs,
@@ -59,6 +60,7 @@ class ScoredRows(NamedTuple):
     difficulty: Tensor | None
     labels: Tensor | None = None
     rows: Tensor | None = None
+    likeliest: Likeliest | None = None  # of each row, if the scores were found from those
 
 
 class Ignored(NamedTuple):

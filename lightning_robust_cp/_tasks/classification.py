@@ -291,6 +291,7 @@ class ClassScorer(Scorer):
         if outputs.condensed_by is not None:
             return condensed.scored_rows(preds, outputs.target.long())
         labels = outputs.target.long()[:, None]
+        few = None
         if self._is_by_own_probability:
             log_probs, difficulty = self._log_probabilities_of(preds, labels)
             picked = self.score(log_probs, noise)
@@ -306,7 +307,7 @@ class ClassScorer(Scorer):
             for part, log_probs, scores in self._label_scores(preds, noise):
                 picked[part] = scores.gather(1, labels[part])
                 difficulty[part] = -log_probs.amax(dim=1, keepdim=True)
-        return ScoredRows(picked[:, 0], difficulty[:, 0], labels[:, 0])
+        return ScoredRows(picked[:, 0], difficulty[:, 0], labels[:, 0], likeliest=few)
 
     def difficulty(self, preds: Tensor) -> Tensor:
         return self._normaliser(preds).difficulty[:, 0]
@@ -320,6 +321,25 @@ class ClassScorer(Scorer):
             return None
         lowest = -rule.threshold if type(self.score) is NLL else math.log(max(1 - rule.threshold, 1e-300))
         return lowest if lowest > -20 else None  # beyond that, `1 - p` is itself rounded
+
+    def scores_up_to(
+        self, highest: float, preds: Tensor, noise: Tensor, own: ScoredRows
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """In parts, the row and the score of every label that scores at most `highest`. `own` are the rows' scores."""
+        lowest = self._lowest_log_probability(preds, SetRule(highest, non_empty=False))
+        if lowest is not None and own.difficulty is not None:
+            for rows, log_probs in softmax.likelier_than(lowest, preds, own.difficulty):
+                scores = self.score(log_probs, noise[rows])[:, 0]
+                yield rows[scores <= highest], scores[scores <= highest]
+            return
+        is_open = torch.ones_like(own.scores, dtype=torch.bool)
+        if own.likeliest is not None:
+            is_open = own.likeliest.may_reach_further(highest)
+            is_within = (own.likeliest.scores <= highest) & ~is_open[:, None]
+            yield is_within.nonzero()[:, 0], own.likeliest.scores[is_within]
+        for rows in _in_groups(is_open, self.columns):
+            for part, _, scores in self._label_scores(preds[rows], noise[rows]):
+                yield rows[part][(scores <= highest).nonzero()[:, 0]], scores[scores <= highest]
 
     def _exact_sets(self, preds: Tensor, noise: Tensor, rule: SetRule, out: Tensor) -> Tensor:
         for part, log_probs, scores in self._label_scores(preds, noise):

@@ -38,4 +38,7 @@ class Likeliest(NamedTuple):
     def write_sets(self, threshold: float, out: Tensor) -> Tensor:
         """Fill `out` with the sets, and give the rows whose set may reach further."""
         out.zero_().scatter_(1, self.labels, self.scores <= threshold)
+        return self.may_reach_further(threshold)
+
+    def may_reach_further(self, threshold: float) -> Tensor:
         return ~(self.is_settled | (self.scores > threshold + _ROUNDING)).all(dim=1)

@@ -4,13 +4,13 @@ Stored thresholds are scores that were computed here, and a row that ties with o
 must keep every exact value, to the last bit.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import map_chunks, row_chunks
+from lightning_robust_cp._math.numerics import chunks, map_chunks, row_chunks
 from lightning_robust_cp._math.tracing import log1p
 
 SCREEN_MARGIN = 1e-4  # far above the error of a float32 log-probability
@@ -73,3 +73,14 @@ def screen(logits: Tensor, lowest: float, out: Tensor) -> Tensor:
         torch.amin(above.abs(), dim=1, out=distance[part])
         out[part] = above.gt_(0)  # a CPU compares into floats, and converts those, faster than into booleans
     return ~(distance > SCREEN_MARGIN)  # true for NaN
+
+
+def likelier_than(lowest: float, logits: Tensor, difficulty: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """In parts, the row and the exact log-probability (n, 1) of each label near or above `lowest`."""
+    for part in chunks(len(logits), logits.shape[1], 2**22):
+        values = logits[part]
+        top = values.amax(dim=1, keepdim=True).to(difficulty.dtype).clamp_(max=_LARGEST_LOGIT)
+        bound = top + difficulty[part, None] + lowest
+        rows, labels = (values >= (bound - SCREEN_MARGIN * (1 + bound.abs())).float()).nonzero().unbind(1)
+        normaliser = Normaliser(top[rows], difficulty[part][rows, None])
+        yield rows + part.start, normaliser.log_probabilities_(values[rows, labels, None].to(difficulty.dtype))

@@ -58,6 +58,7 @@ def calibrate(
     joint: bool = False,
     ignore_nan: bool = False,
     groups: TensorLike | None = None,
+    max_growth: float | None = None,
 ) -> RobustPredictor:
     """Calibrate prediction sets that cover `1 - alpha` under every shift within `rho`.
 
@@ -90,6 +91,8 @@ def calibrate(
         ignore_nan: Targets that are NaN are skipped, cell by cell. Their predictions may be NaN too.
         groups: An id, number or string, for each example or row. Each group then counts once, and a row of a new
             group is covered. `"example"` makes the tokens or pixels of each example a group.
+        max_growth: Lower rho, also a fixed one, until the calibration rows' sets are at most this many times as large
+            as standard sets with the same score. `predictor.rho` is then the radius in force.
 
     Returns:
         The predictor. If there are too few rows for a finite threshold, it warns and every set holds everything.
@@ -123,6 +126,7 @@ def calibrate(
         per_target=per_target,
         joint=joint,
         ignore_nan=ignore_nan,
+        max_growth=max_growth,
     )
     if options.score_needs_embeddings and embeddings is None:
         raise ValueError("The score 'learned_spread' needs `embeddings`, such as the inputs of the model's last layer.")
@@ -148,7 +152,7 @@ def calibrate(
         check_tables_agree(labels, **{"shifted[0]": shifted[0], "shifted[1]": shifted[1]})
         second_sample = _read(options, *shifted, None, groups)
     outputs, shard = _read(options, preds, target, embeddings, groups)
-    calibration, scored = fit(outputs, shard, options, second_sample, grouping)
+    calibration, scored, _ = fit(outputs, shard, options, second_sample, grouping)
     if (message := uneven_coverage(calibration, scored)) is not None:
         warnings.warn(message, stacklevel=2)
     return make_predictor(replace(calibration, column_labels=labels))

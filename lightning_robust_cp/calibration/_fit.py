@@ -12,6 +12,7 @@ from lightning_robust_cp._math.random import Stream
 from lightning_robust_cp._tasks import infer_task, make_scorer
 from lightning_robust_cp._tasks.base import Scorer
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
+from lightning_robust_cp.calibration._growth import with_growth_capped
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.calibration._reference import reference_for_alarms
 from lightning_robust_cp.calibration._rho import choose_rho
@@ -25,6 +26,7 @@ class Fitted(NamedTuple):
 
     calibration: Calibration
     scored: ScoredShard
+    asked_rho: float  # before `max_growth`
 
 
 def settle_scorer(outputs: LabelledOutputs, shard: RowShard, options: CalibrationOptions) -> Scorer:
@@ -106,7 +108,10 @@ def fit(
         logits_inferred=scorer.task.has_classes and options.probabilities is None and not scorer.probabilities,
         column_labels={},
     )
-    return Fitted(calibration, scored)
+    if options.max_growth is not None:
+        with no_autocast(outputs.preds.device):
+            calibration = with_growth_capped(calibration, scored, options.max_growth)
+    return Fitted(calibration, scored, rho)
 
 
 def _stored(values: Tensor | None) -> Tensor | None:

@@ -303,7 +303,10 @@ class Calibrator:
             parts.append(self._collect(epoch, options.shifted_loader))
             self._compare_loaders(parts[1].reading, data.reading, options.shifted_loader)
 
-        (calibration, scored), evaluation = self._fallbacks.on_any_device(self._fit_and_evaluate, *parts)
+        (calibration, scored, asked_rho), evaluation = self._fallbacks.on_any_device(self._fit_and_evaluate, *parts)
+        if calibration.rho < asked_rho:
+            cap = f"max_growth={self.calibrating.max_growth:g}"
+            self.notices.inform(f"lowers rho from {asked_rho:.3g} to {calibration.rho:.3g} to keep `{cap}`", topic=cap)
         if (message := why_infinite(calibration)) is not None:
             if calibration.threshold == torch.inf and in_fit and not getattr(trainer, "fast_dev_run", False):
                 raise TooFewRows(message)

@@ -83,12 +83,14 @@ class RobustConformalCallback(_Callback):
         ignore_nan: Targets that are NaN are skipped, cell by cell. Their predictions may be NaN too.
         group_key: The key or position in a batch of each example's or row's group. Each group then counts once.
             `"example"`, unless the batch has such a key, makes the tokens or pixels of each example a group.
+        max_growth: Lower rho, also a fixed one, until the calibration rows' sets are at most this many times as large
+            as standard sets with the same score. `predictor.rho` is then the radius in force.
 
     Raises:
         ValueError: If an option is out of range, or the options contradict each other.
 
     Examples:
-        >>> callback = RobustConformalCallback(alpha=0.05)
+        >>> callback = RobustConformalCallback(alpha=0.05, score="aps", max_growth=2)
         >>> trainer = pl.Trainer(callbacks=[callback], logger=False)
     """
 
@@ -126,6 +128,7 @@ class RobustConformalCallback(_Callback):
         joint: bool = False,
         ignore_nan: bool = False,
         group_key: int | str | None = None,
+        max_growth: float | None = None,
     ) -> None:
         self._calibrating = CalibrationOptions(
             alpha=alpha,
@@ -144,6 +147,7 @@ class RobustConformalCallback(_Callback):
             per_target=per_target,
             joint=joint,
             ignore_nan=ignore_nan,
+            max_growth=max_growth,
         )
         self._options = CallbackOptions(
             preds_layer=preds_layer,
@@ -361,3 +365,10 @@ class RobustConformalCallback(_Callback):
         self._predictions[dataloader_idx].end_batch(
             self._state.usable(None), outputs, batch, f"{self.prefix}/sets", keep
         )
+
+    @override
+    def on_predict_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        for predictions in self._predictions:
+            warning = predictions.warning_of_empty_sets(self._state.usable(None).calibration)
+            if warning is not None:
+                self._calibrator.notices.warn(f"RobustConformalCallback: {warning}")

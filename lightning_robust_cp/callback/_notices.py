@@ -11,10 +11,10 @@ class Notices:
         self._informed: set[str] = set()
         self._warned: set[str] = set()
 
-    def inform(self, predicate: str) -> None:
-        """Log a sentence whose subject is the callback."""
-        if predicate not in self._informed:
-            self._informed.add(predicate)
+    def inform(self, predicate: str, topic: str | None = None) -> None:
+        """Log a sentence whose subject is the callback, unless one on the same `topic` has been logged."""
+        if (topic or predicate) not in self._informed:
+            self._informed.add(topic or predicate)
             rank_zero_info(f"RobustConformalCallback ({self._prefix}) {predicate}.")
 
     def warn(self, message: str, topic: str | None = None) -> None:
@@ -35,7 +35,7 @@ class HeldNotices(Notices):
         self._predicates: dict[str, None] = {}
         self._warnings: dict[str, None] = {}
 
-    def inform(self, predicate: str) -> None:
+    def inform(self, predicate: str, topic: str | None = None) -> None:
         self._predicates[predicate] = None
 
     def warn(self, message: str, topic: str | None = None) -> None:

@@ -13,10 +13,14 @@ from lightning_robust_cp.callback._notices import Notices
 from lightning_robust_cp.callback._options import CallbackOptions
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
+from lightning_robust_cp.predictor._empty import are_empty, can_miss_by_being_empty, too_many_empty
 
 
 class PredictedSets:
     """One loader's sets."""
+
+    _examples = 0
+    _empty: Tensor | float = 0.0  # an example counts by the share of its sets that are empty
 
     def __init__(
         self,
@@ -49,10 +53,16 @@ class PredictedSets:
         if found is None:
             return
         sets = predictor(*found)
+        if can_miss_by_being_empty(predictor.calibration) and len(sets):
+            self._empty = self._empty + are_empty(predictor.calibration, sets).float().mean() * len(sets)
+            self._examples += len(sets)
         if isinstance(outputs, MutableMapping):
             outputs[key] = sets
         if keep:
             self.sets.append(sets.cpu())
+
+    def warning_of_empty_sets(self, calibration: Calibration) -> str | None:
+        return too_many_empty(calibration, float(self._empty) / max(self._examples, 1), self._examples)
 
     def close(self) -> None:
         """Remove the hooks, and let go of the model."""

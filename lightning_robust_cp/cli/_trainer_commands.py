@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,12 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_warn
 
 from lightning_robust_cp import RobustConformalCallback, _paths
+from lightning_robust_cp.cli._pretrained import defaults_for
 from lightning_robust_cp.cli._settings import StoredSettings, load_checkpoint, stored_settings
 from lightning_robust_cp.demo import ImageDataModule, TimmClassifier
+from lightning_robust_cp.demo._run import only_our_own_notices
 from lightning_robust_cp.reporting._html import render
-from lightning_robust_cp.reporting._tables import Cell, Table, is_formula
+from lightning_robust_cp.reporting._tables import Cell, Table, comparison, is_formula
 
 _PREPARATION = ("image_size", "mean", "std")
 _CHOSEN_BY_LIGHTNING = (None, "best", "last", "hpc")
@@ -110,20 +113,29 @@ def _warn_of_other_images(stored: StoredSettings, data: Any, arguments: list[str
 
 
 class _CLI(LightningCLI):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        with ExitStack() as self._quiet:
+            super().__init__(*args, **kwargs)
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(RobustConformalCallback, "robust_cp")
         parser.link_arguments("data.num_classes", "model.num_classes", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """With a checkpoint, parse again with its settings as the defaults."""
+        """With a checkpoint or a pretrained model, parse again with its settings as the defaults."""
         with tempfile.TemporaryDirectory() as folder:
             arguments = _with_readable_configs(sys.argv[1:], folder)
+            self._parser("test").set_defaults({"verbose": False})
             self.config = parser.parse_args(arguments)
             command = self.config["subcommand"]
             path = self.config[command].get("ckpt_path")
             if path in _CHOSEN_BY_LIGHTNING:
                 if command in ("test", "predict"):
                     raise ValueError(f"`{command}` needs a calibrated model. Pass its file as --ckpt_path.")
+                model = self.config[command]["model"]
+                if model["pretrained"]:
+                    self._parser(command).set_defaults(defaults_for(model["name"], model["model_kwargs"]))
+                    self.config = parser.parse_args(arguments)
                 return
             weights_only = self.config[command].get("weights_only") is not False
             given = self.config[command]
@@ -143,6 +155,8 @@ class _CLI(LightningCLI):
             if not _has_flag(arguments, f"model.{name}"):
                 config["model"][name] = value
         _warn_of_other_images(stored, config["data"], arguments)
+        if command == "test" and not config["verbose"]:
+            self._quiet.enter_context(only_our_own_notices())
 
     def _parse_ckpt_path(self) -> None:
         """Lightning's own would overrule explicit flags."""
@@ -160,6 +174,13 @@ class _CLI(LightningCLI):
         self.model.remember_callback_settings(ours[0]["init_args"] if ours else config["robust_cp"])
 
     def after_test(self) -> None:
+        for stage, test in self._first_callback().evaluations.items():
+            if stage == "test" and self.trainer.is_global_zero:
+                print(f"\nTarget coverage {1 - test.alpha:g}, on {test.rows} test images:\n\n{comparison(test)}\n")
+                accuracy = float(self.trainer.callback_metrics["test/accuracy"])
+                print(
+                    f"The top class is right on {accuracy:.3f}. Robust sets withstand a shift of rho = {test.rho:.3f}."
+                )
         if self.trainer.is_global_zero and self.config["test"]["robust_cp"]["panel_interval"] is not None:
             path = _output_path(self.trainer, "report.html")
             name = os.path.basename(self.config["test"]["ckpt_path"])

@@ -2,6 +2,8 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import lightning.pytorch as pl
@@ -30,11 +32,25 @@ class _EpochBar(pl.Callback):
         self._bar.close()
 
 
+@contextmanager
+def only_our_own_notices() -> Iterator[None]:
+    """Without Lightning's advice on workers and hardware."""
+
+    def is_ours(line: logging.LogRecord) -> bool:
+        return "RobustConformal" in line.getMessage()
+
+    names = ("lightning.pytorch.utilities.rank_zero", "pytorch_lightning.utilities.rank_zero")
+    with warnings.catch_warnings(), ExitStack() as stack:
+        warnings.filterwarnings("ignore", module=r"lightning\.(pytorch|fabric)")
+        for logger in map(logging.getLogger, (*names, "lightning.fabric.utilities.seed")):
+            logger.addFilter(is_ours)
+            stack.callback(logger.removeFilter, is_ours)
+        yield
+
+
+@only_our_own_notices()
 def run(folder: str, epochs: int, seed: int) -> None:
     require("matplotlib", "demo")
-    warnings.filterwarnings("ignore", module=r"lightning\.pytorch")  # advice on workers and hardware
-    for name in ("lightning.pytorch", "pytorch_lightning"):
-        logging.getLogger(f"{name}.utilities.rank_zero").addFilter(lambda line: "RobustConformal" in line.getMessage())
     pl.seed_everything(seed, verbose=False)
 
     data = ImageDataModule(seed=seed)

@@ -22,6 +22,7 @@ from lightning_robust_cp.evaluation._unlabelled import ShiftReport, watch_shift
 from lightning_robust_cp.evaluation._weights import RowWeights
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
+from lightning_robust_cp.predictor._empty import too_many_empty
 from lightning_robust_cp.predictor._online import replay
 from lightning_robust_cp.predictor._predictor import calibration_of
 from lightning_robust_cp.predictor._scored import ScoredShard, score_shard
@@ -192,9 +193,6 @@ def evaluate_scored(
     """
     shard = scored.shard
     shift = ShiftReport({}, None, []) if in_sample else watch_shift(calibration, scored, adapt)
-    if shard.processes.index == 0:
-        for message in shift.warnings:
-            warnings.warn(message, stacklevel=4)
 
     # The keys are the prefixes of the metrics.
     compared = {"": calibration.rule, "standard_": calibration.standard().rule}
@@ -213,6 +211,11 @@ def evaluate_scored(
         metrics[f"{prefix}set_size"] = weights.mean(outcome.size)
     metrics["robust_coverage"] = coverage_after_shift(metrics["coverage"], calibration.rho, calibration.divergence)
     metrics["empty_rate"] = weights.mean(robust.empty)
+    units = scored.independent_units()
+    examples = shard.total if units is None else len(units.unique())
+    of_empty_sets = None if in_sample else too_many_empty(calibration, metrics["empty_rate"], examples)
+    for message in filter(None, [of_empty_sets, *shift.warnings] if shard.processes.index == 0 else []):
+        warnings.warn(message, stacklevel=4)
 
     sizes = [weights.mean(outcome.size) for outcome in outcomes[len(compared) :]]
     tables = {

@@ -9,8 +9,10 @@ from torchmetrics.utilities import rank_zero_warn
 
 from lightning_robust_cp._checks import TensorLike
 from lightning_robust_cp._old_pickles import upgrade_attributes
+from lightning_robust_cp._tasks.shapes import UnlabelledOutputs
 from lightning_robust_cp.metrics._base import ExactMetric
 from lightning_robust_cp.predictor import RobustPredictor, _storage
+from lightning_robust_cp.predictor._empty import are_empty, can_miss_by_being_empty, too_many_empty
 from lightning_robust_cp.predictor._familiarity import UNFAMILIAR
 from lightning_robust_cp.predictor._observation import observe
 from lightning_robust_cp.predictor._predictor import calibration_of
@@ -27,7 +29,7 @@ class ShiftMonitor(ExactMetric):
     It counts examples in ten bins of difficulty, the number that `RobustPredictor.adapt` uses, so its memory is
     constant. Of an example's tokens or pixels it takes one at random, since they are not independent.
     The value is the divergence between those counts and the calibration's, less what noise alone would give.
-    `compute` warns when it clearly exceeds the predictor's rho.
+    `compute` warns when it clearly exceeds the predictor's rho, and when clearly more than alpha of the sets are empty.
 
     A model that has become confidently wrong leaves the difficulty as it was. Given embeddings, `unfamiliar` tests
     for that, and `compute` warns of it too. Neither alarm can see a change of the labels alone.
@@ -46,6 +48,7 @@ class ShiftMonitor(ExactMetric):
 
     higher_is_better = False
     counts: Tensor
+    empty: Tensor
     moments: Tensor
     _in_forward = False
 
@@ -56,6 +59,7 @@ class ShiftMonitor(ExactMetric):
         super().__init__((histogram.edges.tolist(), weights), **kwargs)
         self._calibration = calibration
         self.add_state("counts", torch.zeros_like(histogram.counts), dist_reduce_fx="sum")
+        self.add_state("empty", torch.tensor(0), dist_reduce_fx="sum")
         if calibration.summary is not None:
             self.add_state("moments", torch.zeros_like(calibration.summary.moments), dist_reduce_fx="sum")
 
@@ -66,6 +70,8 @@ class ShiftMonitor(ExactMetric):
         attributes = upgrade_attributes(state, "_calibration")
         super().__setstate__(attributes)
         self._calibration = _storage.from_pickled(attributes["_calibration"])
+        if "empty" not in attributes:  # it was pickled before format version 3
+            self.add_state("empty", self.counts.new_zeros(()), dist_reduce_fx="sum")
 
     def update(self, preds: Tensor, embeddings: Tensor | None = None, mask: TensorLike | None = None) -> None:
         """Add a batch.
@@ -81,9 +87,16 @@ class ShiftMonitor(ExactMetric):
             ValueError: If a value is unusable, or embeddings are needed and missing.
         """
         calibration = self._calibration
-        difficulty, sampled, moments = observe(calibration, preds, embeddings, mask, seen=self.counts.sum())
+        difficulty, sampled, moments, rows = observe(calibration, preds, embeddings, mask, seen=self.counts.sum())
         if len(sampled) < len(difficulty) and calibration.lacks_examples:
             rank_zero_warn(_LACKS_EXAMPLES)
+        if can_miss_by_being_empty(calibration) and len(rows):
+            outputs = UnlabelledOutputs(rows, (len(rows),), -1)
+            sets = calibration.scorer.sets(calibration.scorer.with_scale(outputs), calibration.rule)
+            is_empty = ~sets.any(dim=-1) if calibration.task.has_classes else are_empty(calibration, sets)
+            self.empty += (
+                (is_empty.reshape(len(rows), -1).sum() / is_empty[0].numel()).round().long().to(self.empty.device)
+            )
         self.counts += calibration.histogram.count(sampled).to(self.counts.device)
         if moments is not None:
             self.moments += moments.to(self.moments.device)
@@ -97,6 +110,10 @@ class ShiftMonitor(ExactMetric):
             # `forward` also computes each single batch, which would raise a false alarm every 100 batches.
             if shift.exceeds(self._calibration.rho) and not self._in_forward:
                 rank_zero_warn(shift.describe_alarm(self._calibration.rho))
+            examples = int(self.counts.sum())
+            of_empty_sets = too_many_empty(self._calibration, int(self.empty) / examples, examples)
+            if of_empty_sets is not None and not self._in_forward:
+                rank_zero_warn(of_empty_sets)
         summary = self._calibration.summary
         if summary is not None and not self._in_forward and summary.is_unfamiliar(self.moments):
             rank_zero_warn(UNFAMILIAR)

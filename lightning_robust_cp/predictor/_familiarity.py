@@ -30,8 +30,8 @@ _NEGLIGIBLE = 1e-4  # relative to the embeddings' spread, a trait below this is 
 _FALSE_ALARM_RATE = 0.005  # half of the promised 1 in 100, since the test's distribution is an approximation
 
 UNFAMILIAR = (
-    "The embeddings are unlike those of the calibration data, so the model may be wrong more often than its outputs "
-    "say, and coverage may be below its target. Check it on labelled rows, or use `predictor.online()`."
+    "The embeddings are unlike those of the calibration data, so the inputs have changed. That does not show that "
+    "coverage has fallen: with enough rows, a harmless change raises this too. Only labels can tell, so check some."
 )
 
 

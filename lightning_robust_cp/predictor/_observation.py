@@ -26,6 +26,7 @@ class Observed(NamedTuple):
     difficulty: Tensor
     sampled: Tensor
     moments: Tensor | None
+    sampled_preds: Tensor
 
 
 def _rows_that_count(calibration: Calibration, outputs: UnlabelledOutputs, mask: TensorLike | None) -> Tensor:
@@ -107,4 +108,4 @@ def observe(
     moments = None
     if matrix is not None and calibration.summary is not None:
         moments = calibration.summary.moments_of(matrix[sampled], difficulty[sampled])
-    return Observed(difficulty, difficulty[sampled], moments)
+    return Observed(difficulty, difficulty[sampled], moments, rows[sampled])

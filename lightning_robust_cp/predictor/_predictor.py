@@ -138,8 +138,9 @@ class RobustPredictor(nn.Module):
     ) -> "RobustPredictor":
         """Fit rho to unlabelled deployment outputs.
 
-        It assumes that rows which look equally hard to the model are as hard in deployment as in calibration. It
-        cannot see changed labels on unchanged inputs, or a model that has become confidently wrong.
+        It may lower rho as well as raise it, and `max_growth` does not bind it. It assumes that rows which look
+        equally hard to the model are as hard in deployment as in calibration. It cannot
+        see changed labels on unchanged inputs, or a model that has become confidently wrong.
 
         Args:
             preds: The model's outputs on deployment data: at least 100 rows, better 1000.
@@ -160,7 +161,7 @@ class RobustPredictor(nn.Module):
             raise ValueError(refusal)
         if residual_rho is not None:
             residual_rho = check_non_negative("residual_rho", residual_rho)
-        difficulty, _, moments = observe(self.calibration, preds, embeddings, mask)
+        difficulty, _, moments, _ = observe(self.calibration, preds, embeddings, mask)
         if len(difficulty) == 0:
             raise ValueError("`preds` has no rows. Pass the model's outputs on deployment data.")
         adapted = _adaptation.adapt(self.calibration, difficulty, residual_rho)
@@ -192,7 +193,7 @@ class RobustPredictor(nn.Module):
 
         Args:
             alpha: As for `calibrate`. An estimated rho keeps its value: it is not estimated again.
-            rho: A number.
+            rho: A number. `max_growth` does not bind it.
             confidence: As for `calibrate`.
             per_class: As for `calibrate`.
             non_empty: As for `calibrate`.

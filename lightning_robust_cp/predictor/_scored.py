@@ -17,7 +17,7 @@ from lightning_robust_cp._tasks.shapes import LabelledOutputs
 
 @dataclass(frozen=True)
 class ScoredShard:
-    """`outputs`, `noise` and `own_scores` are for this process's rows. The other tensors are for those of all.
+    """`outputs`, `noise` and `own_rows` are for this process's rows. The other tensors are for those of all.
 
     Attributes:
         scores: One for each row, or where the task scores cells, for each of those.
@@ -31,13 +31,17 @@ class ScoredShard:
     outputs: LabelledOutputs
     shard: RowShard
     noise: Tensor
-    own_scores: Tensor
+    own_rows: ScoredRows
     scores: Tensor
     labels: Tensor | None
     rows: Tensor | None
     difficulty: Tensor | None
     groups: Tensor | None
     projection: Tensor | None = None
+
+    @property
+    def own_scores(self) -> Tensor:
+        return self.own_rows.scores
 
     @cached_property
     def grouped(self) -> GroupedScores:
@@ -108,6 +112,4 @@ def score_checked_shard(scorer: Scorer, outputs: LabelledOutputs, shard: RowShar
         own = scorer.scores(outputs, noise)
     found = _gathered(own, shard)
     groups = None if outputs.groups is None else _numbered_by_first_row(shard.gather(outputs.groups))
-    return ScoredShard(
-        outputs, shard, noise, own.scores, found.scores, found.labels, found.rows, found.difficulty, groups
-    )
+    return ScoredShard(outputs, shard, noise, own, found.scores, found.labels, found.rows, found.difficulty, groups)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.predictor._calibration import Calibration
+from lightning_robust_cp.predictor._empty import too_many_empty
 from lightning_robust_cp.predictor._infinite import why_infinite
 
 _STANDARD_ERRORS = 2
@@ -88,6 +89,8 @@ def verdict(calibration: Calibration, own: Evaluation | None, test: Evaluation |
             tone = "bad"
             coverage = f"No. {figures}"
             advice = "Calibrate on labelled data from the new source, or follow it with `predictor.online()`."
+        if found < 1 - alpha and (empty := too_many_empty(calibration, test.metrics["empty_rate"], test.rows)):
+            advice = empty
     if (warning := why_infinite(calibration)) is not None:
         headline = "Some or all of the sets say nothing"
         tone = "bad"

@@ -23,6 +23,7 @@ def results(tmp_path_factory):
         *("regression", "classification", "sampling", "kernel", "covariates", "0.01", "balls", "own estimator"),
         *(
             "randomised, per class",
+            "capped",
             "subsample",
             "masked tokens",
             "learned spread",

@@ -136,6 +136,7 @@ def scenarios(rank, world):
     yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"))
     yield "own estimator", run(rho=upper_half)
     yield "randomised, per class", run(score="aps", rho=0.01, per_class=True)
+    yield "capped", run(score="aps", rho=0.2, max_growth=1.1)
     yield "masked tokens", run(model=Masking)
     yield "subsample", run(max_samples=150)
     yield "wider than long", run(model=lambda: Model(nn.Sequential(nn.Linear(6, 400), nn.Tanh(), nn.Linear(400, 3))))

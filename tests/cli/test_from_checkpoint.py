@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ from lightning_robust_cp import RobustPredictor
 from lightning_robust_cp.cli import main
 from lightning_robust_cp.demo import ImageDataModule, TimmClassifier
 from lightning_robust_cp.demo._model import SETTINGS_KEY
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.xdist_group("trained command")
 
@@ -88,7 +90,11 @@ def test_every_path_may_be_a_url(trained, tmp_path):
 def test_test_takes_the_callbacks_options_too_and_writes_a_report(trained, capsys):
     root, checkpoint = trained
     command("test", "--ckpt_path", checkpoint, *QUIET)
-    assert "ours/test/online_coverage" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert re.search(
+        r"on 42 test images:\n\nSets +Coverage +Mean size\nstandard.*\nrobust.*\nonline +0\.\d{3} ", printed
+    )
+    assert "ours/test" not in printed
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "on 42 test rows" in page
     assert str(root / "test") in page
@@ -228,3 +234,21 @@ def test_export_writes_a_graph_from_images_to_sets(trained):
     sets, logits = map(torch.from_numpy, session.run(None, {"images": torch.randn(7, 3, 24, 24).numpy()}))
     assert torch.equal(sets, RobustPredictor.load(trained[1])(logits))
     assert json.loads(session.get_modelmeta().custom_metadata_map["class_names"]) == CLASSES
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ([], (224, 0.485, 1e-3)),
+        (["--model.name=vit_tiny_patch16_384"], (384, 0.5, 1e-4)),
+        (["--data.image_size=32", "--model.learning_rate=0.01"], (32, 0.485, 0.01)),
+    ],
+)
+def test_a_pretrained_model_gives_its_settings_unless_the_user_has(flags, expected):
+    with mock.patch(
+        "lightning.pytorch.cli.LightningCLI.instantiate_classes", autospec=True, side_effect=SystemExit
+    ) as made:
+        with pytest.raises(SystemExit):
+            command("fit", f"--config={ROOT}/configs/pretrained.yaml", *flags)
+    config = made.call_args.args[0].config["fit"]
+    assert (config["data.image_size"], config["data.mean"][0], config["model.learning_rate"]) == expected

@@ -80,12 +80,13 @@ class Cell(NamedTuple):
     rho: str
     dtype: str
     non_empty: bool
+    max_growth: float | None
 
     @property
     def options(self):
         """Those that `calibrate` and the callback share."""
         shared = {"confidence": self.confidence, "ignore_nan": self.missing, "non_empty": self.non_empty}
-        return {**self.setup.options, **shared, "alpha": ALPHA, "rho": RHOS[self.rho]}
+        return {**self.setup.options, **shared, "alpha": ALPHA, "rho": RHOS[self.rho], "max_growth": self.max_growth}
 
     def groups(self, data):
         return data.units if self.grouped else None
@@ -106,13 +107,14 @@ SERVED = [setup for setup in SETUPS if setup.refusal is None]
 
 
 def _cells():
-    """Every set-up meets every way to count its data. The other axes are dealt out, each choice to each set-up."""
+    """Every set-up meets every way to count its data. The other axes are dealt out at random."""
     dealer = random.Random(0)
     for setup in SERVED:
         counting = list(itertools.product(NO_YES, (None, 0.8), NO_YES, UNITS))
-        others = list(itertools.product(RHOS, DTYPES, NO_YES))
+        others = list(itertools.product(RHOS, DTYPES, NO_YES, (None, 1.2)))
+        dealer.shuffle(others)
         dealer.shuffle(counting)
-        yield from (Cell(setup, *first, *second) for first, second in zip(counting, itertools.cycle(others)))
+        yield from (Cell(setup, *first, *second) for first, second in zip(counting, others, strict=False))
 
 
 CELLS = list(_cells())

@@ -62,7 +62,7 @@ def check_leaving_one_unit_out(cell, data, predictor):
         if lack_of_data(cell._replace(rho="fixed"), others):  # it is refused, and so promises nothing
             hits += [True] * len(by_hand.claims(cell.setup, own.target))
             continue
-        calibrated = cell.calibrate(others._replace(embeddings=None), rho=predictor.rho)
+        calibrated = cell.calibrate(others._replace(embeddings=None), rho=predictor.rho, max_growth=None)
         hits += by_hand.hits(cell.setup, sets_of(calibrated, own), own.target)
     for promise in filter(None, by_promise(cell.setup, data, hits)):
         needed = by_hand.needed_units(len(promise) - 1, predictor.rho, cell.confidence)
@@ -72,7 +72,9 @@ def check_leaving_one_unit_out(cell, data, predictor):
 def check_copies_of_a_row_count_once(cell, data, predictor):
     for most in (1, 4):
         copies = data.take(torch.arange(cell.units).repeat_interleave(torch.randint(1, most + 1, (cell.units,))))
-        grouped = cell.calibrate(copies._replace(embeddings=None), rho=predictor.rho, groups=copies.units)
+        grouped = cell.calibrate(
+            copies._replace(embeddings=None), rho=predictor.rho, groups=copies.units, max_growth=None
+        )
         assert thresholds_of(grouped) == pytest.approx(thresholds_of(predictor), rel=1e-12)
 
 
@@ -138,6 +140,17 @@ def check_evaluate_and_the_metrics_count_as_a_user_does(cell, data, predictor):
         assert evaluation.metrics["set_size"] == pytest.approx(float(SetSize(**reading)(sets, data.target)))
 
 
+def check_the_cap_leaves_the_largest_rho_that_keeps_it(cell, data, predictor):
+    def size(candidate):
+        return evaluate(candidate, *data[:2], groups=cell.groups(data)).metrics["set_size"]
+
+    asked = cell.calibrate(data, max_growth=None).rho
+    allowed = cell.max_growth * size(predictor.with_options(rho=0, confidence=None, per_class=False)) * (1 + 1e-9)
+    assert predictor.rho <= asked
+    assert predictor.rho == 0 or size(predictor) <= allowed
+    assert predictor.rho == asked or size(predictor.with_options(rho=predictor.rho + 1e-8)) > allowed
+
+
 @pytest.mark.parametrize("cell", CELLS, ids=str)
 def test_each_cell_keeps_its_promise(cell):
     data = data_of(cell)
@@ -156,6 +169,8 @@ def test_each_cell_keeps_its_promise(cell):
     check_evaluate_and_the_metrics_count_as_a_user_does(cell, data, predictor)
     if cell.setup.score not in NOT_EXCHANGEABLE and cell.units < max(UNITS):
         check_leaving_one_unit_out(cell, data, predictor)
+    if cell.setup.score not in NOT_EXCHANGEABLE and cell.max_growth is not None and cell.rho != "0":
+        check_the_cap_leaves_the_largest_rho_that_keeps_it(cell, data, predictor)
     if cell.setup.score not in NOT_EXCHANGEABLE and not cell.grouped:
         check_copies_of_a_row_count_once(cell, data, predictor)
 
@@ -163,7 +178,7 @@ def test_each_cell_keeps_its_promise(cell):
 def test_what_cannot_be_served_is_refused_by_name():
     for setup in set(SETUPS) - set(SERVED):
         like = setup._replace(score="absolute" if setup.task == "regression" else "nll")
-        data = data_of(Cell(like, False, None, False, 60, "0", "float32", False))
+        data = data_of(Cell(like, False, None, False, 60, "0", "float32", False, None))
         with pytest.raises(ValueError, match=setup.refusal):
             calibrate(*data[:3], rho=0, **setup.options)
 
