@@ -62,10 +62,11 @@ def torchcp(calibration: np.ndarray, batches: list[np.ndarray], alpha: float) ->
     return np.concatenate(thresholds)
 
 
-def conformalopt(calibration: np.ndarray, batches: list[np.ndarray], alpha: float) -> np.ndarray:
+def conformalopt(calibration: np.ndarray, batches: list[np.ndarray], alpha: float, delay: int = 0) -> np.ndarray:
     """The scalar quantile tracker, with its step tuned on the calibration scores by its own `fit`.
 
-    Its linear tracker forecasts from the last few scores, which have not arrived yet within a batch.
+    Its linear tracker forecasts from the last few scores, which have not arrived yet within a batch. Labels come
+    `delay` batches late.
     """
     from conformalopt import ConformalPredictor
 
@@ -75,11 +76,10 @@ def conformalopt(calibration: np.ndarray, batches: list[np.ndarray], alpha: floa
     for score in calibration:
         tracker.step(tracker.predict(), score)
     thresholds = []
-    for scores in batches:
-        threshold = tracker.predict()
-        thresholds.append(np.full(len(scores), threshold))
-        for score in scores:
-            tracker.step(threshold, score)
+    for today, scores in enumerate(batches):
+        thresholds.append(np.full(len(scores), tracker.predict()))
+        for score in batches[today - delay] if today >= delay else ():
+            tracker.step(thresholds[today - delay][0], score)
     return np.concatenate(thresholds)
 
 

@@ -13,6 +13,7 @@ EXPECTED = {
     "existing_module": "robust_cp/test/standard_coverage",
     "deploy_with_adapt": r"adapted: coverage 0\.9",
     "finetune_timm_wandb": "robust_cp/test/coverage",
+    "daily_job": r"Coverage 0\.(89|90)",
     "pretrained_text": r"Coverage on gadgets: (0\.[89]|1\.0)",
     "pretrained_images": r"Coverage 0\.[89]",
     "regression_intervals": "Intervals: tensor",

@@ -43,6 +43,6 @@ def too_many_empty(calibration: Calibration, share: float, examples: int) -> str
     if calibration.task.has_classes and describe_score(calibration.scorer.score)["name"] not in _GROWING_SCORES:
         fix = 'Calibrate with `score="aps", max_growth=2`, whose sets grow where the model is unsure.'
     return (
-        f"{share:.0%} of the sets are empty, and each of those is a miss. So coverage is at most {1 - share:.2f}, for a "
-        f"target of {1 - alpha:g}. {fix}"
+        f"{share:.0%} of the sets are empty, and each of those is a miss. So coverage is at most {1 - share:.2f}, "
+        f"for a target of {1 - alpha:g}. {fix}"
     )

@@ -15,6 +15,7 @@ from lightning_robust_cp._paths import PathLike
 from lightning_robust_cp._table_labels import check_tables_agree
 from lightning_robust_cp.predictor import _files, _storage
 from lightning_robust_cp.predictor._calibration import Calibration
+from lightning_robust_cp.predictor._recentering import Recentering, after_learning, corrected, recentering_for
 from lightning_robust_cp.predictor._scored import ScoredShard, score_checked_shard
 from lightning_robust_cp.predictor._storage import StoredState
 from lightning_robust_cp.scores._registry import Score
@@ -57,19 +58,24 @@ class Trackers:
         thresholds = torch.tensor([tracker.threshold for tracker in self.trackers], dtype=torch.float64, device="cpu")
         return thresholds[labels] if self.is_by_class and labels is not None else thresholds
 
-    def updated(self, batch: GroupedScores, labels: Tensor | None, is_missed: Tensor) -> "Trackers":
-        """The trackers after a batch. All tensors are on the CPU, and have an entry for each score."""
-        which = labels if self.is_by_class and labels is not None else torch.zeros_like(is_missed, dtype=torch.int64)
+    def updated(self, batch: GroupedScores, labels: Tensor | None, issued: Tensor, todays: Tensor) -> "Trackers":
+        """The trackers after a batch. All tensors are on the CPU, and have an entry for each score.
+
+        `issued` and `todays` mark the scores that the sets which were issued, and today's sets, miss.
+        """
+        which = labels if self.is_by_class and labels is not None else torch.zeros_like(issued, dtype=torch.int64)
         trackers = list(self.trackers)
         for number in which.unique().tolist():
             own = batch.take(which == number)
-            missed = is_missed[which == number].double()
+            missed = torch.stack([issued, todays])[:, which == number].double()
             scores = own.scores
             if own.groups is not None:  # a group counts as one label, and one of its scores stands for it
                 masses = masses_of(own.groups, own.shares)
                 missed = missed * masses
                 scores = scores[draw_by_mass(masses, own.groups, trackers[number].updates, draws_each=1)]
-            trackers[number] = trackers[number].updated(scores.double().numpy(), float(missed.sum()), float(own.n))
+            trackers[number] = trackers[number].updated(
+                scores.double().numpy(), *missed.sum(dim=1).tolist(), labels=float(own.n)
+            )
         return Trackers(self.calibration, trackers)
 
 
@@ -85,7 +91,7 @@ class OnlinePredictor(nn.Module):
     """Prediction sets whose threshold follows the labels as they arrive. Get one from `predictor.online()`.
 
     For any stream of bounded scores, however it drifts, the share of labels that the issued sets miss tends to
-    `alpha`. It needs no step size or scale, and its memory does not grow.
+    `alpha`. It needs no step size, scale or delay, and its memory does not grow.
 
     Examples:
         >>> from lightning_robust_cp import calibrate
@@ -98,6 +104,8 @@ class OnlinePredictor(nn.Module):
         >>> online.threshold > 250
         True
     """
+
+    _recentering: Recentering | None = None
 
     def __init__(self, trackers: Trackers) -> None:
         super().__init__()
@@ -119,6 +127,7 @@ class OnlinePredictor(nn.Module):
         """Make today's sets. Arguments, result and errors are those of `RobustPredictor.forward`."""
         calibration = self._calibration
         outputs = calibration.read_unlabelled(preds, embeddings)
+        outputs = outputs._replace(preds=corrected(self._recentering, outputs.preds))
         return beside(calibration.scorer.sets(outputs, self._trackers.rule), preds)
 
     @torch.no_grad()
@@ -131,7 +140,7 @@ class OnlinePredictor(nn.Module):
         *,
         groups: TensorLike | None = None,
     ) -> None:
-        """Learn from labels. They may come late, and for only a random part of the rows.
+        """Learn from labels. They may come late, in any order, and for only a random part of the rows.
 
         Args:
             preds: The model's outputs for the labelled rows.
@@ -153,16 +162,22 @@ class OnlinePredictor(nn.Module):
         if len(index) == 0:
             return
         shard = RowShard.of_one_process(len(index), index.device)
-        scored = score_checked_shard(scorer, outputs, shard, scorer.noise_from_content(outputs.preds))
+        # A row is scored before its label is learned from.
+        moved = outputs._replace(preds=corrected(self._recentering, outputs.preds))
+        scored = score_checked_shard(scorer, moved, shard, scorer.noise_from_content(moved.preds))
+        if scored.rows is not None:
+            todays = scorer.covered_cells(scored.outputs, self._trackers.rule)[scored.rows, scored.labels]
+        else:
+            todays = scorer.outcomes(scored.outputs, scored.noise, scored.scores, [self._trackers.rule])[0].covered
+        issued = todays
         if sets is not None:
             check_tables_agree(calibration.column_labels, preds=preds, target=target, sets=sets)
-            covered = self._covered_by(as_work_tensor("sets", sets), as_work_tensor("target", target), scored, index)
-        elif scored.rows is not None:
-            covered = scorer.covered_cells(scored.outputs, self._trackers.rule)[scored.rows, scored.labels]
-        else:
-            covered = scorer.outcomes(scored.outputs, scored.noise, scored.scores, [self._trackers.rule])[0].covered
+            issued = self._covered_by(as_work_tensor("sets", sets), as_work_tensor("target", target), scored, index)
         if len(scored.scores):
-            self._trackers = self._trackers.updated(*_on_cpu(scored), ~covered.cpu())
+            trackers = self._trackers.updated(*_on_cpu(scored), ~issued.cpu(), ~todays.cpu())
+            if self._recentering is not None:
+                self._recentering = after_learning(self._recentering, outputs.preds, outputs.target)
+            self._trackers = trackers
 
     def _covered_by(self, sets: Tensor, target: Tensor, scored: ScoredShard, index: Tensor) -> Tensor:
         """For each score, whether the issued sets cover its target. The scored rows are those at `index`."""
@@ -203,32 +218,51 @@ class OnlinePredictor(nn.Module):
         state = _files.read_state(path, None, weights_only=True)["predictor"]
         if "online" not in state:
             raise ValueError(f"{path} holds no online state. Start one with `RobustPredictor.load(path).online()`.")
-        return cls(restore_trackers(state, score, None))
+        return restore_online(state, score, None, cls)
 
     def get_extra_state(self) -> StoredState:
         """Give `state_dict` the calibration and the state."""
-        return {**_storage.to_state(self._calibration), "online": self._tracker_states()}
+        return {**_storage.to_state(self._calibration), **self._own_state()}
 
     def set_extra_state(self, state: StoredState) -> None:
         """Take the calibration and the state from `load_state_dict`."""
-        self._trackers = restore_trackers(state, self._calibration.scorer.score, self._calibration.divergence)
+        self._take_over(restore_online(state, self._calibration.scorer.score, self._calibration.divergence))
 
-    def _tracker_states(self) -> list[StoredState]:
-        return [tracker.to_state() for tracker in self._trackers.trackers]
+    def _take_over(self, other: "OnlinePredictor") -> None:
+        self._trackers = other._trackers
+        self._recentering = other._recentering
+
+    def _own_state(self) -> StoredState:
+        recentering = None if self._recentering is None else self._recentering.state
+        return {"online": [tracker.to_state() for tracker in self._trackers.trackers], "recentering": recentering}
 
     def __getstate__(self) -> dict[str, Any]:
         pickled = _storage.to_pickled(self._calibration)
-        pickled["state"]["online"] = self._tracker_states()
-        return {**super().__getstate__(), "_trackers": pickled}
+        pickled["state"].update(self._own_state())
+        return {**super().__getstate__(), "_trackers": pickled, "_recentering": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._trackers = restore_trackers(**state["_trackers"])
+        self._take_over(restore_online(**state["_trackers"]))
 
 
-def restore_trackers(state: StoredState, score: Score | None, divergence: DivergenceLike | None) -> Trackers:
+def start_online(calibration: Calibration, recenter: bool) -> OnlinePredictor:
+    online = OnlinePredictor(Trackers(calibration))
+    online._recentering = recentering_for(calibration.scorer) if recenter else None
+    return online
+
+
+def restore_online(
+    state: StoredState,
+    score: Score | None,
+    divergence: DivergenceLike | None,
+    kind: type[OnlinePredictor] = OnlinePredictor,
+) -> OnlinePredictor:
     calibration = _storage.from_state(state, score, divergence)
-    return Trackers(calibration, [Tracker.from_state(tracker) for tracker in state["online"]])
+    online = kind(Trackers(calibration, [Tracker.from_state(tracker) for tracker in state["online"]]))
+    if state.get("recentering") is not None:
+        online._recentering = recentering_for(calibration.scorer, state["recentering"])
+    return online
 
 
 def replay(calibration: Calibration, scored: ScoredShard, is_sure: Tensor, batch_of_row: Tensor) -> Tensor:
@@ -246,5 +280,5 @@ def replay(calibration: Calibration, scored: ScoredShard, is_sure: Tensor, batch
         batch = scores.take(index)
         batch_labels = None if labels is None else labels[index]
         is_missed = (batch.scores > trackers.thresholds_of(batch_labels)) & ~is_sure[index]
-        trackers = trackers.updated(batch, batch_labels, is_missed)
+        trackers = trackers.updated(batch, batch_labels, is_missed, is_missed)
     return torch.stack(thresholds)

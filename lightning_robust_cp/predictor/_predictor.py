@@ -5,7 +5,7 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
-from lightning_robust_cp._checks import TensorLike, beside, check_non_negative
+from lightning_robust_cp._checks import TensorLike, beside, check_flag, check_non_negative
 from lightning_robust_cp._math.divergences import DivergenceLike
 from lightning_robust_cp._math.tracing import is_traced
 from lightning_robust_cp._old_pickles import upgrade_attributes
@@ -16,7 +16,7 @@ from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._familiarity import UNFAMILIAR
 from lightning_robust_cp.predictor._infinite import why_infinite
 from lightning_robust_cp.predictor._observation import observe
-from lightning_robust_cp.predictor._online import OnlinePredictor, Trackers, restore_trackers
+from lightning_robust_cp.predictor._online import OnlinePredictor, restore_online, start_online
 from lightning_robust_cp.scores._registry import Score, describe_score
 
 _UNCHANGED: Any = ...
@@ -172,13 +172,20 @@ class RobustPredictor(nn.Module):
             warnings.warn(message, stacklevel=2)
         return make_predictor(adapted.calibration)
 
-    def online(self) -> OnlinePredictor:
+    def online(self, *, recenter: bool = False) -> OnlinePredictor:
         """Start a predictor whose threshold follows the labels as they arrive.
+
+        Args:
+            recenter: Let the labels correct the predictions too: by an offset and a slope for each regression target,
+                or by a bias for each class and a temperature.
 
         Returns:
             An `OnlinePredictor` that starts from this threshold. This predictor stays as it is.
+
+        Raises:
+            ValueError: If `recenter` is asked of several labels, or of a regression score of your own.
         """
-        return OnlinePredictor(Trackers(self.calibration))
+        return start_online(self.calibration, check_flag("recenter", recenter))
 
     def with_options(
         self,
@@ -260,7 +267,7 @@ class RobustPredictor(nn.Module):
         """
         state = _files.read_state(path, prefix, weights_only)["predictor"]
         if "online" in state:  # its state is never dropped silently
-            return cast(RobustPredictor, OnlinePredictor(restore_trackers(state, score, divergence)))
+            return cast(RobustPredictor, restore_online(state, score, divergence))
         return cls(_storage.from_state(state, score, divergence))
 
     def get_extra_state(self) -> _storage.StoredState:

@@ -245,10 +245,12 @@ def test_export_writes_a_graph_from_images_to_sets(trained):
     ],
 )
 def test_a_pretrained_model_gives_its_settings_unless_the_user_has(flags, expected):
-    with mock.patch(
-        "lightning.pytorch.cli.LightningCLI.instantiate_classes", autospec=True, side_effect=SystemExit
-    ) as made:
-        with pytest.raises(SystemExit):
-            command("fit", f"--config={ROOT}/configs/pretrained.yaml", *flags)
+    with (
+        mock.patch(
+            "lightning.pytorch.cli.LightningCLI.instantiate_classes", autospec=True, side_effect=SystemExit
+        ) as made,
+        pytest.raises(SystemExit),
+    ):
+        command("fit", f"--config={ROOT}/configs/pretrained.yaml", *flags)
     config = made.call_args.args[0].config["fit"]
     assert (config["data.image_size"], config["data.mean"][0], config["model.learning_rate"]) == expected

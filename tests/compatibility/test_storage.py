@@ -135,8 +135,10 @@ def test_version_2_gives_the_sets_that_it_gave_when_it_was_written(name):
 def test_a_version_2_stream_goes_on_and_its_summary_tells_unfamiliar_inputs():
     logits, labels, embeddings = V2_EXPECTED["stream"]
     online = OnlinePredictor.load(FIXTURES / "v2_online.pt")
+    (stored,) = torch.load(FIXTURES / "v2_online.pt")["online"]
+    assert online.threshold == stored["threshold"]
     online.update(logits, labels, groups=torch.arange(len(labels)))
-    assert online.threshold == pytest.approx(V2_EXPECTED["next threshold"], rel=1e-9)
+    assert online.get_extra_state()["online"][0]["labels"] == stored["labels"] + len(labels)
     for offset in (0, 3):
         monitor = ShiftMonitor(RobustPredictor.load(FIXTURES / "v2_groups.pt"))
         monitor.update(logits, embeddings + offset)
@@ -167,3 +169,8 @@ def test_version_3_gives_the_sets_and_alarms_that_it_gave_when_it_was_written():
     predictor = RobustPredictor.load(FIXTURES / "v3_tokens.pt")
     assert torch.equal(predictor(preds), sets)
     torch.testing.assert_close(ShiftMonitor(predictor)(preds, embeddings), shift)
+
+
+def test_a_version_3_stream_keeps_its_correction():
+    preds, sets = V3_EXPECTED["v3_online.pt"]
+    torch.testing.assert_close(OnlinePredictor.load(FIXTURES / "v3_online.pt")(preds), sets)

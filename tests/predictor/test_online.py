@@ -159,12 +159,18 @@ def test_it_starts_from_the_robust_sets_and_leaves_the_predictor_alone():
         evaluate(online, logits, labels)
 
 
-def test_an_infinite_start_and_impossible_labels_leave_the_threshold_finite():
+def test_an_infinite_start_gives_a_finite_threshold():
     with pytest.warns(UserWarning, match="too few"):
-        online = calibrate(torch.randn(5, 3), torch.zeros(5).long(), rho=0).online()
-    for _ in range(50):
-        assert math.isfinite(online.threshold)
-        online.update(torch.tensor([[-math.inf, 0, 0]] * 20), torch.zeros(20).long())
+        assert math.isfinite(calibrate(torch.randn(5, 3), torch.zeros(5).long(), rho=0).online().threshold)
+
+
+@pytest.mark.parametrize(("every", "is_ever_infinite"), [(3, True), (50, False)])
+def test_labels_of_probability_0_are_covered_if_more_than_alpha_have_it(every, is_ever_infinite):
+    logits, labels, _ = classification(5000, seed=1)
+    logits[::every].scatter_(1, labels[::every, None], -math.inf)
+    sets = stream(calibrate(*classification(), rho=0).online(), logits, labels)
+    assert covers(sets, labels).double().mean() == pytest.approx(0.9, abs=0.012)
+    assert covers(sets, labels)[::every].any() == is_ever_infinite
 
 
 def through_a_file(load):
@@ -191,16 +197,17 @@ def through_a_state_dict(online, fresh):
         lambda online, _: pickle.loads(pickle.dumps(online)),
     ],
 )
-def test_a_resumed_stream_equals_an_unbroken_one(resume):
+@pytest.mark.parametrize("recenter", [False, True])
+def test_a_resumed_stream_equals_an_unbroken_one(resume, recenter):
     predictor, (preds, target, _) = calibrate(*heteroskedastic()), heteroskedastic(1000, seed=1, shift=1)
-    broken = predictor.online()
+    broken = predictor.online(recenter=recenter)
     first = stream(broken, preds[:400], target[:400])
     second = stream(resume(broken, predictor.online()), preds[400:], target[400:])
-    assert torch.equal(torch.cat([first, second]), stream(predictor.online(), preds, target))
+    assert torch.equal(torch.cat([first, second]), stream(predictor.online(recenter=recenter), preds, target))
 
 
 def test_the_state_does_not_grow():
-    online, sizes = from_noise().online(), []
+    online, sizes = from_noise().online(recenter=True), []
     for _ in range(2):
         stream(online, torch.zeros(2000), torch.randn(2000), size=100)
         sizes.append(len(pickle.dumps(online)))

@@ -51,7 +51,7 @@ def _plain_nodes(step: Step, plan: Plan) -> tuple[Node, Node, Node] | None:
 def take_like(earlier: CapturedBatch, step: Step, plan: Plan) -> CapturedBatch | None:
     """A short cut for the commonest step, where an `earlier` batch of this plan `is_plain` and had the same shapes."""
     nodes = _plain_nodes(step, plan) if earlier.is_plain else None
-    if nodes is None or [node.shape for node in nodes] != [part.shape for part in earlier[:3]]:  # type: ignore[attr-defined]
+    if nodes is None or [node.shape for node in nodes] != [part.shape for part in earlier[:3]]:  # type: ignore[union-attr]
         return None
     preds, target, embeddings = (node.value for node in nodes)
     counted = None if earlier.counted is None else target.ne(step.comparisons[0].ignore_index or 0)
