@@ -1,4 +1,4 @@
-"""Settings for the tests and the doctests: nothing may reach a network."""
+"""Settings for the tests and the doctests: nothing may reach a network, unless a test says so."""
 
 import os
 

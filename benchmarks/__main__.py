@@ -9,6 +9,7 @@ NAMES = (
     "imports",
     "estimators",
     "growth",
+    "strata",
     "callback",
     "watching",
     "depth",

@@ -3,7 +3,7 @@
 import math
 import pkgutil
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -180,9 +180,12 @@ def resolve_divergence(divergence: DivergenceLike) -> Divergence:
     return Divergence(custom_name(function), f)
 
 
-def option(check: Callable[..., object], *, optional: bool = False, **limits: object) -> Any:
-    """A field of `CheckedOptions`. `check` gets its name, its value and `limits`. An `optional` one may be None."""
-    return field(metadata={"check": partial(check, **limits), "optional": optional})
+def option(check: Callable[..., object], *, optional: bool = False, default: Any = MISSING, **limits: object) -> Any:
+    """A field of `CheckedOptions`. `check` gets its name, its value and `limits`. An `optional` one may be None.
+
+    A `default` serves the pickles of releases that lacked the option.
+    """
+    return field(default=default, metadata={"check": partial(check, **limits), "optional": optional})
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ EXPECTED = {
     "deploy_with_adapt": r"adapted: coverage 0\.9",
     "finetune_timm_wandb": "robust_cp/test/coverage",
     "daily_job": r"Coverage 0\.(89|90)",
+    "hospital_strata": r"Rural: coverage 0\.9.*with one threshold 0\.[45]",
     "pretrained_text": r"Coverage on gadgets: (0\.[89]|1\.0)",
     "pretrained_images": r"Coverage 0\.[89]",
     "regression_intervals": "Intervals: tensor",
@@ -31,6 +32,8 @@ def test_each_example_runs_as_it_stands(name, capsys, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     monkeypatch.setattr(sys, "argv", [name])
     monkeypatch.setenv("COLUMNS", "200")
+    if name.startswith("pretrained_"):  # these two download their model once
+        monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert re.search(EXPECTED[name], capsys.readouterr().out)
 

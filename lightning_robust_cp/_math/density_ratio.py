@@ -60,8 +60,8 @@ class BinnedShift:
         return (
             f"The observed shift ({self.observed:.3g}) exceeds the rho that the sets are protected against "
             f"({rho:.3g}), so the guarantee does not reach these rows. That does not show that coverage has "
-            "fallen: a shift to easier rows counts too. Check it on some labels. If it is short, calibrate on them or "
-            "use `predictor.online()`."
+            "fallen: a shift to easier rows counts too, as does another mix of strata. Check it on some labels. If it "
+            "is short, calibrate on them or use `predictor.online()`."
         )
 
 

@@ -108,6 +108,32 @@ def coverage_after_shift(coverage: float, rho: float, divergence: Divergence) ->
     return _furthest(coverage, 0.0, lambda z: divergence.between_coins(z, coverage) <= rho)
 
 
+def _kl_between_coins(shifted: np.ndarray, base: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return shifted * np.log(shifted / base) + (1 - shifted) * np.log1p((base - shifted) / (1 - base))
+
+
+def miss_rates_after_shift(rates: np.ndarray, rho: float, divergence: Divergence) -> np.ndarray:
+    """1 - g(1 - p) for many p at once."""
+    if rho == math.inf:
+        return np.ones_like(rates)
+    if divergence.name == "chi2":
+        return np.minimum(rates + np.sqrt(2 * rho * rates * (1 - rates)), 1)
+    if divergence.name == "tv" or (divergence.name == "kl" and rho == 0):
+        return np.minimum(rates + rho / 2, 1)
+    distinct, which = np.unique(rates, return_inverse=True)
+    if divergence.name != "kl":
+        return np.array([1 - coverage_after_shift(1 - rate, rho, divergence) for rate in distinct.tolist()])[which]
+    inside = distinct
+    outside = np.ones_like(distinct)
+    for _ in range(60):
+        middle = (inside + outside) / 2
+        is_within = _kl_between_coins(middle, distinct) <= rho
+        inside = np.where(is_within, middle, inside)
+        outside = np.where(is_within, outside, middle)
+    return inside[which]
+
+
 def level_before_shift(level: float, rho: float, divergence: Divergence) -> float:
     """The inverse of g in Proposition 1: the largest b with D(level, b) <= rho."""
     if rho == 0 and not divergence.is_flat(level, level + (1 - level) * 1e-4):

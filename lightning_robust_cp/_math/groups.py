@@ -13,7 +13,8 @@ from torch import Tensor
 
 from lightning_robust_cp._math import quantiles
 from lightning_robust_cp._math.devices import running_sum, sums_by
-from lightning_robust_cp._math.divergences import Divergence, level_before_shift
+from lightning_robust_cp._math.divergences import Divergence
+from lightning_robust_cp._math.pools import Pools
 from lightning_robust_cp._math.random import Stream, first_half, hashed, uniform
 
 _MOST_DRAWS = 20_000
@@ -98,23 +99,35 @@ class GroupedScores:
         """The mass of each score, on the CPU. None if each has the mass 1."""
         return None if self.groups is None else masses_of(self.groups, self.shares)
 
+    @cached_property
+    def _as_one_pool(self) -> Pools:
+        return Pools(self.scores.cpu(), self.masses)
+
     def take(self, index: Tensor) -> "GroupedScores":
         groups = None if self.groups is None else self.groups[index]
         shares = None if self.shares is None else self.shares[index]
         return GroupedScores(self.scores[index], groups, shares)
 
+    def in_pools(self, pools: Tensor, count: int, weights: Tensor | None) -> tuple[Pools, Tensor]:
+        """Divided among `count` pools, with each one's n. A group counts once in each pool, times its weight."""
+        if self.groups is None:
+            return Pools(self.scores, weights, pools, count), pools.bincount(minlength=count)
+        pairs, pair_of_score = (self.groups * count + pools).unique(return_inverse=True)
+        masses = masses_of(pair_of_score, self.shares)
+        weighted = masses if weights is None else masses * weights
+        return Pools(self.scores, weighted, pools, count), (pairs % count).bincount(minlength=count)
+
+    def order_among(self, n: int, alpha: float, rho: float, divergence: Divergence, confidence: float | None) -> float:
+        """The mass that the threshold of n such rows or groups must reach. Beyond n, it is infinite."""
+        order_of = quantiles.robust_order if self.groups is None else quantiles.robust_mass
+        return order_of(n, alpha, rho, divergence, confidence)
+
     def robust_order(self, alpha: float, rho: float, divergence: Divergence, confidence: float | None) -> float:
-        """The mass (n + 1) g^-1(1 - alpha) that the threshold must reach. Beyond n, it is infinite."""
-        whole = quantiles.robust_order(self.n, alpha, rho, divergence, confidence)
-        if self.groups is None or whole > self.n:
-            return whole
-        level = level_before_shift(1 - alpha, rho, divergence)
-        order = min((self.n + 1) * level, whole)
-        return order if confidence is None else max(order, quantiles.confident_order(self.n, level, confidence))
+        return self.order_among(self.n, alpha, rho, divergence, confidence)
 
     def score_at(self, order: float) -> Tensor:
         """The smallest score with that mass at or below it, or infinity if there is none."""
-        return quantiles.threshold_at(self.scores.cpu(), self.masses, order / (self.n + 1))
+        return self._as_one_pool.threshold_at(order / (self.n + 1))
 
     def rho_for(self, threshold: float, alpha: float, divergence: Divergence) -> float:
         """The largest shift under which `threshold` covers 1 - alpha."""

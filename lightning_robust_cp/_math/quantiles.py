@@ -9,38 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.devices import kth_smallest, running_sum
+from lightning_robust_cp._math.devices import running_sum
 from lightning_robust_cp._math.divergences import Divergence, coverage_after_shift, level_before_shift
 from lightning_robust_cp._math.numerics import as_fraction, first_true, to_exact
+from lightning_robust_cp._math.pools import MASS_ROUNDING
 
 # Above the rounding error of a level, and far below the step 1 / (n + 1) between two orders.
 _ROUNDING = 1e-14
-_MASS_ROUNDING = 1e-12  # of a sum of masses, relative to the total
 _MOST_SAMPLES = 10**12
-
-
-def threshold_at(scores: Tensor, masses: Tensor | None, level: float, new_mass: float = 1.0) -> Tensor:
-    """The smallest score with a share `level` of the mass at or below it. Every calibrated threshold comes from here.
-
-    The mass includes that of the new row, whose score is not known and so counts as infinite. Hence the threshold is
-    infinite if the scores alone do not reach the level.
-
-    Args:
-        scores: The calibration scores (n,).
-        masses: The float64 mass of each. None gives each the mass 1.
-        level: The share to reach.
-        new_mass: The mass of the new row.
-    """
-    total = len(scores) if masses is None else float(masses.sum())
-    needed = (level - _MASS_ROUNDING) * (total + new_mass)
-    if needed > total or len(scores) == 0:
-        dtype = scores.dtype if scores.is_floating_point() else torch.float32
-        return scores.new_full((), math.inf, dtype=dtype)
-    if masses is None:  # this needs no sort
-        return kth_smallest(scores, max(math.ceil(needed), 1))
-    ordered, order = scores.sort()
-    too_low = int((running_sum(masses[order]) < needed).sum())
-    return ordered[min(too_low, len(ordered) - 1)]
 
 
 def standard_order(n: int, alpha: float) -> int:
@@ -65,6 +41,15 @@ def robust_order(n: int, alpha: float, rho: float, divergence: Divergence, confi
         return order
     level = level_before_shift(1 - alpha, rho, divergence)
     return max(order, confident_order(n, level, confidence))
+
+
+def robust_mass(n: int, alpha: float, rho: float, divergence: Divergence, confidence: float | None = None) -> float:
+    """As `robust_order`, for n groups. Their scores have fractions of a mass, so (n + 1) g^-1 is not rounded up."""
+    level = level_before_shift(1 - alpha, rho, divergence)
+    if level - MASS_ROUNDING > n / (n + 1):
+        return n + 1
+    mass = min((n + 1) * level, n)
+    return mass if confidence is None else max(mass, confident_order(n, level, confidence))
 
 
 def confident_order(n: int, level: float, confidence: float) -> int:

@@ -32,6 +32,7 @@ class Stream(IntEnum):
     DRAWS = 13
     HITS = 14
     CONDENSED = 15
+    WEIGHTS = 16
 
 
 def _signed(value: int) -> int:

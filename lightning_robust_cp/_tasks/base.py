@@ -1,9 +1,9 @@
 """What every task provides: a `Task` for what needs no score, and a `Scorer` for what does."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from lightning_robust_cp._tasks.likeliest import Likeliest
 from lightning_robust_cp._tasks.shapes import (
     Aligned,
     LabelledOutputs,
+    Outputs,
     UnlabelledOutputs,
     UserRows,
     columns_last,
@@ -29,19 +30,24 @@ from lightning_robust_cp.scores._registry import Score
 # One row's target and set, in the builtins that its task chooses.
 ExampleTarget = Any
 ExampleSet = Any
-Outputs = TypeVar("Outputs", LabelledOutputs, UnlabelledOutputs)
 
 
 class SetRule(NamedTuple):
-    """What turns scores into sets: one `threshold`, or a tensor of them: (classes,), (rows, 1) or (rows, classes)."""
+    """What turns scores into sets: one `threshold`, or a tensor of them: (classes,), (lines, 1) or (lines, classes).
+
+    `lines` gives each row its line. Without it, each has its own.
+    """
 
     threshold: float | Tensor
     non_empty: bool
+    lines: Tensor | None = None
 
     def threshold_at(self, part: slice, device: torch.device) -> float | Tensor:
         """The threshold for some of the rows."""
         if not isinstance(self.threshold, Tensor):
             return unrounded(self.threshold, device)
+        if self.lines is not None:
+            return to_exact(self.threshold, device)[self.lines[part].to(device)]
         return to_exact(self.threshold[part] if self.threshold.ndim == 2 else self.threshold, device)
 
     def admits(self, scores: Tensor, part: slice) -> Tensor:
@@ -337,6 +343,10 @@ class Scorer(ABC):
     @abstractmethod
     def difficulty(self, preds: Tensor) -> Tensor | None:
         """How hard the model finds each row, if the score can tell without a target."""
+
+    def scores_of_all_labels(self, preds: Tensor, noise: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        """In chunks of rows. Only a scorer of classes or labels is asked."""
+        raise NotImplementedError
 
     def quick_sets(self, preds: Tensor, rule: SetRule) -> Tensor | None:
         """The sets of a few unchecked rows on the CPU. None unless the rows are plainly good, and no call is close."""

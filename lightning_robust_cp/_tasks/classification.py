@@ -286,6 +286,9 @@ class ClassScorer(Scorer):
                 )
             yield part, log_probs, scores.to(log_probs.dtype)
 
+    def scores_of_all_labels(self, preds: Tensor, noise: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        return ((part, scores) for part, _, scores in self._label_scores(preds, noise))
+
     def _scores(self, outputs: LabelledOutputs, noise: Tensor) -> ScoredRows:
         preds = outputs.preds
         if outputs.condensed_by is not None:

@@ -16,7 +16,7 @@ BY_EXAMPLE = "example"
 BY_IDS = "ids"
 
 
-def _number_of(name: object) -> int:
+def number_of(name: object) -> int:
     """The same in every process and batch. Two of a million names collide with a chance under 1e-7."""
     if is_missing(name) or (isinstance(name, Real) and math.isnan(name)):
         raise ValueError("`groups` has missing ids. Give every row a group, if need be one of its own.")
@@ -34,7 +34,7 @@ def group_numbers(ids: object) -> Tensor:
     array = np.asarray(ids)
     if array.dtype.kind in "iub":
         return torch.from_numpy(array.astype(np.int64))
-    numbers = [_number_of(name) for name in array.ravel().tolist()]
+    numbers = [number_of(name) for name in array.ravel().tolist()]
     return torch.tensor(numbers, dtype=torch.int64, device="cpu").view(array.shape)
 
 

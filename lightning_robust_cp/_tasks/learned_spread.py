@@ -15,9 +15,9 @@ from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.indexed_rows import Matrix, dense
 from lightning_robust_cp._math.numerics import map_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, hashed
-from lightning_robust_cp._tasks.base import Outputs, Scorer, exact_copy
+from lightning_robust_cp._tasks.base import Scorer, exact_copy
 from lightning_robust_cp._tasks.regression import IntervalScorer
-from lightning_robust_cp._tasks.shapes import LabelledOutputs
+from lightning_robust_cp._tasks.shapes import LabelledOutputs, Outputs
 from lightning_robust_cp.shift._linear_fits import ridge_weights
 
 _FOLDS = 5

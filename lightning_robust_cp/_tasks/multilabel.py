@@ -6,7 +6,7 @@ one mean the two-valued one fares worst under a shift. So the level g^-1(1 - alp
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -189,6 +189,9 @@ class LabelScorer(CellScorer):
         if is_traced():  # a graph cannot refuse NaN, and gives it every label
             return scores
         return scores.nan_to_num_(math.inf, math.inf, -math.inf)  # a label with neither a target nor a prediction
+
+    def scores_of_all_labels(self, preds: Tensor, noise: Tensor) -> Iterator[tuple[slice, Tensor]]:
+        return ((part, self._label_scores(preds[part])) for part in in_chunks(preds))
 
     def _scored_labels(self, is_true: Tensor, noise: Tensor) -> Tensor:
         if is_true.shape[1] <= _MOST_SCORED_LABELS:

@@ -23,7 +23,7 @@ from lightning_robust_cp._tasks.shapes import (
 )
 from lightning_robust_cp.scores import CQR, Absolute, Normalized
 from lightning_robust_cp.scores._registry import Score, describe_score
-from lightning_robust_cp.scores._regression import Band
+from lightning_robust_cp.scores._regression import Band, Lower, Upper
 
 MISSING_TARGETS = (
     "`target` contains NaN or infinite values. To skip missing targets, write them as NaN and set `ignore_nan=True`."
@@ -212,12 +212,20 @@ class IntervalScorer(Scorer):
     def sets(self, outputs: UnlabelledOutputs, rule: SetRule) -> Tensor:
         return self.bounds(outputs, rule).reshape(*outputs.lead, 2)
 
+    def measured(self, bounds: Tensor, preds: Tensor) -> Tensor:
+        """The bounds (n, 2) whose width is a set's size. With one side open, the prediction stands in for that."""
+        if not isinstance(self.score, Upper | Lower):
+            return bounds
+        finite_side = bounds[:, 1 if isinstance(self.score, Upper) else 0]
+        return torch.stack([to_exact(preds[:, 0]), to_exact(finite_side)], dim=1).sort(dim=1).values
+
     def outcomes(self, outputs: LabelledOutputs, noise: Tensor, scores: Tensor, rules: list[SetRule]) -> list[Outcome]:
         found = []
         for rule in rules:
             bounds = self.bounds(outputs, rule)
             is_empty = bounds[:, 0] > bounds[:, 1]
-            found.append(Outcome(is_within(bounds, outputs.target), self.task.sizes(bounds, None), is_empty))
+            size = self.task.sizes(self.measured(bounds, outputs.preds), None)
+            found.append(Outcome(is_within(bounds, outputs.target), size, is_empty))
         return found
 
     def examples(self, outputs: LabelledOutputs, noise: Tensor, rule: SetRule) -> list[tuple[float, list[float]]]:

@@ -11,11 +11,12 @@ from lightning_robust_cp._checks import TensorLike, TooFewRows, as_tensor
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.numerics import to_exact
 from lightning_robust_cp._math.tracing import is_traced
-from lightning_robust_cp._tasks.base import Outcome, Outputs, ScoredRows, Scorer, SetRule, Task, exact_copy
+from lightning_robust_cp._tasks.base import Outcome, ScoredRows, Scorer, SetRule, Task, exact_copy
 from lightning_robust_cp._tasks.cells import CellScorer, CellTask, share_of
 from lightning_robust_cp._tasks.regression import MISSING_TARGETS, IntervalScorer, Regression, is_within
 from lightning_robust_cp._tasks.shapes import (
     LabelledOutputs,
+    Outputs,
     UnlabelledOutputs,
     UserRows,
     columns_last,
@@ -162,7 +163,7 @@ class PerTargetScorer(CellScorer):
         thresholds = threshold * exact_copy(torch.ones_like(preds[:, : self.num_classes]))
         scale = None if outputs.scale is None else outputs.scale.reshape(-1)
         cells = LabelledOutputs(self._as_cells(preds), thresholds, scale=scale)
-        bounds = self._of_a_cell.bounds(cells, rule._replace(threshold=thresholds.reshape(-1, 1)))
+        bounds = self._of_a_cell.bounds(cells, SetRule(thresholds.reshape(-1, 1), rule.non_empty))
         return bounds.view(-1, self.num_classes, 2)
 
     def sets(self, outputs: UnlabelledOutputs, rule: SetRule) -> Tensor:
@@ -177,8 +178,9 @@ class PerTargetScorer(CellScorer):
         for rule in rules:
             bounds = self._bounds(outputs, rule)
             covered = self.task.covers(bounds, target, self.task.has_target(target))
+            measured = self._of_a_cell.measured(bounds.view(-1, 2), self._as_cells(outputs.preds))
             is_empty = (bounds[..., 0] > bounds[..., 1]) & ~target.isnan()
-            found.append(Outcome(covered, self.task.sizes(bounds, target), is_empty.any(dim=1)))
+            found.append(Outcome(covered, self.task.sizes(measured, target), is_empty.any(dim=1)))
         return found
 
     def examples(

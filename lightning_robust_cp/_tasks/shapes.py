@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from itertools import accumulate
 from operator import mul
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -54,6 +54,7 @@ class LabelledOutputs(NamedTuple):
     With `condensed_by`, that scorer has replaced each row of `preds` by what `condensed.py` describes.
     Once rows have been left out, `positions` (n,) says where each stood among the user's `given` rows.
     Where a row has several cells, `cell_shape` is how the user had arranged them, if that is known.
+    `strata` (n,) and `weights` (n,) are the user's, as `strata.py` reads them.
     """
 
     preds: Tensor
@@ -69,6 +70,9 @@ class LabelledOutputs(NamedTuple):
     positions: Tensor | None = None
     given: int = 0
     cell_shape: tuple[int, ...] = ()
+    strata: Tensor | None = None
+    stratum_names: dict[int, str] | None = None
+    weights: Tensor | None = None
 
     @property
     def user_rows(self) -> UserRows:
@@ -91,7 +95,7 @@ class LabelledOutputs(NamedTuple):
 class UnlabelledOutputs(NamedTuple):
     """`preds` (n, columns), the shape `lead` of the n rows, and the dimension that held the columns.
 
-    `embeddings` and `scale` are as in `LabelledOutputs`. Where a row has several cells, `shape` is that of all cells.
+    Where a row has several cells, `shape` is that of all cells. The other fields are as in `LabelledOutputs`.
     """
 
     preds: Tensor
@@ -100,6 +104,12 @@ class UnlabelledOutputs(NamedTuple):
     embeddings: Matrix | None = None
     scale: Tensor | None = None
     shape: tuple[int, ...] = ()
+    strata: Tensor | None = None
+    stratum_names: dict[int, str] | None = None
+    weights: Tensor | None = None
+
+
+Outputs = TypeVar("Outputs", LabelledOutputs, UnlabelledOutputs)
 
 
 def examples_of(lead: tuple[int, ...], device: torch.device) -> Tensor | None:

@@ -12,6 +12,7 @@ from lightning_robust_cp._table_labels import check_tables_agree, column_labels
 from lightning_robust_cp._tasks import TaskName
 from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, BY_IDS, with_groups
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
+from lightning_robust_cp._tasks.strata import with_strata_and_weights
 from lightning_robust_cp.calibration._fit import fit
 from lightning_robust_cp.calibration._options import (
     CalibrationOptions,
@@ -21,17 +22,25 @@ from lightning_robust_cp.calibration._options import (
     resolve_task,
 )
 from lightning_robust_cp.calibration._uneven import uneven_coverage
+from lightning_robust_cp.predictor._infinite import why_unsteady
 from lightning_robust_cp.predictor._predictor import RobustPredictor, make_predictor
 from lightning_robust_cp.scores._registry import Score, ScoreName, resolve_optional_score
 from lightning_robust_cp.shift import ShiftEstimator
 
 
 def _read(
-    options: CalibrationOptions, preds: TensorLike, target: TensorLike, embeddings: TensorLike | None, groups: object
+    options: CalibrationOptions,
+    preds: TensorLike,
+    target: TensorLike,
+    embeddings: TensorLike | None,
+    groups: object,
+    strata: object = None,
+    weights: object = None,
 ) -> tuple[LabelledOutputs, RowShard]:
     task = options.reading_task
     outputs = task.read(as_work_tensor("preds", preds), target, embeddings, options.class_dim)
-    outputs, _ = task.drop_unlabelled(with_groups(outputs, groups), options.ignored)
+    outputs = with_strata_and_weights(with_groups(outputs, groups), strata, weights)
+    outputs, _ = task.drop_unlabelled(outputs, options.ignored)
     return outputs, RowShard.of_one_process(len(outputs.target), outputs.target.device)
 
 
@@ -59,6 +68,8 @@ def calibrate(
     ignore_nan: bool = False,
     groups: TensorLike | None = None,
     max_growth: float | None = None,
+    strata: TensorLike | None = None,
+    weights: TensorLike | None = None,
 ) -> RobustPredictor:
     """Calibrate prediction sets that cover `1 - alpha` under every shift within `rho`.
 
@@ -93,10 +104,14 @@ def calibrate(
             group is covered. `"example"` makes the tokens or pixels of each example a group.
         max_growth: Lower rho, also a fixed one, until the calibration rows' sets are at most this many times as large
             as standard sets with the same score. `predictor.rho` is then the radius in force.
+        strata: A number, string or date for each example or row. Each stratum then gets its own threshold, and is
+            covered under any mix of strata. The predictor needs those of new rows too.
+        weights: Known likelihood ratios or survey weights, for each example or row. Coverage then holds under the
+            reweighted distribution. The rows of a group need the same weight.
 
     Returns:
         The predictor. If there are too few rows for a finite threshold, it warns and every set holds everything.
-        It also warns of a class that is covered far below the target.
+        It also warns of a class that is covered far below the target, and of weights that leave few rows that count.
 
     Raises:
         ValueError: If the shapes do not match, a value is unusable, or the options contradict each other.
@@ -138,7 +153,8 @@ def calibrate(
     grouping = None
     if groups is not None:
         grouping = BY_EXAMPLE if isinstance(groups, str) else BY_IDS
-    check_tables_agree({}, preds=preds, target=target, embeddings=embeddings, groups=groups)
+    per_row = {"embeddings": embeddings, "groups": groups, "strata": strata, "weights": weights}
+    check_tables_agree({}, preds=preds, target=target, **per_row)
     labels = column_labels(preds=preds, target=target, embeddings=embeddings)
     second_sample = None
     if shifted is not None:
@@ -151,8 +167,8 @@ def calibrate(
             )
         check_tables_agree(labels, **{"shifted[0]": shifted[0], "shifted[1]": shifted[1]})
         second_sample = _read(options, *shifted, None, groups)
-    outputs, shard = _read(options, preds, target, embeddings, groups)
+    outputs, shard = _read(options, preds, target, embeddings, groups, strata, weights)
     calibration, scored, _ = fit(outputs, shard, options, second_sample, grouping)
-    if (message := uneven_coverage(calibration, scored)) is not None:
+    for message in filter(None, [uneven_coverage(calibration, scored), why_unsteady(calibration)]):
         warnings.warn(message, stacklevel=2)
     return make_predictor(replace(calibration, column_labels=labels))

@@ -33,6 +33,7 @@ def settle_scorer(outputs: LabelledOutputs, shard: RowShard, options: Calibratio
     """Settle what the options leave open, in the same way in every process."""
     if shard.total == 0:
         raise TooFewRows("There are no rows to calibrate on. Pass rows whose target is not `ignore_index`.")
+    options.check_suits_weights(outputs.weights is not None)
     if outputs.condensed_by is not None:
         return outputs.condensed_by
     task = options.task or infer_task(outputs, shard, options.ignore_index)
@@ -52,7 +53,22 @@ def _score_own_rows(scorer: Scorer, outputs: LabelledOutputs, shard: RowShard) -
     scored = score_checked_shard(scorer, outputs, shard, scorer.noise(shard.places, Stream.CALIBRATION))
     if len(scored.scores) == 0:
         raise TooFewRows("No row has a true label, so there is nothing to calibrate on. Pass rows that have one.")
+    if scored.weights is not None:
+        _check_weights(scored.weights, scored)
     return scorer, scored
+
+
+def _check_weights(weights: Tensor, scored: ScoredShard) -> None:
+    if not (weights if scored.rows is None else weights[scored.rows]).any():
+        raise TooFewRows("All `weights` are 0, so there is nothing to calibrate on. Pass rows with a positive weight.")
+    if scored.groups is None:
+        return
+    largest = torch.zeros_like(weights).scatter_reduce_(0, scored.groups, weights, "amax")
+    if (weights != largest[scored.groups]).any():
+        raise ValueError(
+            "With `groups`, all rows of a group need the same `weights`: the threshold depends on the weight of the "
+            "whole new group. Give each group one weight, or leave one of the two out."
+        )
 
 
 def check_setup(outputs: LabelledOutputs, shard: RowShard, options: CalibrationOptions) -> Scorer:
@@ -107,6 +123,9 @@ def fit(
         class_dim=outputs.class_dim or options.class_dim,
         logits_inferred=scorer.task.has_classes and options.probabilities is None and not scorer.probabilities,
         column_labels={},
+        strata=_stored(scored.for_each_score(scored.strata)),
+        stratum_names=scored.stratum_names,
+        weights=_stored(scored.for_each_score(scored.weights)),
     )
     if options.max_growth is not None:
         with no_autocast(outputs.preds.device):

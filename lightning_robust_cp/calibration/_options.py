@@ -72,12 +72,10 @@ class CalibrationOptions(SetOptions):
     seed: int = option(check_integer)
     probabilities: bool | None = option(check_flag, optional=True)
     class_dim: int | None = option(check_choice, optional=True, choices=(1, -1))
-    max_growth: float | None = None  # with a default, since older pickles of a callback lack it
+    max_growth: float | None = option(check_at_least_one, optional=True, default=None)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.max_growth is not None:
-            object.__setattr__(self, "max_growth", check_at_least_one("max_growth", self.max_growth))
         if self.score is not None and self.task is None:
             object.__setattr__(self, "task", task_of_score(self.score))
         object.__setattr__(self, "task", variant_of(self.task, per_target=self.per_target, joint=self.joint))

@@ -4,9 +4,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from lightning_robust_cp._math.directions import Direction
+from lightning_robust_cp._math.random import Stream, uniform
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.calibration._rho import choose_rho
 from lightning_robust_cp.predictor._familiarity import EmbeddingSummary, summarise
@@ -52,6 +54,9 @@ def reference_for_alarms(scored: ScoredShard, direction: Direction | None, optio
         assert difficulty is not None
         if is_overfitted and independent > 1:
             difficulty = difficulty.masked_fill(scored.first_half(options.seed), math.nan)
+    if scored.weights is not None:  # kept by the chance of their weight, they are a sample of the reweighted rows
+        chance = uniform(torch.arange(len(is_sampled), device=is_sampled.device), options.seed, Stream.WEIGHTS)
+        is_sampled = is_sampled & (chance * scored.weights.max() < scored.weights)
     summary = None
     if direction is not None and difficulty is not None:
         summary = summarise(scored, difficulty, is_sampled, options.seed)

@@ -6,8 +6,10 @@ Where an example's embedding is repeated for very many rows, they get a uniform 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,7 @@ from lightning_robust_cp._checks import TooFewRows, check_non_negative
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.groups import GroupedScores, draw_by_mass, masses_of
 from lightning_robust_cp._math.indexed_rows import IndexedRows, dense
+from lightning_robust_cp._math.pools import Pools
 from lightning_robust_cp._math.quantiles import fewest_samples, rho_for_order
 from lightning_robust_cp._math.random import Stream, uniform
 from lightning_robust_cp._tasks import shapes
@@ -110,12 +113,30 @@ def _sizes_of_targets(scored: ScoredShard, options: CalibrationOptions) -> dict[
     return {label: size for label, size in enumerate((pairs // count).bincount().tolist()) if size >= needed}
 
 
+def _evened_out(scored: ScoredShard) -> ScoredShard:
+    """Each score replaced by the pooled one of the rank that it has in its stratum.
+
+    Strata have their own thresholds. That one is harder than another is then no shift to withstand.
+    """
+    strata = scored.for_each_score(scored.strata)
+    assert strata is not None
+    _, of_scores, sizes = strata.cpu().unique(return_inverse=True, return_counts=True)
+    pools = Pools(scored.scores, None, of_scores, len(sizes))
+    values = scored.scores.cpu().numpy()
+    below, up_to = (pools.place_of(bound, of_scores.numpy()) for bound in (values, np.nextafter(values, np.inf)))
+    ranks = torch.from_numpy(below + up_to).double() / 2 - (sizes.cumsum(dim=0) - sizes)[of_scores]
+    places = (ranks * len(values) / sizes[of_scores]).long().clamp_(max=len(values) - 1)
+    return replace(scored, scores=scored.scores.sort().values[places.to(scored.scores.device)])
+
+
 def choose_rho(
     scored: ScoredShard, shifted: ScoredShard | None, options: CalibrationOptions, will_be_evaluated: bool
 ) -> Chosen:
     """Estimate rho. Also return the worst direction, if embeddings were given."""
     # Where the score knows no difficulty, `adapt` and the monitor use the direction in its place.
     may_be_rough = not will_be_evaluated and scored.difficulty is not None
+    if scored.strata is not None and isinstance(options.rho, DirectionalEstimator):
+        scored = _evened_out(scored)
     if scored.grouped.groups is None and not isinstance(scored.outputs.embeddings, IndexedRows):
         return _estimate(options.rho, _sample(scored, shifted, options, None), may_be_rough)
     sizes = _sizes_of_targets(scored, options) if options.per_target else {}

@@ -11,8 +11,8 @@ from lightning_robust_cp._math.divergences import NAMED
 from lightning_robust_cp._math.groups import coverage_by_kind
 from lightning_robust_cp._tasks import CLASSIFICATION
 from lightning_robust_cp.predictor._calibration import Calibration
-from lightning_robust_cp.predictor._infinite import first_few
 from lightning_robust_cp.predictor._scored import ScoredShard
+from lightning_robust_cp.predictor._threshold_table import first_few
 
 # The pooled coverage of several targets hides one that falls this far, and this many standard errors, below it.
 _CLEAR_GAP = 0.05
@@ -62,9 +62,11 @@ def _neglected_classes(alpha: float, scored: ScoredShard, covered: Tensor) -> li
 
 def _uneven_classes(calibration: Calibration, scored: ScoredShard, names: Sequence[str] | None) -> str | None:
     alpha = calibration.options.alpha
-    neglected = _neglected_classes(alpha, scored, scored.scores <= calibration.threshold)
+    threshold = calibration.table.rule_for(scored.strata).threshold_at(slice(None), scored.scores.device)
+    neglected = _neglected_classes(alpha, scored, (scored.scores[:, None] <= threshold)[:, 0])
     if neglected and calibration.options.non_empty:  # those sets hold more than the scores say
-        (own,) = calibration.scorer.outcomes(scored.outputs, scored.noise, scored.own_scores, [calibration.rule])
+        rules = [calibration.rule_for(scored.outputs)]
+        (own,) = calibration.scorer.outcomes(scored.outputs, scored.noise, scored.own_scores, rules)
         neglected = _neglected_classes(alpha, scored, scored.shard.gather(own.covered.byte()))
     if not neglected:
         return None
@@ -73,10 +75,10 @@ def _uneven_classes(calibration: Calibration, scored: ScoredShard, names: Sequen
         f"The target of {1 - alpha:g} is an average over all classes, and on the calibration rows the sets cover "
         f"{first_few(listed)}. Set `per_class=True` to cover each class."
     )
-    thresholds = calibration.with_options(per_class=True).cutoffs.class_thresholds
-    assert thresholds is not None
+    thresholds = calibration.with_options(per_class=True).table.values.amax(dim=0)
     if rare := int(thresholds.isinf().sum()):
-        message += f" With this data and rho, {rare} of the {len(thresholds)} classes would then be in every set."
+        message += f" With this data and rho, {rare} of the {len(thresholds)} classes would then be in every set"
+        message += "." if calibration.strata is None else " of some stratum."
     return message
 
 

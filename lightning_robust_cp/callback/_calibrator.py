@@ -23,7 +23,7 @@ from lightning_robust_cp.callback._collection.collector import Collected, Collec
 from lightning_robust_cp.callback._collection.epoch import EpochCollection
 from lightning_robust_cp.callback._datasets import find_class_names, with_file_names
 from lightning_robust_cp.callback._fallbacks import Fallbacks
-from lightning_robust_cp.callback._notices import Notices
+from lightning_robust_cp.callback._notices import NO_WEIGHTS, Notices
 from lightning_robust_cp.callback._options import CallbackOptions
 from lightning_robust_cp.callback._panels import EpochPanels, log_settings
 from lightning_robust_cp.callback._setup import can_skip_batches
@@ -31,7 +31,7 @@ from lightning_robust_cp.callback._weights import ModelWeights, agreed_fingerpri
 from lightning_robust_cp.evaluation._evaluate import Evaluation, evaluate_scored, score_new_rows
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
-from lightning_robust_cp.predictor._infinite import why_infinite
+from lightning_robust_cp.predictor._infinite import why_infinite, why_unsteady
 from lightning_robust_cp.scores._registry import resolve_score
 from lightning_robust_cp.shift._estimator import DirectionalEstimator
 
@@ -107,6 +107,7 @@ class Calibrator:
                     "RobustConformalCallback has another `group_key` than the calibration, so its figures do not "
                     "measure what that promises. Use the same, or validate again."
                 )
+            calibration.check_has_strata(options.strata_key)
             need = _NEED_AFTER.get(reading.embeddings, "unwanted")
             return EpochCollection(trainer, model, settled, options, self.notices, {0: need}, need, reading)
 
@@ -308,9 +309,12 @@ class Calibrator:
             cap = f"max_growth={self.calibrating.max_growth:g}"
             self.notices.inform(f"lowers rho from {asked_rho:.3g} to {calibration.rho:.3g} to keep `{cap}`", topic=cap)
         if (message := why_infinite(calibration)) is not None:
-            if calibration.threshold == torch.inf and in_fit and not getattr(trainer, "fast_dev_run", False):
+            is_useless = calibration.threshold == torch.inf and calibration.weights is None
+            if is_useless and in_fit and not getattr(trainer, "fast_dev_run", False):
                 raise TooFewRows(message)
             rank_zero_warn(message)
+        if (message := why_unsteady(calibration)) is not None:
+            self.notices.warn(f"RobustConformalCallback: {message}", topic="weights")
         self._check_class_names(calibration.scorer)
         loader = epoch.collectors[options.calibration_loader].loader
         class_names = options.class_names or find_class_names(trainer, loader, calibration.scorer.num_classes)
@@ -358,6 +362,8 @@ class Calibrator:
             return evaluate_scored(calibration, scored, data.examples, adapt=self.options.log_adapted, online=online)
 
         data = self._collect(epoch, loader)
+        if calibration.weights is not None and data.outputs.weights is None:
+            self.notices.warn(NO_WEIGHTS)
         evaluation = self._fallbacks.on_any_device(work, data)
         if not trainer.testing:
             self._compare_loaders(data.reading, self.state.reading, loader)

@@ -85,6 +85,10 @@ class RobustConformalCallback(_Callback):
             `"example"`, unless the batch has such a key, makes the tokens or pixels of each example a group.
         max_growth: Lower rho, also a fixed one, until the calibration rows' sets are at most this many times as large
             as standard sets with the same score. `predictor.rho` is then the radius in force.
+        strata_key: The key or position in a batch of each example's or row's stratum: a number, string or date. Each
+            stratum then gets its own threshold. Test and predict batches need it too.
+        weight_key: Likewise, of known likelihood ratios or survey weights. Where a test or predict batch lacks it,
+            the largest calibration weight stands in.
 
     Raises:
         ValueError: If an option is out of range, or the options contradict each other.
@@ -129,6 +133,8 @@ class RobustConformalCallback(_Callback):
         ignore_nan: bool = False,
         group_key: int | str | None = None,
         max_growth: float | None = None,
+        strata_key: int | str | None = None,
+        weight_key: int | str | None = None,
     ) -> None:
         self._calibrating = CalibrationOptions(
             alpha=alpha,
@@ -165,6 +171,8 @@ class RobustConformalCallback(_Callback):
             class_names=class_names,
             log_images=log_images,
             log_online=log_online,
+            strata_key=strata_key,
+            weight_key=weight_key,
         )
         self._options.check_agrees_with(self._calibrating)
         self._calibrator = Calibrator(self._calibrating, self._options)
@@ -336,6 +344,7 @@ class RobustConformalCallback(_Callback):
     @override
     def on_predict_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         calibration = self._state.usable(self._calibrator.weights.fingerprint_if_sharded()).calibration
+        calibration.check_has_strata(self._options.strata_key)
         notices = self._calibrator.notices
         self._predictions = [
             PredictedSets(pl_module, loader, self._options, calibration, self._state.reading, notices)

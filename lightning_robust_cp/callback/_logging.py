@@ -10,6 +10,7 @@ _LARGEST = torch.finfo(torch.float32).max
 _WORST = {
     **dict.fromkeys(("coverage", "robust_coverage", "standard_coverage", "adapted_coverage"), 0.0),
     **dict.fromkeys(("worst_slab_coverage", "standard_worst_slab_coverage", "worst_class_coverage"), 0.0),
+    **dict.fromkeys(("worst_stratum_coverage", "weighted_coverage"), 0.0),
     **dict.fromkeys(("set_size", "standard_set_size", "adapted_set_size", "adapted_rho", "observed_shift"), _LARGEST),
     **dict.fromkeys(("empty_rate", "shift_exceeded", "unfamiliar"), 1.0),
 }

@@ -2,6 +2,11 @@
 
 from lightning.pytorch.utilities import rank_zero_info, rank_zero_warn
 
+NO_WEIGHTS = (
+    "RobustConformalCallback finds no weights in this loader's batches, so the largest calibration weight stands in "
+    "and the sets are larger than they need be. `weight_key` names them."
+)
+
 
 class Notices:
     """Says each thing once."""

@@ -51,10 +51,15 @@ class CallbackOptions(CheckedOptions):
     panel_interval: int | None = option(check_integer, optional=True, minimum=1)
     class_names: Sequence[str] | None = option(_check_names, optional=True)
     log_images: bool = option(check_flag)
+    strata_key: str | int | None = option(_check_key, optional=True, default=None)
+    weight_key: str | int | None = option(_check_key, optional=True, default=None)
 
     def check_agrees_with(self, calibrating: CalibrationOptions) -> None:
         if self.embeddings_layer is not None and self.covariates_key is not None:
             raise ValueError("`covariates_key` replaces the embeddings. Set it or `embeddings_layer`, not both.")
+        calibrating.check_suits_weights(self.weight_key is not None)
+        if self.weight_key is not None and self.log_online:
+            raise ValueError("Online sets do not support weights. Set `weight_key` or `log_online`, not both.")
         if self.shifted_loader is not None:
             calibrating.check_uses_shifted("shifted_loader")
         if isinstance(calibrating.rho, TwoSample) and self.shifted_loader in (None, self.calibration_loader):

@@ -4,12 +4,13 @@ from collections.abc import MutableMapping
 
 from torch import Tensor, nn
 
+from lightning_robust_cp.callback._capture.containers import named_entry, nested_entry
 from lightning_robust_cp.callback._capture.prediction import PredictCapture
 from lightning_robust_cp.callback._capture.reading import Reading
 from lightning_robust_cp.callback._capture.record.layers import find_layer
 from lightning_robust_cp.callback._capture.record.watcher import Watcher
 from lightning_robust_cp.callback._capture.take.embeddings import Embeddings, Need
-from lightning_robust_cp.callback._notices import Notices
+from lightning_robust_cp.callback._notices import NO_WEIGHTS, Notices
 from lightning_robust_cp.callback._options import CallbackOptions
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
@@ -32,6 +33,8 @@ class PredictedSets:
         notices: Notices,
     ) -> None:
         self.sets: list[Tensor] = []
+        self._options = options
+        self._notices = notices
         layer = None if options.preds_layer is None else find_layer(model, "preds_layer", options.preds_layer)
         embeddings = None
         if calibration.scorer.needs_embeddings:
@@ -47,12 +50,23 @@ class PredictedSets:
         if self._reader is not None:
             self._reader.start(batch)
 
+    def _strata_and_weights(self, calibration: Calibration, batch: object) -> dict[str, object]:
+        strata_key, weight_key = self._options.strata_key, self._options.weight_key
+        found = {}
+        if calibration.strata is not None and strata_key is not None:
+            found["strata"] = named_entry(batch, "strata_key", strata_key)
+        if calibration.weights is not None:
+            found["weights"] = None if weight_key is None else nested_entry(batch, weight_key)
+            if found["weights"] is None:
+                self._notices.warn(NO_WEIGHTS)
+        return found
+
     def end_batch(self, predictor: RobustPredictor, outputs: object, batch: object, key: str, keep: bool) -> None:
         """Add the batch's sets to `outputs` under `key`, if that is a dict, and to `sets`, if they are to be kept."""
         found = None if self._reader is None else self._reader.read(outputs, batch)
         if found is None:
             return
-        sets = predictor(*found)
+        sets = predictor(*found, **self._strata_and_weights(predictor.calibration, batch))
         if can_miss_by_being_empty(predictor.calibration) and len(sets):
             self._empty = self._empty + are_empty(predictor.calibration, sets).float().mean() * len(sets)
             self._examples += len(sets)

@@ -82,7 +82,7 @@ def checks_for(checkpoint: str) -> dict[str, Check]:
     """The check of each known setting, by its flag. `checkpoint` is the path of the file."""
     callback: dict[str, Check] = dict.fromkeys(inspect.signature(RobustConformalCallback).parameters, _is_number)
     callback.update(dict.fromkeys(("preds_layer", "embeddings_layer"), _is_name))
-    callback.update(dict.fromkeys(("target_key", "covariates_key", "group_key"), _is_name))
+    callback.update(dict.fromkeys(("target_key", "covariates_key", "group_key", "strata_key", "weight_key"), _is_name))
     callback.update(
         rho=lambda rho: _is_number(rho) or rho in get_args(EstimatorName) or _is_one_of_ours(rho, shift),
         score=lambda score: score in (None, *BY_NAME) or _is_one_of_ours(score, scores),

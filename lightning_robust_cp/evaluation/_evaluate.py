@@ -23,9 +23,9 @@ from lightning_robust_cp.evaluation._weights import RowWeights
 from lightning_robust_cp.predictor import RobustPredictor
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._empty import too_many_empty
-from lightning_robust_cp.predictor._online import replay
 from lightning_robust_cp.predictor._predictor import calibration_of
 from lightning_robust_cp.predictor._scored import ScoredShard, score_shard
+from lightning_robust_cp.predictor._trackers import replay
 
 _ONLINE_BATCH = 20  # examples
 
@@ -41,7 +41,7 @@ class Evaluation:
         rho: The predictor's.
         metrics: The figures that the callback logs for a stage, such as `coverage` and `standard_coverage`.
         tables: Columns by name, under `price`, `set_sizes`, and where they apply `classes`, `direction`,
-            `targets`, `hardest` and `online`.
+            `targets`, `strata`, `hardest` and `online`.
         worst_slab: The first and last percentile of the worst direction between which standard sets do worst.
     """
 
@@ -61,6 +61,8 @@ def evaluate(
     embeddings: TensorLike | None = None,
     *,
     groups: TensorLike | None = None,
+    strata: TensorLike | None = None,
+    weights: TensorLike | None = None,
 ) -> Evaluation:
     """Compare the predictor's sets with standard conformal sets on labelled data.
 
@@ -70,6 +72,9 @@ def evaluate(
         target: Their targets.
         embeddings: Their embeddings (n, d). With them, it also follows the worst direction that calibration fitted.
         groups: Their groups, as for `calibrate`. Each then counts once in every figure.
+        strata: Their strata. It then reports on each, also for a predictor that was calibrated without any.
+        weights: Their weights, which a predictor with weights makes its sets by. Rows still count alike, as they
+            should if they are from deployment. Only `weighted_coverage` weighs them.
 
     Returns:
         The figures and tables. It warns if the outputs show more shift than the predictor withstands.
@@ -91,7 +96,7 @@ def evaluate(
             "`groups` here, large groups count more.",
             stacklevel=2,
         )
-    outputs, index = calibration.read_labelled(preds, target, embeddings, groups)
+    outputs, index = calibration.read_labelled(preds, target, embeddings, groups, strata, weights)
     scored = score_new_rows(calibration, outputs, RowShard.of_one_process(len(index), index.device))
     return evaluate_scored(calibration, scored, index)
 
@@ -101,6 +106,7 @@ def score_new_rows(calibration: Calibration, outputs: LabelledOutputs, shard: Ro
     """Score rows that did not calibrate."""
     if shard.total == 0:
         raise TooFewRows("There are no rows to evaluate on. Pass rows whose target is not `ignore_index`.")
+    calibration.check_has_strata(outputs.strata)
     scored = score_shard(calibration.scorer, outputs, shard, Stream.EVALUATION, calibration.logits_inferred)
     if len(scored.scores) == 0:
         raise TooFewRows("No row has a true label, so there is no coverage to measure. Pass rows that have one.")
@@ -117,8 +123,7 @@ def _online_rule(calibration: Calibration, scored: ScoredShard, index: Tensor) -
     is_sure = torch.zeros(len(scored.scores), dtype=torch.bool, device="cpu")
     if scored.rows is None:
         is_sure = _outcomes([calibration.rule._replace(threshold=-1e30)], calibration, scored)[0].covered.cpu() > 0
-    thresholds = replay(calibration, scored, is_sure, batch)
-    return calibration.rule._replace(threshold=thresholds[batch[shard.places.cpu()]])
+    return replay(calibration, scored, is_sure, batch)
 
 
 def _outcomes(rules: list[SetRule], calibration: Calibration, scored: ScoredShard) -> list[Outcome]:
@@ -195,13 +200,13 @@ def evaluate_scored(
     shift = ShiftReport({}, None, []) if in_sample else watch_shift(calibration, scored, adapt)
 
     # The keys are the prefixes of the metrics.
-    compared = {"": calibration.rule, "standard_": calibration.standard().rule}
+    compared = {"": calibration.rule_for(scored.outputs), "standard_": calibration.standard().rule}
     if shift.adapted is not None:
         compared["adapted_"] = shift.adapted.rule
     if online:
         compared["online_"] = _online_rule(calibration, scored, index)
     rhos = _tables.rho_grid(calibration)
-    rules = [*compared.values(), *(calibration.with_rho(rho).rule for rho in rhos)]
+    rules = [*compared.values(), *(calibration.with_rho(rho).rule_for(scored.outputs) for rho in rhos)]
     outcomes = _outcomes(rules, calibration, scored)
     robust, standard = outcomes[:2]
     weights = RowWeights.of(calibration, scored)
@@ -210,12 +215,16 @@ def evaluate_scored(
         metrics[f"{prefix}coverage"] = weights.coverage(outcome)
         metrics[f"{prefix}set_size"] = weights.mean(outcome.size)
     metrics["robust_coverage"] = coverage_after_shift(metrics["coverage"], calibration.rho, calibration.divergence)
+    if scored.weights is not None and scored.weights.any():
+        metrics["weighted_coverage"] = weights.times(scored.weights).coverage(robust)
     metrics["empty_rate"] = weights.mean(robust.empty)
     units = scored.independent_units()
     examples = shard.total if units is None else len(units.unique())
     of_empty_sets = None if in_sample else too_many_empty(calibration, metrics["empty_rate"], examples)
     for message in filter(None, [of_empty_sets, *shift.warnings] if shard.processes.index == 0 else []):
         warnings.warn(message, stacklevel=4)
+    if shard.processes.index == 0:
+        calibration.table.warn_of_unseen(scored.strata, scored.stratum_names)
 
     sizes = [weights.mean(outcome.size) for outcome in outcomes[len(compared) :]]
     tables = {
@@ -231,6 +240,9 @@ def evaluate_scored(
         tables["classes" if calibration.task.has_classes else "targets"] = by_label
     if "classes" in tables:
         metrics["worst_class_coverage"] = min(tables["classes"]["robust"])
+    if scored.strata is not None:
+        tables["strata"] = _tables.stratum_table(scored, robust, standard, weights.of_targets)
+        metrics["worst_stratum_coverage"] = min(tables["strata"]["robust"])
     alpha = calibration.options.alpha
     evaluation = Evaluation(calibration.task.name, shard.total, alpha, calibration.rho, metrics, tables, None)
 

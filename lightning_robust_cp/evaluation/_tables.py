@@ -71,6 +71,19 @@ def label_table(scorer: Scorer, scored: ScoredShard, outcomes: list[Outcome], ru
     )
 
 
+def stratum_table(scored: ScoredShard, robust: Outcome, standard: Outcome, of_targets: Tensor | None) -> Columns:
+    """The coverage and the mean set size of each stratum that has a row whose weight `of_targets` is not 0."""
+    assert scored.strata is not None
+    assert scored.stratum_names is not None
+    counts = slice(None) if of_targets is None else (of_targets > 0).to(scored.strata.device)
+    groups = None if scored.groups is None else scored.groups[counts]
+    table = coverage_table("stratum", scored.strata[counts], robust.covered[counts], standard.covered[counts], groups)
+    for name, outcome in (("robust_size", robust), ("standard_size", standard)):
+        strata, means, _ = coverage_by_kind(scored.strata, outcome.size, scored.groups)
+        table[name] = means[torch.isin(strata, strata.new_tensor(table["stratum"]))].tolist()
+    return {**table, "stratum": [scored.stratum_names[number] for number in table["stratum"]]}
+
+
 def _row_scores(scored: ScoredShard) -> Tensor:
     """For a row with several scores, the largest."""
     if scored.rows is None:
@@ -86,7 +99,8 @@ def hardest_table(calibration: Calibration, scored: ScoredShard, index: Tensor, 
     hardest_first = scores[candidates].argsort(descending=True, stable=True)
     chosen = candidates[hardest_first[:_HARDEST_ROWS]]
     slots, own = (chosen[:, None] == shard.places).nonzero().unbind(1)
-    examples = calibration.scorer.examples(scored.outputs.take(own), scored.noise[own], calibration.rule)
+    outputs = scored.outputs.take(own)
+    examples = calibration.scorer.examples(outputs, scored.noise[own], calibration.rule_for(outputs))
     by_slot = {}
     for part in shard.processes.share(dict(zip(slots.tolist(), examples, strict=True))):
         by_slot.update(part)

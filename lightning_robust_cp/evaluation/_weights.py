@@ -30,6 +30,11 @@ class RowWeights(NamedTuple):
             return cls(masses_of(scored.groups), masses_of(scored.groups, has_target))
         return cls(None, None if has_target.all() else has_target.double())
 
+    def times(self, weights: Tensor) -> "RowWeights":
+        """For coverage, with the user's own `weights` on top."""
+        relative = weights.cpu().double() / float(weights.max())
+        return self._replace(of_targets=relative if self.of_targets is None else relative * self.of_targets)
+
     def mean(self, values: Tensor) -> float:
         return _mean(values, self.of_rows)
 

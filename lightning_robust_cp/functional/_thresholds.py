@@ -14,12 +14,12 @@ from lightning_robust_cp._checks import (
     resolve_divergence,
 )
 from lightning_robust_cp._math.divergences import DivergenceLike
+from lightning_robust_cp._math.pools import Pools
 from lightning_robust_cp._math.quantiles import (
     explain_too_few,
     fewest_samples,
     rho_for_score,
     robust_order,
-    threshold_at,
 )
 
 
@@ -63,7 +63,7 @@ def robust_threshold(
     if order > len(vector):
         needed = fewest_samples(alpha, rho, resolved, confidence)
         warnings.warn(explain_too_few(len(vector), needed, alpha, rho, confidence), stacklevel=2)
-    return threshold_at(vector, None, order / (len(vector) + 1))
+    return Pools(vector).threshold_at(order / (len(vector) + 1))
 
 
 def rho_for_threshold(

@@ -17,6 +17,7 @@ from lightning_robust_cp._tasks.base import Ignored, Task
 from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp._tasks.grouping import with_groups
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
+from lightning_robust_cp._tasks.strata import with_strata_and_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,14 +126,19 @@ class SetMetric(ExactMetric):
         return self._task.check_sets(as_tensor("sets", sets), self.validate_args)
 
     def _read(
-        self, sets: TensorLike, target: TensorLike, embeddings: TensorLike | None = None, groups: object = None
+        self,
+        sets: TensorLike,
+        target: TensorLike,
+        embeddings: TensorLike | None = None,
+        groups: object = None,
+        strata: object = None,
     ) -> tuple[LabelledOutputs, Tensor]:
         """The rows, with the sets as `preds`, and which of them count."""
-        check_tables_agree({}, sets=sets, target=target, embeddings=embeddings, groups=groups)
+        check_tables_agree({}, sets=sets, target=target, embeddings=embeddings, groups=groups, strata=strata)
         outputs = self._task.read_sets(
             self._checked_sets(sets), as_tensor("target", target), embeddings, self.class_dim
         )
-        outputs = with_groups(outputs, groups)
+        outputs = with_strata_and_weights(with_groups(outputs, groups), strata, None)
         ignored = Ignored(self.ignore_index, self.ignore_nan)
         if isinstance(self._task, CellTask):
             outputs = outputs._replace(target=self._task.mark_missing(outputs.target, ignored))

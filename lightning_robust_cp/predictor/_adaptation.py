@@ -12,7 +12,8 @@ from torch import Tensor
 
 from lightning_robust_cp._math.density_ratio import Histogram, matching_weights
 from lightning_robust_cp._math.divergences import NAMED, level_before_shift
-from lightning_robust_cp._math.quantiles import rho_for_score, threshold_at
+from lightning_robust_cp._math.pools import Pools
+from lightning_robust_cp._math.quantiles import rho_for_score
 from lightning_robust_cp.predictor._calibration import Calibration
 
 _FEW_ROWS = 100
@@ -50,10 +51,14 @@ def _reasons_for_caution(outside: float, count: int) -> list[str]:
 
 def why_not_adaptable(calibration: Calibration) -> str | None:
     """The reweighting needs one independent score for each row."""
-    if calibration.groups is None:
+    if calibration.weights is not None:
+        return "`adapt` does not support `weights`, which already say what the shift is. Set rho to a number."
+    if calibration.groups is None and calibration.strata is None:
         return None
     option = "`groups`"
-    if calibration.grouping is None:
+    if calibration.strata is not None:
+        option = "`strata`"
+    elif calibration.grouping is None:
         option = "`per_target`" if calibration.options.per_target else f"`task={calibration.task.name!r}`"
     return f"`adapt` does not support {option}. Set rho to a number, or use `predictor.online()` once labels arrive."
 
@@ -90,7 +95,7 @@ def adapt(calibration: Calibration, deployed: Tensor, residual_rho: float | None
 
     # As in weighted conformal prediction, the new row itself takes a typical weight and counts as missed.
     level_inside = level / (1 - outside) if outside < 1 else math.inf
-    threshold = threshold_at(scores, weights, level_inside, new_mass=concentration)
+    threshold = Pools(scores, weights).threshold_at(level_inside, new_mass=concentration)
     is_reached = bool(threshold <= scores.max())
     if not is_reached and not is_cautious:
         warnings.append(

@@ -10,6 +10,7 @@ from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.scores._registry import describe_score
 
 _FALSE_ALARM_RATE = 0.01
+_NEVER_EMPTY = ("absolute", "normalized", "learned_spread", "upper", "lower")
 _GROWING_SCORES = ("aps", "raps", "saps")
 
 
@@ -19,7 +20,7 @@ def can_miss_by_being_empty(calibration: Calibration) -> bool:
         return False
     if calibration.task.has_classes:
         return calibration.task == CLASSIFICATION
-    return describe_score(calibration.scorer.score)["name"] not in ("absolute", "normalized", "learned_spread")
+    return describe_score(calibration.scorer.score)["name"] not in _NEVER_EMPTY
 
 
 def are_empty(calibration: Calibration, sets: Tensor) -> Tensor:

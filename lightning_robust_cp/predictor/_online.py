@@ -1,6 +1,5 @@
 """Sets that follow a stream, as its labels arrive."""
 
-import math
 from typing import Any
 
 import torch
@@ -9,8 +8,6 @@ from torch import Tensor, nn
 from lightning_robust_cp._checks import TensorLike, as_work_tensor, beside
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.divergences import DivergenceLike
-from lightning_robust_cp._math.groups import GroupedScores, draw_by_mass, masses_of
-from lightning_robust_cp._math.tracking import Tracker
 from lightning_robust_cp._paths import PathLike
 from lightning_robust_cp._table_labels import check_tables_agree
 from lightning_robust_cp.predictor import _files, _storage
@@ -18,73 +15,8 @@ from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._recentering import Recentering, after_learning, corrected, recentering_for
 from lightning_robust_cp.predictor._scored import ScoredShard, score_checked_shard
 from lightning_robust_cp.predictor._storage import StoredState
+from lightning_robust_cp.predictor._trackers import Batch, Trackers
 from lightning_robust_cp.scores._registry import Score
-
-
-class Trackers:
-    """One tracker for all rows, or one for each class where each has its own threshold. It never changes."""
-
-    def __init__(self, calibration: Calibration, trackers: list[Tracker] | None = None) -> None:
-        self.calibration = calibration
-        self.is_by_class = calibration.cutoffs.class_thresholds is not None
-        self.trackers = self._start() if trackers is None else trackers
-        thresholds = [tracker.threshold for tracker in self.trackers]
-        by_class = torch.tensor(thresholds, dtype=torch.float64, device="cpu")
-        self.rule = calibration.rule._replace(threshold=by_class if self.is_by_class else thresholds[0])
-
-    def _start(self) -> list[Tracker]:
-        calibration = self.calibration
-        alpha = calibration.options.alpha
-        can_miss_all = not calibration.options.non_empty
-
-        def start(scores: GroupedScores, threshold: float) -> Tracker:
-            drawn = scores.scores
-            if scores.groups is not None:
-                drawn = drawn[draw_by_mass(masses_of(scores.groups, scores.shares), scores.groups, 0)]
-            return Tracker.start(drawn.double().numpy(), threshold, alpha, can_miss_all)
-
-        by_label = calibration.by_label()
-        thresholds = calibration.cutoffs.class_thresholds
-        if by_label is None or thresholds is None:
-            return [start(calibration.grouped, calibration.threshold)]
-        # A class with too few rows of its own starts from the largest score of any.
-        return [
-            start(scores if threshold < math.inf else calibration.grouped, threshold)
-            for scores, threshold in zip(by_label, thresholds.tolist(), strict=True)
-        ]
-
-    def thresholds_of(self, labels: Tensor | None) -> Tensor:
-        """The threshold that applies to scores with these labels."""
-        thresholds = torch.tensor([tracker.threshold for tracker in self.trackers], dtype=torch.float64, device="cpu")
-        return thresholds[labels] if self.is_by_class and labels is not None else thresholds
-
-    def updated(self, batch: GroupedScores, labels: Tensor | None, issued: Tensor, todays: Tensor) -> "Trackers":
-        """The trackers after a batch. All tensors are on the CPU, and have an entry for each score.
-
-        `issued` and `todays` mark the scores that the sets which were issued, and today's sets, miss.
-        """
-        which = labels if self.is_by_class and labels is not None else torch.zeros_like(issued, dtype=torch.int64)
-        trackers = list(self.trackers)
-        for number in which.unique().tolist():
-            own = batch.take(which == number)
-            missed = torch.stack([issued, todays])[:, which == number].double()
-            scores = own.scores
-            if own.groups is not None:  # a group counts as one label, and one of its scores stands for it
-                masses = masses_of(own.groups, own.shares)
-                missed = missed * masses
-                scores = scores[draw_by_mass(masses, own.groups, trackers[number].updates, draws_each=1)]
-            trackers[number] = trackers[number].updated(
-                scores.double().numpy(), *missed.sum(dim=1).tolist(), labels=float(own.n)
-            )
-        return Trackers(self.calibration, trackers)
-
-
-def _on_cpu(scored: ScoredShard) -> tuple[GroupedScores, Tensor | None]:
-    """The scores, and their labels."""
-    grouped = scored.grouped
-    groups = None if grouped.groups is None else grouped.groups.cpu()
-    labels = None if scored.labels is None else scored.labels.cpu()
-    return GroupedScores(grouped.scores.cpu(), groups, grouped.shares), labels
 
 
 class OnlinePredictor(nn.Module):
@@ -120,15 +52,25 @@ class OnlinePredictor(nn.Module):
     @property
     def threshold(self) -> float | Tensor:
         """Today's threshold. If the predictor has `class_thresholds`, a tensor with one for each class."""
-        threshold = self._trackers.rule.threshold
+        threshold = self._trackers.table.rule.threshold
         return threshold.clone() if isinstance(threshold, Tensor) else threshold
 
-    def forward(self, preds: TensorLike, embeddings: TensorLike | None = None) -> Tensor:
+    @property
+    def stratum_thresholds(self) -> dict[str, float | Tensor] | None:
+        """With strata, today's threshold of each by its name."""
+        return None if self._trackers.table.names is None else self._trackers.table.by_name()
+
+    def forward(
+        self, preds: TensorLike, embeddings: TensorLike | None = None, *, strata: TensorLike | None = None
+    ) -> Tensor:
         """Make today's sets. Arguments, result and errors are those of `RobustPredictor.forward`."""
         calibration = self._calibration
-        outputs = calibration.read_unlabelled(preds, embeddings)
+        table = self._trackers.table
+        calibration.check_takes(strata, None)
+        outputs = calibration.read_unlabelled(preds, embeddings, strata)
+        table.warn_of_unseen(outputs.strata, outputs.stratum_names)
         outputs = outputs._replace(preds=corrected(self._recentering, outputs.preds))
-        return beside(calibration.scorer.sets(outputs, self._trackers.rule), preds)
+        return beside(calibration.scorer.sets(outputs, table.rule_for(outputs.strata)), preds)
 
     @torch.no_grad()
     def update(
@@ -139,6 +81,7 @@ class OnlinePredictor(nn.Module):
         embeddings: TensorLike | None = None,
         *,
         groups: TensorLike | None = None,
+        strata: TensorLike | None = None,
     ) -> None:
         """Learn from labels. They may come late, in any order, and for only a random part of the rows.
 
@@ -149,14 +92,16 @@ class OnlinePredictor(nn.Module):
                 has come between.
             embeddings: Their embeddings, if the score needs them.
             groups: Their groups, as for `calibrate`. Pass all rows of a group in one update.
+            strata: Their strata, if calibration had some. Each follows its own labels, and a new one joins the others.
 
         Raises:
             ValueError: If the shapes do not match, or a value is unusable. The state is then as it was.
         """
         calibration = self._calibration
         scorer = calibration.scorer
+        calibration.check_takes(strata, None)
         outputs, index = calibration.read_labelled(
-            preds, target, embeddings if scorer.needs_embeddings else None, groups
+            preds, target, embeddings if scorer.needs_embeddings else None, groups, strata
         )
         scorer.check(outputs, calibration.logits_inferred)
         if len(index) == 0:
@@ -165,16 +110,17 @@ class OnlinePredictor(nn.Module):
         # A row is scored before its label is learned from.
         moved = outputs._replace(preds=corrected(self._recentering, outputs.preds))
         scored = score_checked_shard(scorer, moved, shard, scorer.noise_from_content(moved.preds))
+        rule = self._trackers.table.rule_for(outputs.strata)
         if scored.rows is not None:
-            todays = scorer.covered_cells(scored.outputs, self._trackers.rule)[scored.rows, scored.labels]
+            todays = scorer.covered_cells(scored.outputs, rule)[scored.rows, scored.labels]
         else:
-            todays = scorer.outcomes(scored.outputs, scored.noise, scored.scores, [self._trackers.rule])[0].covered
+            todays = scorer.outcomes(scored.outputs, scored.noise, scored.scores, [rule])[0].covered
         issued = todays
         if sets is not None:
             check_tables_agree(calibration.column_labels, preds=preds, target=target, sets=sets)
             issued = self._covered_by(as_work_tensor("sets", sets), as_work_tensor("target", target), scored, index)
         if len(scored.scores):
-            trackers = self._trackers.updated(*_on_cpu(scored), ~issued.cpu(), ~todays.cpu())
+            trackers = self._trackers.updated(Batch.of(scored, calibration), ~issued.cpu(), ~todays.cpu())
             if self._recentering is not None:
                 self._recentering = after_learning(self._recentering, outputs.preds, outputs.target)
             self._trackers = trackers
@@ -234,7 +180,7 @@ class OnlinePredictor(nn.Module):
 
     def _own_state(self) -> StoredState:
         recentering = None if self._recentering is None else self._recentering.state
-        return {"online": [tracker.to_state() for tracker in self._trackers.trackers], "recentering": recentering}
+        return {**self._trackers.to_state(), "recentering": recentering}
 
     def __getstate__(self) -> dict[str, Any]:
         pickled = _storage.to_pickled(self._calibration)
@@ -247,7 +193,7 @@ class OnlinePredictor(nn.Module):
 
 
 def start_online(calibration: Calibration, recenter: bool) -> OnlinePredictor:
-    online = OnlinePredictor(Trackers(calibration))
+    online = OnlinePredictor(Trackers.start(calibration))
     online._recentering = recentering_for(calibration.scorer) if recenter else None
     return online
 
@@ -259,26 +205,7 @@ def restore_online(
     kind: type[OnlinePredictor] = OnlinePredictor,
 ) -> OnlinePredictor:
     calibration = _storage.from_state(state, score, divergence)
-    online = kind(Trackers(calibration, [Tracker.from_state(tracker) for tracker in state["online"]]))
+    online = kind(Trackers.from_state(calibration, state))
     if state.get("recentering") is not None:
         online._recentering = recentering_for(calibration.scorer, state["recentering"])
     return online
-
-
-def replay(calibration: Calibration, scored: ScoredShard, is_sure: Tensor, batch_of_row: Tensor) -> Tensor:
-    """The thresholds (batches, trackers) that a stream would get, if each batch's labels came right after it.
-
-    `is_sure` marks the scores that are covered at any threshold, as in a set that is never empty.
-    """
-    trackers = Trackers(calibration)
-    scores, labels = _on_cpu(scored)
-    batch_of_score = batch_of_row if scored.rows is None else batch_of_row[scored.rows.cpu()]
-    sizes = batch_of_score.bincount(minlength=int(batch_of_row.max()) + 1).tolist()
-    thresholds = []
-    for index in batch_of_score.argsort(stable=True).split(sizes):
-        thresholds.append(trackers.thresholds_of(None))
-        batch = scores.take(index)
-        batch_labels = None if labels is None else labels[index]
-        is_missed = (batch.scores > trackers.thresholds_of(batch_labels)) & ~is_sure[index]
-        trackers = trackers.updated(batch, batch_labels, is_missed, is_missed)
-    return torch.stack(thresholds)

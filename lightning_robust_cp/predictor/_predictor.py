@@ -5,13 +5,14 @@ from typing import Any, cast
 
 from torch import Tensor, nn
 
-from lightning_robust_cp._checks import TensorLike, beside, check_flag, check_non_negative
+from lightning_robust_cp._checks import TensorLike, as_work_tensor, beside, check_flag, check_non_negative
 from lightning_robust_cp._math.divergences import DivergenceLike
 from lightning_robust_cp._math.tracing import is_traced
 from lightning_robust_cp._old_pickles import upgrade_attributes
 from lightning_robust_cp._paths import PathLike
 from lightning_robust_cp._tasks import TaskName
-from lightning_robust_cp.predictor import _adaptation, _files, _storage
+from lightning_robust_cp._tasks.strata import check_weights
+from lightning_robust_cp.predictor import _adaptation, _files, _p_values, _storage
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._familiarity import UNFAMILIAR
 from lightning_robust_cp.predictor._infinite import why_infinite
@@ -48,11 +49,14 @@ class RobustPredictor(nn.Module):
 
     def _use(self, calibration: Calibration) -> None:
         self.calibration = calibration
-        self._rule = calibration.rule  # computed now, because a traced `forward` must find plain numbers
+        self._table = calibration.table  # computed now, because a traced `forward` must find plain numbers
 
     @property
     def threshold(self) -> float:
-        """The largest score that a set admits, unless there are `class_thresholds`."""
+        """The largest score that a set admits, unless there are `class_thresholds`.
+
+        With strata it is that of a stratum that was never seen, and with weights that of a row without one.
+        """
         return self.calibration.threshold
 
     @property
@@ -63,8 +67,13 @@ class RobustPredictor(nn.Module):
     @property
     def class_thresholds(self) -> Tensor | None:
         """With `per_class=True`, the threshold of each class. With `per_target=True`, that of each target."""
-        thresholds = self.calibration.cutoffs.class_thresholds
-        return None if thresholds is None else thresholds.clone()
+        thresholds = self._table.rule.threshold
+        return thresholds.clone() if isinstance(thresholds, Tensor) else None
+
+    @property
+    def stratum_thresholds(self) -> dict[str, float | Tensor] | None:
+        """With `strata`, the threshold of each by its name. With `per_class` or `per_target`, a tensor of them."""
+        return None if self._table.names is None else self._table.by_name()
 
     @property
     def rho(self) -> float:
@@ -86,12 +95,21 @@ class RobustPredictor(nn.Module):
         """The score of each calibration row. With several labels or `per_target`, that of each label or target."""
         return self.calibration.scores.clone()
 
-    def forward(self, preds: TensorLike, embeddings: TensorLike | None = None) -> Tensor:
+    def forward(
+        self,
+        preds: TensorLike,
+        embeddings: TensorLike | None = None,
+        *,
+        strata: TensorLike | None = None,
+        weights: TensorLike | None = None,
+    ) -> Tensor:
         """Make a prediction set for each row.
 
         Args:
             preds: The model's outputs, on the scale and with the columns that were calibrated.
             embeddings: Their embeddings (n, d). Only the score `"learned_spread"` needs them.
+            strata: Their strata, if calibration had some. One that it never saw gets `threshold`, with a warning.
+            weights: Their weights, if calibration had some. By default its largest stands in.
 
         Returns:
             Booleans (n, classes), or for regression the lower and upper bounds (n, 2). Per-token and per-pixel
@@ -100,14 +118,70 @@ class RobustPredictor(nn.Module):
             `ignore_nan`, a prediction that is NaN gets NaN bounds.
 
         Raises:
-            ValueError: If `preds` has other columns than in calibration, holds NaN, or is on another scale.
+            ValueError: If `preds` has other columns than in calibration, holds NaN, or is on another scale. Also
+                if `strata` are needed and missing.
         """
-        if type(preds) is Tensor and not is_traced() and preds.is_cpu and 0 < preds.numel() <= _MOST_QUICK_ENTRIES:
-            sets = self.calibration.scorer.quick_sets(preds, self._rule)
+        calibration = self.calibration
+        calibration.check_takes(strata, weights)
+        is_plain = strata is None and weights is None and type(preds) is Tensor and not is_traced()
+        if is_plain and isinstance(preds, Tensor) and preds.is_cpu and 0 < preds.numel() <= _MOST_QUICK_ENTRIES:
+            sets = calibration.scorer.quick_sets(preds, self._table.rule)
             if sets is not None:
                 return sets
-        outputs = self.calibration.read_unlabelled(preds, embeddings)
-        return beside(self.calibration.scorer.sets(outputs, self._rule), preds)
+        outputs = calibration.read_unlabelled(preds, embeddings, strata, weights)
+        self._table.warn_of_unseen(outputs.strata, outputs.stratum_names)
+        rule = self._table.rule_for(outputs.strata) if weights is None else calibration.rule_for(outputs)
+        return beside(calibration.scorer.sets(outputs, rule), preds)
+
+    def p_values(
+        self,
+        preds: TensorLike,
+        target: TensorLike | None = None,
+        embeddings: TensorLike | None = None,
+        *,
+        strata: TensorLike | None = None,
+        weights: TensorLike | None = None,
+    ) -> Tensor:
+        """Compute p-values that withstand rho: a label is in the set at any alpha exactly if its p-value exceeds it.
+
+        Args:
+            preds: The model's outputs.
+            target: The labels or values to test. By default all labels are, which regression cannot do.
+            embeddings: As for `forward`.
+            strata: As for `forward`.
+            weights: As for `forward`.
+
+        Returns:
+            Float64 in the shape of the sets. With `target`, one for each row (n,), or with `per_target` (n, k). An
+            ignored target gets NaN.
+
+        Raises:
+            ValueError: As `forward` does. Also with `confidence` or `non_empty`.
+
+        Examples:
+            >>> import torch
+            >>> from lightning_robust_cp import calibrate
+            >>> predictor = calibrate(torch.zeros(99), torch.arange(1.0, 100.0), rho=0)
+            >>> predictor.p_values(torch.zeros(2), torch.tensor([50.5, 200.0])).tolist()
+            [0.5, 0.01]
+        """
+        calibration = self.calibration
+        scorer = calibration.scorer
+        _p_values.check_has_p_values(calibration, target is not None)
+        calibration.check_takes(strata, weights)
+        if target is None:
+            given = calibration.read_unlabelled(preds, embeddings, strata, weights)
+            self._table.warn_of_unseen(given.strata, given.stratum_names)
+            found = _p_values.of_all_labels(calibration, given)
+        else:
+            embeddings = embeddings if scorer.needs_embeddings else None
+            counted, index = calibration.read_labelled(preds, target, embeddings, None, strata, weights)
+            scorer.check(counted, calibration.logits_inferred)
+            check_weights(counted.weights)
+            self._table.warn_of_unseen(counted.strata, counted.stratum_names)
+            given = scorer.read(as_work_tensor("preds", preds), calibration.class_dim)
+            found = _p_values.of_targets(calibration, given, counted, index)
+        return beside(found, preds)
 
     def scores(self, preds: TensorLike, target: TensorLike, embeddings: TensorLike | None = None) -> Tensor:
         """Score labelled rows, as `coverage_sensitivity` needs.
@@ -154,7 +228,7 @@ class RobustPredictor(nn.Module):
 
         Raises:
             ValueError: If `preds` is empty or unusable, or embeddings are needed and missing. Also with groups,
-                several labels, or `per_target`.
+                strata, weights, several labels, or `per_target`.
         """
         refusal = _adaptation.why_not_adaptable(self.calibration)
         if refusal is not None:
@@ -183,7 +257,8 @@ class RobustPredictor(nn.Module):
             An `OnlinePredictor` that starts from this threshold. This predictor stays as it is.
 
         Raises:
-            ValueError: If `recenter` is asked of several labels, or of a regression score of your own.
+            ValueError: If `recenter` is asked of several labels, or of a regression score of your own. Also if the
+                calibration has weights.
         """
         return start_online(self.calibration, check_flag("recenter", recenter))
 
@@ -225,7 +300,7 @@ class RobustPredictor(nn.Module):
             true_rho: The size of the shift that happens.
 
         Returns:
-            A lower bound. With `per_class`, that of the worst class.
+            A lower bound. With `per_class` or strata, that of the worst class or stratum.
 
         Raises:
             ValueError: If `true_rho` is negative.
@@ -279,7 +354,7 @@ class RobustPredictor(nn.Module):
         self._use(_storage.from_state(state, self.calibration.scorer.score, self.calibration.divergence))
 
     def __getstate__(self) -> dict[str, Any]:
-        attributes = {name: value for name, value in super().__getstate__().items() if name != "_rule"}
+        attributes = {name: value for name, value in super().__getstate__().items() if name != "_table"}
         return {**attributes, "calibration": _storage.to_pickled(self.calibration)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,5 +1,6 @@
 """Labelled rows with their scores: what calibration, evaluation and online updates all start from."""
 
+from collections import ChainMap
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,9 +11,11 @@ from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.directions import Direction
 from lightning_robust_cp._math.groups import GroupedScores, first_half_of, lowest_of_each
 from lightning_robust_cp._math.indexed_rows import for_each_row
+from lightning_robust_cp._math.numerics import to_exact
 from lightning_robust_cp._math.random import Stream, hashed
 from lightning_robust_cp._tasks.base import ScoredRows, Scorer
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
+from lightning_robust_cp._tasks.strata import StratumNames, check_weights, names_of
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,8 @@ class ScoredShard:
         rows: The row of each score, where the task scores cells.
         difficulty: How hard the model finds each row.
         groups: The group of each row, numbered from 0, if the user gave groups.
+        strata: The number of each row's stratum, if the user gave strata. `stratum_names` has all that occur.
+        weights: The weight of each row, if the user gave weights.
         projection: Each row's place along the worst direction.
     """
 
@@ -37,6 +42,9 @@ class ScoredShard:
     rows: Tensor | None
     difficulty: Tensor | None
     groups: Tensor | None
+    strata: Tensor | None
+    stratum_names: StratumNames | None
+    weights: Tensor | None
     projection: Tensor | None = None
 
     @property
@@ -51,6 +59,9 @@ class ScoredShard:
         rows = self.rows.cpu()
         shares = 1 / rows.bincount().double()[rows]
         return GroupedScores(self.scores, rows if self.groups is None else self.groups.cpu()[rows], shares)
+
+    def for_each_score(self, of_rows: Tensor | None) -> Tensor | None:
+        return of_rows if of_rows is None or self.rows is None else of_rows[self.rows]
 
     def first_half(self, seed: int) -> Tensor:
         """A mask of half of the rows, which splits no group."""
@@ -108,8 +119,16 @@ def score_shard(
 
 def score_checked_shard(scorer: Scorer, outputs: LabelledOutputs, shard: RowShard, noise: Tensor) -> ScoredShard:
     with shard.processes.failing_together():
+        check_weights(outputs.weights)
         outputs = scorer.with_scale(outputs)
         own = scorer.scores(outputs, noise)
     found = _gathered(own, shard)
     groups = None if outputs.groups is None else _numbered_by_first_row(shard.gather(outputs.groups))
-    return ScoredShard(outputs, shard, noise, own, found.scores, found.labels, found.rows, found.difficulty, groups)
+    strata = None
+    names = None
+    if outputs.strata is not None:
+        strata = shard.gather(outputs.strata)
+        names = names_of(strata, dict(ChainMap(*shard.processes.share(outputs.stratum_names or {}))))
+    weights = None if outputs.weights is None else shard.gather(to_exact(outputs.weights))
+    of_all = (found.scores, found.labels, found.rows, found.difficulty, groups, strata, names, weights)
+    return ScoredShard(outputs, shard, noise, own, *of_all)

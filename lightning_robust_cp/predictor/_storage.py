@@ -36,6 +36,9 @@ _PLAIN_FIELDS = (
     "class_dim",
     "logits_inferred",
     "column_labels",
+    "strata",
+    "stratum_names",
+    "weights",
 )
 
 
@@ -61,6 +64,7 @@ def to_state(calibration: Calibration) -> StoredState:
         **calibration.options.as_dict(),
         "rank": calibration.cutoffs.order,
         "class_thresholds": calibration.cutoffs.class_thresholds,
+        "levels": calibration.cutoffs.levels,
         "task": scorer.task.name,
         "score": describe_score(scorer.score),
         "columns": scorer.columns,
@@ -97,7 +101,11 @@ def _migrated(state: StoredState) -> StoredState:
             "learned": {},
         }
     if state["version"] < 3:
-        state = {**state, "is_sampled": None, "column_labels": {}}
+        state = {
+            **state,
+            **dict.fromkeys(("is_sampled", "strata", "stratum_names", "weights", "levels")),
+            "column_labels": {},
+        }
     return state
 
 
@@ -105,7 +113,7 @@ def _with_too_few_groups_mended(calibration: Calibration) -> Calibration:
     """Version 2 stored one of the smallest scores as the threshold of a class or target with too few groups."""
     if calibration.groups is None:
         return calibration
-    order, stored = calibration.cutoffs
+    order, stored, _ = calibration.cutoffs
     is_changed = order > calibration.grouped.n
     if stored is not None and calibration.grouping is not None:
         fresh = replace(calibration, stored_cutoffs=None)
@@ -169,7 +177,7 @@ def from_state(state: StoredState, score: Score | None, divergence: DivergenceLi
             options=SetOptions(**{field.name: state[field.name] for field in fields(SetOptions)}),
             divergence=_stored_divergence(state["divergence"], divergence),
             direction=None if state["direction"] is None else Direction(**state["direction"]),
-            stored_cutoffs=Cutoffs(state["rank"], state["class_thresholds"]),
+            stored_cutoffs=Cutoffs(state["rank"], state["class_thresholds"], state["levels"]),
         )
     except (KeyError, TypeError) as error:
         raise ValueError(f"The stored calibration is incomplete ({error!r}). Calibrate and save it again.") from error

@@ -40,7 +40,7 @@ p { max-width: 46rem; } .quiet, figcaption { color: var(--quiet); font-size: .9r
 th, td { text-align: left; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid var(--line); }
 summary { cursor: pointer; margin-top: 1rem; font-weight: 600; }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 2rem; }
-figure { margin: 0; } img { width: 100%; }
+figure { margin: 0; } figure.strata { grid-column: 1 / -1; } img { width: 100%; }
 """
 
 _INTRODUCTION = (
@@ -67,6 +67,7 @@ _CAPTIONS = {
     "alarms": "The first alarm is raised when the shift in the outputs exceeds rho by more than chance.",
     "set_sizes": "Large sets mark inputs that the model is unsure about. An empty set means that no answer fits.",
     "class_coverage": "The promise is for the average. A single class or target can fall below it.",
+    "strata": "Coverage and size in each stratum. Standard sets have one threshold for all.",
     "coverage_history": "Coverage on the calibration rows after each validation epoch.",
     "set_size_history": "Set size after each validation epoch. At equal coverage, smaller is better.",
 }
@@ -77,6 +78,10 @@ def _guaranteed(calibration: Calibration) -> str:
     promise = calibration.scorer.promise.format(level=f"{100 * (1 - options.alpha):.4g}%")
     if options.per_class:
         promise += " of each class"
+    if calibration.strata is not None:
+        promise += " in each stratum that calibration saw"
+    if calibration.weights is not None:
+        promise += " from the reweighted distribution"
     units = "rows"
     if calibration.grouping is not None:
         promise += " from new groups, when each group counts once"
@@ -133,9 +138,8 @@ def _without_own_code(stored: StoredState) -> Calibration:
 def _figure(name: str, picture: bytes) -> str:
     source = base64.b64encode(picture).decode()
     caption = escape(_CAPTIONS[name])
-    return (
-        f'<figure><img alt="{caption}" src="data:image/png;base64,{source}"><figcaption>{caption}</figcaption></figure>'
-    )
+    image = f'<img alt="{caption}" src="data:image/png;base64,{source}">'
+    return f'<figure class="{name}">{image}<figcaption>{caption}</figcaption></figure>'
 
 
 def _paragraph(text: str, lead: str = "") -> str:
@@ -159,6 +163,7 @@ def _stage(evaluation: Evaluation, history: list[dict[str, float]], names: list[
         _paragraph(further) if further else "",
         f'<div class="figures">{"".join(_figure(*entry) for entry in drawn.items())}</div>',
         _table(_tables.class_coverage(evaluation, names), "The lowest coverage, by name"),
+        _table(_tables.stratum_coverage(evaluation), "The strata with the lowest coverage"),
         _table(_tables.hardest_examples(evaluation, names), "The hardest examples in the worst slab"),
     ]
     return "".join(parts)

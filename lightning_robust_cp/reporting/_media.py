@@ -61,10 +61,14 @@ def pictures(
     if len(history) > 1:
         for metric in ("coverage", "set_size"):
             draws[f"{metric}_history"] = partial(_plots.plot_history, history, metric=metric)
-    return {
+    drawn = {
         name: png(draw, for_page=for_page, fits_margins=for_page or name == "class_coverage")
         for name, draw in draws.items()
     }
+    if "strata" in evaluation.tables:
+        sides = [partial(_plots.plot_strata, evaluation, of_sizes=of_sizes) for of_sizes in (False, True)]
+        drawn = {"strata": png(*sides, for_page=for_page), **drawn}
+    return drawn
 
 
 def decode(picture: bytes) -> "Image":

@@ -214,6 +214,42 @@ def plot_set_sizes(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
     return _legend(ax)
 
 
+def _shown_names(names: Sequence[object], numbers: Sequence[int]) -> list[str]:
+    """A name that no installed font can show gives way to its number."""
+    lines = map(_plain, names)
+    return [f"#{number}" if font_for(line) is None else line for line, number in zip(lines, numbers, strict=True)]
+
+
+def _by_name(ax: Axes | None, table: Columns, figure: str, kind: str, names: list[str], suffix: str = "") -> Axes:
+    """A pair of points for each line of a table, from its columns with that `suffix`. Of many lines, two curves."""
+    order = np.lexsort((table["standard"], table["robust"]))
+    names = [names[line] for line in order]
+    values = {series: np.array(table[series + suffix])[order] for series in _SERIES}
+    styles = {series: dict(style) for series, style in _SERIES.items()}
+    for series, style in styles.items():
+        if infinite := np.isinf(values[series]).sum():
+            style["label"] += f" ({infinite} infinite)"
+    if len(order) > _MOST_NAMED_CLASSES:
+        worst = f"\nWorst: {', '.join(names[:2])},\n{', '.join(names[2:5])}"
+        worst = "" if suffix or font_for(worst) is None else worst
+        ax = _axes(ax, f"{figure} by {kind}", f"Each {kind}, ranked by its {figure.lower()}{worst}", figure)
+        ax.xaxis.label.set(**font_for(worst) or {})
+        for series, style in styles.items():
+            ax.plot(range(1, len(order) + 1), np.sort(values[series]), **style, markevery=0.1)
+        return ax
+    ax = _axes(ax, f"{figure} by {kind}", kind.capitalize(), figure)
+    ax.vlines(range(len(order)), values["standard"], values["robust"], color="0.75", zorder=1)
+    for series, style in styles.items():
+        ax.plot(values[series], **{**style, "markersize": 6}, linestyle="none")
+    widest = max(len(name) * (1 if name.isascii() else 2) for name in names)
+    upright = len(names) * (widest + 1) > (40 if _is_narrow(ax) else 60)
+    ax.set_xticks(range(len(order)), names, rotation=90 if upright else 0)
+    for tick, name in zip(ax.get_xticklabels(), names, strict=True):
+        tick.set(**font_for(name) or {})
+        tick.set_fontsize(8 if upright else 10)
+    return ax
+
+
 def plot_class_coverage(
     evaluation: Evaluation, ax: Axes | None = None, *, class_names: Sequence[str] | None = None
 ) -> Axes:
@@ -232,31 +268,19 @@ def plot_class_coverage(
     """
     kind = "target" if "targets" in evaluation.tables else "class"
     table = evaluation.tables.get("targets") or _table(evaluation, "classes", "of a classifier, or with `per_target`")
-    order = np.lexsort((table["standard"], table["robust"]))
-    labels = [table["class"][row] for row in order]
-    names = [_plain(label if class_names is None else class_names[label]) for label in labels]
-    # A name that no installed font can show gives way to its number.
-    names = [f"#{label}" if font_for(name) is None else name for label, name in zip(labels, names, strict=True)]
-    if len(order) <= _MOST_NAMED_CLASSES:
-        ax = _axes(ax, f"Coverage by {kind}", kind.capitalize(), "Coverage")
-        coverage = {name: np.array(table[name])[order] for name in _SERIES}
-        ax.vlines(range(len(order)), coverage["standard"], coverage["robust"], color="0.75", zorder=1)
-        for name, style in _SERIES.items():
-            ax.plot(coverage[name], **{**style, "markersize": 6}, linestyle="none")
-        widest = max(len(name) * (1 if name.isascii() else 2) for name in names)
-        upright = len(names) * (widest + 1) > (40 if _is_narrow(ax) else 60)
-        ax.set_xticks(range(len(order)), names, rotation=90 if upright else 0)
-        for tick, name in zip(ax.get_xticklabels(), names, strict=True):
-            tick.set(**font_for(name) or {})
-            tick.set_fontsize(8 if upright else 10)
-    else:
-        worst = f"Worst: {', '.join(names[:2])},\n{', '.join(names[2:5])}"
-        if font_for(worst) is None:
-            worst = f"Worst: {', '.join(f'#{label}' for label in labels[:5])}"
-        ax = _axes(ax, f"Coverage by {kind}", f"Each {kind}, ranked by its coverage\n{worst}", "Coverage")
-        ax.xaxis.label.set(**font_for(worst) or {})
-        for name, style in _SERIES.items():
-            ax.plot(range(1, len(order) + 1), np.sort(table[name]), **style, markevery=0.1)
+    names = [label if class_names is None else class_names[label] for label in table["class"]]
+    ax = _by_name(ax, table, "Coverage", kind, _shown_names(names, table["class"]))
+    _target(ax, evaluation.alpha)
+    return _legend(ax)
+
+
+def plot_strata(evaluation: Evaluation, ax: Axes | None = None, *, of_sizes: bool = False) -> Axes:
+    """Plot the coverage or the mean set size of each stratum, the one that is covered worst first."""
+    table = evaluation.tables["strata"]
+    names = _shown_names(table["stratum"], range(len(table["stratum"])))
+    if of_sizes:
+        return _legend(_by_name(ax, table, f"Mean {_size_name(evaluation)}", "stratum", names, "_size"))
+    ax = _by_name(ax, table, "Coverage", "stratum", names)
     _target(ax, evaluation.alpha)
     return _legend(ax)
 

@@ -65,6 +65,8 @@ def settings(calibration: Calibration) -> dict[str, Cell]:
         **{f"score_{name}": value for name, value in score["options"].items()},
         "seed": calibration.scorer.seed,
         "groups": calibration.grouping,
+        **({} if calibration.stratum_names is None else {"strata": len(calibration.stratum_names)}),
+        **({} if calibration.weights is None else {"weights": True}),
         "calibration_rows": len(calibration.scores),
     }
 
@@ -108,3 +110,16 @@ def class_coverage(evaluation: Evaluation, class_names: Sequence[str] | None) ->
         name = label if class_names is None else class_names[label]
         rows.append([name, table["rows"][place], f"{table['robust'][place]:.3f}", f"{table['standard'][place]:.3f}"])
     return Table(["Class" if "classes" in evaluation.tables else "Target", "Rows", "Robust", "Standard"], rows)
+
+
+def stratum_coverage(evaluation: Evaluation) -> Table | None:
+    """The strata with the lowest coverage, the worst first."""
+    table = evaluation.tables.get("strata")
+    if table is None:
+        return None
+    lines = zip(table["stratum"], table["rows"], table["robust"], table["standard"], table["robust_size"], strict=True)
+    worst = sorted(lines, key=lambda line: line[2])[:_MOST_LISTED_CLASSES]
+    rows: list[list[Cell]] = [
+        [name, n, f"{robust:.3f}", f"{standard:.3f}", size] for name, n, robust, standard, size in worst
+    ]
+    return Table(["Stratum", "Rows", "Robust", "Standard", "Mean size"], rows)

@@ -3,12 +3,16 @@
 import math
 from typing import NamedTuple
 
+from lightning_robust_cp._math.divergences import NAMED
 from lightning_robust_cp.evaluation import Evaluation
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._empty import too_many_empty
 from lightning_robust_cp.predictor._infinite import why_infinite
+from lightning_robust_cp.predictor._threshold_table import first_few
+from lightning_robust_cp.scores._regression import Lower, Upper
 
 _STANDARD_ERRORS = 2
+_FALSE_ALARM_RATE = 0.05  # for all strata together
 
 
 class Verdict(NamedTuple):
@@ -35,6 +39,8 @@ def _size(calibration: Calibration, evaluation: Evaluation | None) -> str:
     metrics = evaluation.metrics
     size = metrics["set_size"]
     standard = f"Standard sets, which allow for no change in the data, have {metrics['standard_set_size']:.3g}."
+    if isinstance(calibration.scorer.score, Upper | Lower):
+        return f"The bound is {size:.3g} from the prediction on average, in the unit of the target. {standard}"
     if not calibration.task.has_classes:
         return f"An interval is {size:.3g} wide on average, in the unit of the target. {standard}"
     answer = f"A set holds {size:.3g} labels on average, and smaller sets are more useful. {standard}"
@@ -56,6 +62,17 @@ def _alarms(test: Evaluation | None) -> tuple[bool, str]:
         return True, " ".join(["Yes.", *raised])
     checked = "outputs and inputs look" if "unfamiliar" in test.metrics else "outputs look"
     return False, f"No. The {checked} as expected. A change in the true answers alone raises no alarm."
+
+
+def _neglected_strata(test: Evaluation, alpha: float) -> list[str]:
+    """Those that fall below the target beyond chance, by Chernoff's bound."""
+    table = test.tables.get("strata", {"stratum": [], "rows": [], "robust": []})
+    surprising = math.log(max(len(table["rows"]), 1) / _FALSE_ALARM_RATE)
+    return [
+        f"{name!r} at {share:.1%}"
+        for share, rows, name in sorted(zip(table["robust"], table["rows"], table["stratum"], strict=True))
+        if share < 1 - alpha and rows * NAMED["kl"].between_coins(share, 1 - alpha) > surprising
+    ]
 
 
 def verdict(calibration: Calibration, own: Evaluation | None, test: Evaluation | None) -> Verdict:
@@ -91,6 +108,11 @@ def verdict(calibration: Calibration, own: Evaluation | None, test: Evaluation |
             advice = "Calibrate on labelled data from the new source, or follow it with `predictor.online()`."
         if found < 1 - alpha and (empty := too_many_empty(calibration, test.metrics["empty_rate"], test.rows)):
             advice = empty
+        if tone != "bad" and (neglected := _neglected_strata(test, alpha)):
+            headline = "Coverage is not met in every stratum of the test data"
+            tone = "bad"
+            coverage = f"Not in every stratum: {first_few(neglected)}. Overall it{figures.removeprefix('It')}"
+            advice = "Calibrate with `strata` on labelled data from the new source, or use `predictor.online()`."
     if (warning := why_infinite(calibration)) is not None:
         headline = "Some or all of the sets say nothing"
         tone = "bad"

@@ -8,13 +8,23 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import custom_name
 from lightning_robust_cp.scores._classification import APS, LAC, NLL, RAPS, SAPS, ClassificationScore, Margin
-from lightning_robust_cp.scores._regression import CQR, Absolute, LearnedSpread, Normalized, RegressionScore
+from lightning_robust_cp.scores._regression import (
+    CQR,
+    Absolute,
+    LearnedSpread,
+    Lower,
+    Normalized,
+    RegressionScore,
+    Upper,
+)
 
-ScoreName = Literal["nll", "lac", "aps", "raps", "saps", "margin", "absolute", "normalized", "cqr", "learned_spread"]
+ScoreName = Literal[
+    "nll", "lac", "aps", "raps", "saps", "margin", "absolute", "normalized", "cqr", "learned_spread", "upper", "lower"
+]
 Score = ClassificationScore | RegressionScore | Callable[[Tensor, Tensor], Tensor]
 
 BY_NAME: dict[str, type] = {
-    kind.__name__.lower(): kind for kind in (NLL, LAC, APS, RAPS, SAPS, Margin, Absolute, Normalized, CQR)
+    kind.__name__.lower(): kind for kind in (NLL, LAC, APS, RAPS, SAPS, Margin, Absolute, Normalized, CQR, Upper, Lower)
 } | {"learned_spread": LearnedSpread}
 
 

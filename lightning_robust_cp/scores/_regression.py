@@ -54,6 +54,26 @@ class Absolute(Band):
 
 
 @dataclass
+class Upper(Band):
+    """`"upper"`: by how much the target exceeds the prediction. Bounds are (-inf, high)."""
+
+    columns = ("prediction",)
+
+    def _band(self, preds: Tensor) -> tuple[Tensor, Tensor, float]:
+        return preds[:, 0] - torch.inf, preds[:, 0], 1.0
+
+
+@dataclass
+class Lower(Band):
+    """`"lower"`: by how much the target falls short of the prediction. Bounds are (low, inf)."""
+
+    columns = ("prediction",)
+
+    def _band(self, preds: Tensor) -> tuple[Tensor, Tensor, float]:
+        return preds[:, 0], preds[:, 0] + torch.inf, 1.0
+
+
+@dataclass
 class LearnedSpread(Absolute):
     """`"learned_spread"`: the absolute residual over a spread that calibration fits to the embeddings."""
 

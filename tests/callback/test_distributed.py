@@ -31,7 +31,7 @@ def results(tmp_path_factory):
             "two samples",
             "regression task",
         ),
-        *("multilabel", "per target", "joint, grouped", "groups"),
+        *("multilabel", "per target", "joint, grouped", "groups", "strata", "weights"),
         *("repeated stream", "no distributed sampler", "sharded stream", "empty rank", "uneven ranks"),
         *("regression, OutOfMemoryError", "regression, NotImplementedError"),
         *("0.01, OutOfMemoryError", "0.01, NotImplementedError"),

@@ -108,7 +108,8 @@ def scenarios(rank, world):
     def run(val=None, model=Model, trainer_options=None, test=None, loses_embeddings=False, **options):
         torch.manual_seed(0)
         options.setdefault("rho", FEW_SPLITS)
-        model, callback = model(), RobustConformalCallback(log_adapted=True, log_online=True, **options)
+        options.setdefault("log_online", True)
+        model, callback = model(), RobustConformalCallback(log_adapted=True, **options)
         runner = trainer(world, callback, **trainer_options or {})
         runner.validate(model, loader(batch_size=size) if val is None else val, verbose=False)
         logged = dict(runner.callback_metrics)
@@ -119,6 +120,9 @@ def scenarios(rank, world):
             "scores": callback.predictor.calibration_scores,
             "logged": {**logged, **runner.callback_metrics},
             "hardest": [] if loses_embeddings else tables["hardest"]["index"],
+            "strata": {
+                name: torch.tensor(value) for name, value in (callback.predictor.stratum_thresholds or {}).items()
+            },
             "sizes": tables["price"]["set_size"],
         }
 
@@ -155,6 +159,11 @@ def scenarios(rank, world):
     ):
         data = DataLoader(TensorDataset(x, target, patient), size)
         yield name, run(data, test=data, target_key=1, **options)
+    # Row 1 is alone in its stratum, whose name only one rank sees.
+    sited = [(*row, "rare" if n == 1 else f"site {n % 3}", 1.0 + n % 5) for n, row in enumerate(rows)]
+    data = DataLoader(sited, size)
+    yield "strata", run(data, test=data, target_key=1, strata_key=2, max_growth=1.1)
+    yield "weights", run(data, test=data, target_key=1, strata_key=2, weight_key=3, log_online=False, max_growth=1.1)
     with mock.patch.object(condenser, "MOST_KEPT_BYTES", 0):
         many_classes = {"model": lambda: Model(nn.Linear(6, 1100)), "rho": 0.01, "score": "aps"}
         yield "condensed", run(**many_classes)
@@ -181,11 +190,13 @@ def scenarios(rank, world):
 
     def measure(part):
         metrics = MetricCollection([RobustCoverage(0.01), SetSize(), WorstSlabCoverage(0.2, 50)])
-        monitor = ShiftMonitor(predictor)
+        monitor, by_stratum = ShiftMonitor(predictor), RobustCoverage()
         if len(labels[part]):
             metrics.update(predictor(logits[part]), labels[part], embeddings=embeddings[part])
             monitor.update(logits[part] / 3, embeddings[part] + 1)
-        return {**metrics.compute(), "shift": monitor.compute(), "alarms": (monitor.exceeded(), monitor.unfamiliar())}
+            by_stratum.update(predictor(logits[part]), labels[part], strata=(torch.arange(301) % 4)[part])
+        found = {**metrics.compute(), "by stratum": by_stratum.compute()}
+        return {**found, "shift": monitor.compute(), "alarms": (monitor.exceeded(), monitor.unfamiliar())}
 
     yield "metrics", measure(slice(rank, None, world))
     yield "metrics with an empty rank", measure(slice(0 if rank else None))

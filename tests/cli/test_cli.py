@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import sys
 from pathlib import Path
 
@@ -38,7 +39,7 @@ def test_the_complete_config_fits_validates_tests_predicts_and_reports(command, 
     assert RobustPredictor.load("runs/digits/best.ckpt").alpha == 0.2
     for stage in ("validate", "test", "predict"):
         command(stage, *config, "--ckpt_path=runs/digits/best.ckpt")
-    assert "robust_cp/test/adapted_coverage" in capsys.readouterr().out
+    assert re.search(r"adapted +[01]\.\d{3}", capsys.readouterr().out)
     assert len(next(Path().rglob("prediction_sets.csv")).read_text().splitlines()) == 501
     command("report", "runs/digits/best.ckpt")
     assert "at least 80% of new examples" in Path("runs/digits/best.html").read_text()
@@ -91,7 +92,7 @@ def callback_of(cli):
 def test_the_fragment_adds_the_callback_to_a_users_cli(kind, model):
     cli = users_cli("--config", CONFIGS / "callback.yaml", "--trainer.callbacks.alpha=0.2", kind=kind, model=model)
     cli.trainer.validate(cli.model, loader(), verbose=False)
-    assert_calibrated_for(callback_of(cli).predictor, cli.model, alpha=0.2)
+    assert_calibrated_for(callback_of(cli).predictor, cli.model, alpha=0.2, score="aps", max_growth=2)
 
 
 def test_the_fragment_replaces_the_commands_own_callback(command):

@@ -174,3 +174,9 @@ def test_version_3_gives_the_sets_and_alarms_that_it_gave_when_it_was_written():
 def test_a_version_3_stream_keeps_its_correction():
     preds, sets = V3_EXPECTED["v3_online.pt"]
     torch.testing.assert_close(OnlinePredictor.load(FIXTURES / "v3_online.pt")(preds), sets)
+
+
+@pytest.mark.parametrize("name", ["v3_strata.pt", "v3_online_strata.pt"])
+def test_version_3_keeps_strata_and_weights(name):
+    preds, per_row, sets = V3_EXPECTED[name]
+    assert torch.equal(RobustPredictor.load(FIXTURES / name)(preds, **per_row), sets)

@@ -89,3 +89,35 @@ def test_bits_by_arithmetic_are_the_bits():
     edges = torch.tensor([0.0, -0.0, 1, 2, -0.5, 2**-126, 2**-149, 1 - 2**-24, 3.4028235e38, math.inf, -math.inf])
     values = torch.cat([values[~values.isnan()], edges])
     assert torch.equal(_bits_by_arithmetic(values), values.view(torch.int32).long())
+
+
+class ByStratum(nn.Module):
+    def __init__(self, *predictors):
+        super().__init__()
+        self.predictors = nn.ModuleList(predictors)
+
+    def forward(self, logits, strata):
+        classes, bounds = self.predictors
+        return classes(logits, strata=strata), bounds(logits[:, 0], strata=strata)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_onnxruntime_gives_each_stratum_its_sets_and_one_sided_bounds():
+    logits, labels, embeddings = classification(classes=4)
+    strata = torch.tensor([2**40, -3, 5])[torch.arange(600) % 3]
+    model = ByStratum(
+        calibrate(logits, labels, rho=0.01, score="aps", max_growth=2, strata=strata),
+        calibrate(logits[:, 0], embeddings[:, 0], rho=0.01, score="upper", strata=strata),
+    ).eval()
+    rows = {0: torch.export.Dim.DYNAMIC}
+    torch.onnx.export(model, (logits[:8], strata[:8]), "sets.onnx", dynamic_shapes=(rows, rows), dynamo=True)
+    strata[::7] = 99  # never seen
+    found = onnxruntime.InferenceSession("sets.onnx").run(None, {"logits": logits.numpy(), "strata": strata.numpy()})
+    assert all(map(torch.equal, map(torch.from_numpy, found), model(logits, strata)))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_graph_refuses_numbers_for_strata_that_have_names():
+    predictor = calibrate(torch.zeros(20), torch.randn(20), rho=0, strata=["a", "b"] * 10)
+    with pytest.raises(ValueError, match="Calibrate with integer ids"):
+        torch.jit.trace(lambda strata: predictor(torch.zeros(2), strata=strata), torch.arange(2))

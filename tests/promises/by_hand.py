@@ -1,5 +1,6 @@
 """What each promise means, in plain loops that share no code with the library."""
 
+import itertools
 import math
 from collections import defaultdict
 from statistics import fmean
@@ -42,28 +43,43 @@ def hits(setup, sets, target):
     return [bool(is_inside[row] if column is None else is_inside[row, column]) for row, column in claims(setup, target)]
 
 
-def by_promise(setup, data, values, pooled=False):
-    """The claims' `values` as {unit: {row: [value]}}, once for each class or target that has a promise of its own."""
-    are_separate = (setup.per_class or setup.per_target) and not pooled
-    promises = [defaultdict(lambda: defaultdict(list)) for _ in range(LABELS if are_separate else 1)]
-    units = data.units.tolist()
+def strata_of(setup, data):
+    """Those with a row that counts, in order."""
+    counts = ~data.target.isnan().reshape(len(data.target), -1).all(dim=1)
+    return sorted(set(data.strata[counts].tolist()))
+
+
+def by_promise(setup, data, values, by_label=True, by_stratum=True):
+    """The claims' `values` as {unit: {row: [value]}}, once for each stratum and label with a promise of its own."""
+    labels = range(LABELS if (setup.per_class or setup.per_target) and by_label else 1)
+    strata = strata_of(setup, data) if by_stratum else [0]
+    promises = {key: defaultdict(lambda: defaultdict(list)) for key in itertools.product(strata, labels)}
+    units, stratum_of = data.units.tolist(), (data.strata * by_stratum).tolist()
     for (row, column), value in zip(claims(setup, data.target), values, strict=True):
         label = int(data.target[row]) if setup.per_class else column
-        promises[label if are_separate else 0][units[row]][row].append(value)
-    return promises
+        promises[stratum_of[row], label if len(labels) > 1 else 0][units[row]][row].append(value)
+    return list(promises.values())
 
 
-def covered_units(promise, is_covered=bool):
-    """Each unit counts once, each of its rows alike, and each claim of a row alike."""
-    return sum(fmean(fmean(map(is_covered, values)) for values in rows.values()) for rows in promise.values())
+def weights_of_units(data):
+    return dict(zip(data.units.tolist(), data.weights.tolist(), strict=True))
 
 
-def threshold(promise, rho, confidence):
-    """The first score that covers enough units."""
-    needed = needed_units(len(promise), rho, confidence)
+def covered_units(promise, is_covered=bool, weights=None):
+    """Each unit counts once or by its weight, each of its rows alike, and each claim of a row alike."""
+    return sum(
+        fmean(fmean(map(is_covered, values)) for values in rows.values()) * (1 if weights is None else weights[unit])
+        for unit, rows in promise.items()
+    )
+
+
+def threshold(promise, rho, confidence, weights=None, new_weight=1):
+    """The first score that covers enough units. Their weights count in multiples of the new unit's."""
+    masses = {unit: 1 if weights is None else weights[unit] / new_weight for unit in promise}
+    needed = needed_units(sum(masses.values()), rho, confidence)
     weighted = sorted(
-        (score, 1 / len(rows) / len(scores))
-        for rows in promise.values()
+        (score, masses[unit] / len(rows) / len(scores))
+        for unit, rows in promise.items()
         for scores in rows.values()
         for score in scores
     )
@@ -76,11 +92,17 @@ def threshold(promise, rho, confidence):
 
 
 def thresholds_of(predictor):
-    own = predictor.class_thresholds
-    return [predictor.threshold] if own is None else own.tolist()
+    """In the order of `by_promise`."""
+    own = predictor.threshold if predictor.class_thresholds is None else predictor.class_thresholds
+    lines = (predictor.stratum_thresholds or {"": own}).values()
+    return [value for line in lines for value in torch.as_tensor(line, dtype=torch.float64).flatten().tolist()]
 
 
-def sets_of(predictor, data):
+def usable_preds(predictor, data):
     """Only intervals can be NaN, so a class or label without a prediction gets a stand-in."""
-    preds = data.preds if predictor.task == "regression" else torch.nan_to_num(data.preds, -1000)
-    return predictor(preds, data.embeddings)
+    return data.preds if predictor.task == "regression" else torch.nan_to_num(data.preds, -1000)
+
+
+def sets_of(predictor, data, weights=None):
+    strata = None if predictor.stratum_thresholds is None else data.strata
+    return predictor(usable_preds(predictor, data), data.embeddings, strata=strata, weights=weights)

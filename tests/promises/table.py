@@ -23,7 +23,7 @@ CLASS_SCORES = {
     "saps": scores.SAPS(randomized=False),
     "random aps": "aps",
 }
-INTERVAL_SCORES = {name: name for name in ("absolute", "normalized", "cqr", "learned_spread")}
+INTERVAL_SCORES = {name: name for name in ("absolute", "normalized", "cqr", "learned_spread", "upper", "lower")}
 SCORES = {**CLASS_SCORES, **INTERVAL_SCORES}
 RHOS = {"0": 0.0, "fixed": 0.02, "estimated": shift.RegressionDirection(splits=2)}
 DTYPES = {"float32": torch.float32, "float64": torch.float64, "bfloat16": torch.bfloat16}
@@ -66,6 +66,8 @@ class Data(NamedTuple):
     target: torch.Tensor
     embeddings: torch.Tensor
     units: torch.Tensor
+    strata: torch.Tensor  # all 0 in a cell without
+    weights: torch.Tensor  # all 1 in a cell without
 
     def take(self, rows):
         return Data(*(values[rows] for values in self))
@@ -81,6 +83,8 @@ class Cell(NamedTuple):
     dtype: str
     non_empty: bool
     max_growth: float | None
+    stratified: bool
+    weighted: bool
 
     @property
     def options(self):
@@ -91,8 +95,11 @@ class Cell(NamedTuple):
     def groups(self, data):
         return data.units if self.grouped else None
 
+    def per_row(self, data):
+        return {"strata": data.strata if self.stratified else None, "weights": data.weights if self.weighted else None}
+
     def calibrate(self, data, **changes):
-        return calibrate(*data[:3], **{**self.options, "groups": self.groups(data), **changes})
+        return calibrate(*data[:3], **{**self.options, **self.per_row(data), "groups": self.groups(data), **changes})
 
     def __str__(self):
         return ", ".join([str(self.setup), *(f"{name}={getattr(self, name)}" for name in self._fields[1:])])
@@ -107,14 +114,15 @@ SERVED = [setup for setup in SETUPS if setup.refusal is None]
 
 
 def _cells():
-    """Every set-up meets every way to count its data. The other axes are dealt out at random."""
+    """Every set-up meets every amount of data, with and without groups and strata. The rest is dealt out at random."""
     dealer = random.Random(0)
     for setup in SERVED:
-        counting = list(itertools.product(NO_YES, (None, 0.8), NO_YES, UNITS))
-        others = list(itertools.product(RHOS, DTYPES, NO_YES, (None, 1.2)))
+        rules = [(None, False), (None, True), (0.8, False)]  # `confidence` and weights are refused together
+        others = list(itertools.product(rules, NO_YES, RHOS, DTYPES, NO_YES, (None, 1.2)))
         dealer.shuffle(others)
-        dealer.shuffle(counting)
-        yield from (Cell(setup, *first, *second) for first, second in zip(counting, others, strict=False))
+        for (grouped, stratified, units), other in zip(itertools.product(NO_YES, NO_YES, UNITS), others, strict=False):
+            (confidence, weighted), missing, *rest = other
+            yield Cell(setup, grouped, confidence, missing, units, *rest, stratified, weighted)
 
 
 CELLS = list(_cells())
@@ -149,4 +157,7 @@ def data_of(cell, part="calibration"):
         target[chance < 0.2] = math.nan
         preds[chance < 0.1] = math.nan
     embeddings = torch.cat([hardness, torch.randn(len(units), 1, generator=generator)], dim=1)
-    return Data(preds.to(DTYPES[cell.dtype]), target, embeddings, units)
+    is_rare = torch.rand(len(units), generator=generator) < 0.3  # so a group may be in both strata
+    weights = torch.tensor([0, 0.5, 1, 1, 1.7, 3])[torch.randint(6, (cell.units,), generator=generator)]
+    per_row = (7 - 4 * is_rare) * cell.stratified, weights[units] ** cell.weighted
+    return Data(preds.to(DTYPES[cell.dtype]), target, embeddings, units, *per_row)

@@ -62,7 +62,7 @@ def entry(container: object, key: BatchKey) -> object:
     return None
 
 
-def _nested_entry(batch: object, key: BatchKey) -> object:
+def nested_entry(batch: object, key: BatchKey) -> object:
     """The entry at a key, or at dotted keys such as `"source.1"`. A command line gives positions as text."""
     value = entry(batch, key)
     if value is not None or isinstance(key, int):
@@ -71,7 +71,7 @@ def _nested_entry(batch: object, key: BatchKey) -> object:
     value = entry(batch, first)
     if value is None and first.lstrip("-").isdigit():
         value = entry(batch, int(first))
-    return _nested_entry(value, rest) if dot else value
+    return nested_entry(value, rest) if dot else value
 
 
 def describe_batch(batch: object) -> str:
@@ -84,7 +84,7 @@ def describe_batch(batch: object) -> str:
 
 def named_entry(batch: object, option: str, key: BatchKey) -> object:
     """The part of the batch that the user named with `option`."""
-    value = _nested_entry(batch, key)
+    value = nested_entry(batch, key)
     if value is None:
         raise CaptureError(
             f"RobustConformalCallback's `{option}={key!r}` is not in the batch, which is {describe_batch(batch)}. "

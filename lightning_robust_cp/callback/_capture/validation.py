@@ -162,7 +162,7 @@ class LoaderCapture:
         self.has_seen_work = False  # whether any step has done anything with a tensor
         self.watcher = watcher
         self.embeddings = embeddings
-        self._examples = examples
+        self.examples = examples
         self._calibration = calibration
         self._notices = notices
         self._plans = _Plans(hints)
@@ -195,10 +195,10 @@ class LoaderCapture:
         is_new = plan is not self._last_plan
         if is_new:
             self._accept(plan, is_first=self.reading is None or replaces_earlier)
-        task = self._examples.task or self.task
+        task = self.examples.task or self.task
         rows = None if is_new or self._last_rows is None else take_like(self._last_rows, step, plan)
         if rows is None:
-            rows = take_batch(step, plan, task, self._examples, self.embeddings, self._calibration)
+            rows = take_batch(step, plan, task, self.examples, self.embeddings, self._calibration)
             self._last_rows = rows if rows.is_plain else None
         if is_new:
             self._settle(step, plan)
@@ -228,7 +228,7 @@ class LoaderCapture:
     def _settle(self, step: Step, plan: Plan) -> None:
         """Say what is taken, and from now on watch no more than that needs."""
         self._last_plan = plan
-        self.grouping = self._examples.grouping(step.batch)
+        self.grouping = self.examples.grouping(step.batch)
         self._notices.inform(_description(plan, self.embeddings))
         is_all_returned = plan.reading.source == "step" and plan.reading.is_judged and not plan.comparisons
         self._is_watching = not is_all_returned or self.embeddings.source == "layer"

@@ -171,11 +171,9 @@ class Collector:
         if positions.may_repeat:
             self._digest = self._digest + _digest(batch, rows)
 
-        columns: dict[str, Matrix] = {"target": rows.target, "preds": rows.preds}
+        columns: dict[str, Matrix] = {"target": rows.target, "preds": rows.preds, **rows.per_row}
         if rows.embeddings is not None:
             columns["embeddings"] = rows.embeddings
-        if rows.groups is not None:
-            columns["groups"] = rows.groups
         if order is not None:
             columns = {
                 name: rows_at(column, order) if name == "embeddings" else column[order]
@@ -242,7 +240,7 @@ class Collector:
             raise error
         first = with_rows[0]
         layout = dict(first.layout)
-        for name in ("embeddings", "covariates"):
+        for name in ("embeddings", "covariates", "weights"):
             if any(report.layout.get(name) != layout.get(name) for report in with_rows):
                 layout.pop(name, None)
         if any(report.layout[name] != layout[name] for report in with_rows for name in layout):
@@ -297,6 +295,9 @@ class Collector:
             cells=_cells_of(keys, all_keys),
             condensed_by=self._condenser.scorer,
             positions=examples,
+            strata=columns.get("strata"),
+            stratum_names=self.capture.examples.stratum_names,
+            weights=columns.get("weights"),
         )
         return Collected(
             outputs=outputs,

@@ -82,14 +82,16 @@ class EpochCollection:
             with suppress(CaptureError):  # `check_trainer` has dealt with a wrong name
                 embeddings_layer = find_layer(model, "embeddings_layer", options.embeddings_layer)
         is_misnamed = options.embeddings_layer is not None and embeddings_layer is None
+        keys = options.group_key, options.strata_key, options.weight_key
         for index, feed in enumerate(_feeds(trainer)):
             need = "if returned" if is_misnamed else essential.get(index, further_need)
             own_notices = notices if index in essential else self.held_notices.setdefault(index, HeldNotices())
             embeddings = Embeddings(need, embeddings_layer, options.covariates_key, own_notices)
+            needs_weights = calibration is None and index == options.calibration_loader
             capture = LoaderCapture(
                 Watcher.shared(model, index, (hints.preds_layer, embeddings_layer)),
                 hints,
-                Examples(calibrating.task, calibrating.ignored, options.group_key),
+                Examples(calibrating.task, calibrating.ignored, *keys, needs_weights, stratum_names={}),
                 embeddings,
                 calibration,
                 own_notices,

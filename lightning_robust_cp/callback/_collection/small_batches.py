@@ -7,16 +7,20 @@ from lightning_robust_cp.callback._capture.take.batch import CapturedBatch
 
 _MOST_BATCHES = 64
 _MOST_ENTRIES = 2**14  # of each tensor of a batch
-_TENSORS = ("preds", "target", "embeddings", "groups", "counted")
+_TENSORS = ("preds", "target", "embeddings", "counted")
+
+
+def _tensors_of(rows: CapturedBatch) -> dict[str, Tensor]:
+    return {name: part for name in _TENSORS if (part := getattr(rows, name)) is not None} | rows.per_row
 
 
 def _form_of(rows: CapturedBatch) -> tuple[object, ...] | None:
     """The same for batches that can be joined. None for one that cannot."""
-    parts = [getattr(rows, name) for name in _TENSORS]
-    are_small = all(part is None or (isinstance(part, Tensor) and part.numel() <= _MOST_ENTRIES) for part in parts)
+    parts = _tensors_of(rows)
+    are_small = all(isinstance(part, Tensor) and part.numel() <= _MOST_ENTRIES for part in parts.values())
     if not are_small or rows.examples is not None or rows.replaces_earlier:
         return None
-    return rows.example_count, rows.class_dim, *(None if part is None else (part.shape, part.dtype) for part in parts)
+    return rows.example_count, rows.class_dim, *((name, part.shape, part.dtype) for name, part in parts.items())
 
 
 class SmallBatches:
@@ -37,9 +41,8 @@ class SmallBatches:
             return False
         self._first = self._first or rows
         self._form = form
-        for name in _TENSORS:
-            if (part := getattr(rows, name)) is not None:
-                self._parts.setdefault(name, []).append(part.clone())
+        for name, part in _tensors_of(rows).items():
+            self._parts.setdefault(name, []).append(part.clone())
         return True
 
     def take(self) -> CapturedBatch | None:
@@ -48,7 +51,8 @@ class SmallBatches:
             return None
         count = None if self._first.example_count is None else self._first.example_count * len(self)
         joined = {name: torch.cat(parts) for name, parts in self._parts.items()}
-        rows = self._first._replace(example_count=count, **joined)  # type: ignore[arg-type]
+        per_row = {name: joined.pop(name) for name in self._first.per_row}
+        rows = self._first._replace(example_count=count, per_row=per_row, **joined)  # type: ignore[arg-type]
         self._first = None
         self._parts = {}
         return rows

@@ -24,7 +24,7 @@ class CapturedBatch(NamedTuple):
     preds: Tensor
     target: Tensor
     embeddings: Matrix | None
-    groups: Tensor | None
+    per_row: dict[str, Tensor]  # groups, strata and weights
     counted: Tensor | None
     class_dim: int | None
     example_count: int | None
@@ -55,7 +55,7 @@ def take_like(earlier: CapturedBatch, step: Step, plan: Plan) -> CapturedBatch |
         return None
     preds, target, embeddings = (node.value for node in nodes)
     counted = None if earlier.counted is None else target.ne(step.comparisons[0].ignore_index or 0)
-    return CapturedBatch(preds, target, embeddings, None, counted, *earlier[5:])
+    return CapturedBatch(preds, target, embeddings, {}, counted, *earlier[5:])
 
 
 def take_batch(
@@ -77,13 +77,13 @@ def take_batch(
         preds=first.preds if is_alone else torch.cat([selection.preds for selection in selections]),
         target=first.target if is_alone else torch.cat([selection.target for selection in selections]),
         embeddings=embeddings.read(step, selections),
-        groups=examples.groups(step.batch, selections),
+        per_row=examples.per_row(step.batch, selections),
         counted=counted,
         class_dim=first.class_dim,
         example_count=first.example_count if is_alone or places is not None else None,
         examples=places,
         target_keys=[entry.keys for entry in first.entries if entry.keys is not None],
     )
-    nodes = _plain_nodes(step, plan) if rows.groups is None else None
+    nodes = _plain_nodes(step, plan) if not rows.per_row else None
     is_plain = nodes is not None and all(map(_is_same, rows[:3], nodes))
     return rows._replace(is_plain=is_plain)

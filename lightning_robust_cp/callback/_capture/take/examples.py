@@ -6,12 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_robust_cp._checks import as_tensor
 from lightning_robust_cp._math.indexed_rows import IndexedRows, Matrix, dense, rows_at
+from lightning_robust_cp._math.numerics import to_exact
 from lightning_robust_cp._tasks.base import Ignored, Task
 from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, BY_IDS, group_numbers
 from lightning_robust_cp._tasks.shapes import as_matrix, is_flat
-from lightning_robust_cp.callback._capture.containers import BatchKey, entry, named_entry
+from lightning_robust_cp._tasks.strata import StratumNames, stratum_numbers
+from lightning_robust_cp.callback._capture.containers import BatchKey, entry, named_entry, nested_entry
 from lightning_robust_cp.callback._capture.errors import MASK_LINE, CaptureError, ask
 from lightning_robust_cp.callback._capture.follow.rows import numbered_rows
 from lightning_robust_cp.callback._capture.plan.step import Step
@@ -114,26 +117,41 @@ def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: I
 
 
 class Examples(NamedTuple):
-    """The user's `task`, if any, which targets it skips, and the `group_key`."""
+    """The user's `task`, if any, which targets it skips, and their keys. `stratum_names` fills as batches are read."""
 
     task: Task | None
     ignored: Ignored
     group_key: BatchKey | None
+    strata_key: BatchKey | None
+    weight_key: BatchKey | None
+    needs_weights: bool
+    stratum_names: StratumNames
 
     def grouping(self, batch: object) -> str | None:
         if self.group_key is None:
             return None
         return BY_EXAMPLE if self.group_key == BY_EXAMPLE and entry(batch, BY_EXAMPLE) is None else BY_IDS
 
-    def groups(self, batch: object, selections: list[Selection]) -> Tensor | None:
-        """The group of each row, if the batch names them."""
-        if self.group_key is None or self.grouping(batch) != BY_IDS:
-            return None
-        ids = group_numbers(named_entry(batch, "group_key", self.group_key))
-        groups = joined([value_per_row(ids, selection) for selection in selections])
-        if groups is None:
-            raise CaptureError(
-                f"RobustConformalCallback's `group_key={self.group_key!r}` has the shape {tuple(ids.shape)}. It needs "
-                "an id for each example, or for each target."
-            )
-        return groups
+    def per_row(self, batch: object, selections: list[Selection]) -> dict[str, Tensor]:
+        """The groups, strata and weights that the batch holds."""
+
+        def laid_out(option: str, values: Tensor) -> Tensor:
+            rows = joined([value_per_row(values, selection) for selection in selections])
+            if rows is None:
+                raise CaptureError(
+                    f"RobustConformalCallback's `{option}={getattr(self, option)!r}` has the shape "
+                    f"{tuple(values.shape)}. It needs an entry for each example, or for each target."
+                )
+            return rows
+
+        found = {}
+        if self.group_key is not None and self.grouping(batch) == BY_IDS:
+            found["groups"] = laid_out("group_key", group_numbers(named_entry(batch, "group_key", self.group_key)))
+        if self.strata_key is not None:
+            numbers, names = stratum_numbers(named_entry(batch, "strata_key", self.strata_key))
+            found["strata"] = laid_out("strata_key", numbers)
+            self.stratum_names.update(names)
+        if self.weight_key is not None and (self.needs_weights or nested_entry(batch, self.weight_key) is not None):
+            weights = as_tensor("weights", named_entry(batch, "weight_key", self.weight_key))
+            found["weights"] = laid_out("weight_key", to_exact(weights, selections[0].preds.device))
+        return found
