@@ -7,6 +7,7 @@ import warnings
 
 NAMES = (
     "imports",
+    "everyday",
     "estimators",
     "growth",
     "strata",
