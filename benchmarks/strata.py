@@ -10,6 +10,9 @@ from torch import Tensor
 from benchmarks.measure import ROWS, compare, outputs
 from lightning_robust_cp import calibrate
 
+# crepes truncates (1 - 0.9) * (n + 1) in floats, and so takes one rank too many wherever that should be a whole number.
+_LEVEL = 0.9 - 1e-12
+
 
 def _calibrate_and_predict(preds: Tensor, target: Tensor, strata: object) -> Tensor:
     return calibrate(preds, target, rho=0.01, strata=strata)(preds, strata=strata)
@@ -43,7 +46,7 @@ def _against_crepes() -> None:
     residuals = (1 + strata) * rng.normal(size=2000)
     ours = partial(calibrate, preds, preds + residuals, rho=0)
 
-    theirs = ConformalRegressor().fit(residuals, bins=strata).predict_int(new_preds, bins=new_strata, confidence=0.9)
+    theirs = ConformalRegressor().fit(residuals, bins=strata).predict_int(new_preds, bins=new_strata, confidence=_LEVEL)
     _report("strata", ours(strata=strata)(new_preds, strata=new_strata), theirs)
 
     system = ConformalPredictiveSystem().fit(residuals)
@@ -52,7 +55,7 @@ def _against_crepes() -> None:
 
     # crepes has no weights. A whole weight is so many copies of a row, and the new row's copy is its own.
     copies = rng.integers(4, size=2000)
-    theirs = ConformalRegressor().fit(residuals.repeat(copies)).predict_int(new_preds, confidence=0.9)
+    theirs = ConformalRegressor().fit(residuals.repeat(copies)).predict_int(new_preds, confidence=_LEVEL)
     _report("weights", ours(weights=copies)(new_preds, weights=1), theirs)
 
     probs, new_probs = rng.dirichlet(np.ones(4), size=(2, 2000))

@@ -1,4 +1,9 @@
-"""`adapt` under real and made shifts, against standard conformal and the oracle that knows the test labels."""
+"""`adapt` under real and made shifts, against standard conformal and the oracle that knows the test labels.
+
+The image models are those of `image_shift.py`. "None" tests on held-out rows of the calibration distribution, and its
+sizes are compared with standard sets. Fashion-MNIST has 5000 calibration rows; its class mix is drawn from a Dirichlet
+law with the given concentration, and blur is a Gaussian's width in pixels. Tables are treated as in `tilting.py`.
+"""
 
 import argparse
 import warnings

@@ -1,4 +1,8 @@
-"""Simulations of `ShiftMonitor.unfamiliar`'s false alarms, and of `score="learned_spread"`."""
+"""Simulations of `ShiftMonitor.unfamiliar`'s false alarms, and of `score="learned_spread"`.
+
+The alarm looks at correlated, heavy-tailed embeddings without a shift. For the spread, noise grows along two of ten
+columns, and the test rows are moved along those by some standard deviations.
+"""
 
 import argparse
 import warnings

@@ -1,4 +1,9 @@
-"""Next week's COVID-19 cases in each US county, with rolling training, validation and test weeks."""
+"""Next week's COVID-19 cases in each US county, with rolling training, validation and test weeks.
+
+Unlike the paper's, the data covers March to July 2020 and lacks the survey and doctor-visit signals. A logistic model
+takes the logarithms of two weeks' case rates and one week's death rate. Windows advance by one week, not three. The
+nonparametric rho is the KL divergence of the calibration week's scores from the training week's.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,15 @@
-"""Fixed, adapted and online sets on five real shifts, with both alarms and the spread of rho over seeds."""
+"""Fixed, adapted and online sets on five real shifts, with both alarms and the spread of rho over seeds.
+
+A small MLP trains on a random half of the source, and the other half calibrates. `drift_peers.py` has the settings of
+the peers. In regression, an infinite threshold counts as the largest score.
+
+    stream        source                  deployment                    what changes
+    gas           batches 1 and 2         the rest                      the sensors age
+    electricity   the first 10,000 rows   the next 16,000               the market
+    office        shop pictures           1123 web pictures, shuffled   the domain
+    bike          2011                    2012                          demand grows
+    pm25          the first 8000 hours    the next 16,000               the seasons
+"""
 
 import argparse
 from typing import NamedTuple

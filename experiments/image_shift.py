@@ -1,4 +1,13 @@
-"""Standard, robust and adapted sets on image sets whose test part has shifted."""
+"""Standard, robust and adapted sets on image sets whose test part has shifted.
+
+The paper's data sets need these files. Their loaders are tested on small files in the real formats. CIFAR-10 and MNIST
+train the same small CNN, so raise `--steps`.
+
+    --datasets cifar10    cifar-10-batches-py/, cifar10.1_v6_data.npy, cifar10.1_v6_labels.npy
+    --datasets mnist      MNIST's train-* IDX files, qmnist-test-images-idx3-ubyte.gz, qmnist-test-labels-idx2-int.gz
+    --datasets imagenet   imagenet/val/WNID/, imagenetv2-matched-frequency-format-val/NUMBER/; also pass
+                          `--alpha 0.1`, and `--weights FILE` for the timm `--model`
+"""
 
 import argparse
 from collections.abc import Iterator

@@ -1,4 +1,7 @@
-"""Estimated sensitivity to each covariate, beside the miscoverage seen on its tails in test data."""
+"""Estimated sensitivity to each covariate, beside the miscoverage seen on its tails in test data.
+
+In each split, 40% of the rows fit a linear model, 10% calibrate, 30% estimate the sensitivity, and 20% test.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,7 @@
-"""Several labels on yeast genes, and several targets on building energy and on 24-hour bike forecasts."""
+"""Several labels on yeast genes, and several targets on building energy and on 24-hour bike forecasts.
+
+Each repeat splits the rows into thirds: for a linear model, for calibration and for testing. Nothing shifts.
+"""
 
 import importlib.util
 from pathlib import Path

@@ -41,7 +41,9 @@ def test_the_documented_commands_run(monkeypatch, capsys):
     lines = [line for page in PAGES for block in blocks(page, "bash") for line in block.splitlines()]
     for line in (line for line in lines if re.match("robust-cp (fit|test|predict|report)", line)):
         quick = [] if "report" in line else ["--trainer.max_steps=13", "--robust_cp.panel_interval=null"]
-        monkeypatch.setattr(sys, "argv", [*shlex.split(line.replace("configs/", f"{ROOT}/configs/")), *quick])
+        monkeypatch.setattr(
+            sys, "argv", [*shlex.split(line.replace("configs/", f"{ROOT}/configs/"), comments=True), *quick]
+        )
         main()
     assert capsys.readouterr().out.endswith("best.html\n")
 

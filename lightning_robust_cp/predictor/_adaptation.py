@@ -2,6 +2,9 @@
 
 Assumption: at equal difficulty, scores are distributed in deployment as in calibration, up to a small residual
 shift. Calibration scores reweighted to the deployment's difficulty then stand for the deployment's scores.
+
+The threshold is their robust quantile at a small chi2 radius, for what one number leaves unexplained. It is never below
+the standard threshold. With few deployment rows, or some outside the calibration's range, rho is never lowered.
 """
 
 import math
