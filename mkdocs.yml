@@ -20,7 +20,7 @@ plugins:
         python:
           paths: [.]
           options:
-            filters: ["!^_", "!^(estimate|check_width|of_ordered|shard|first_half|can_be_split|remember_.*)$"]
+            filters: ["!^_", "!^(estimate|check_width|of_ordered|shard|first_hal.*|can_be_split|remember_.*)$"]
             merge_init_into_class: true
             separate_signature: true
             show_root_heading: true

@@ -8,10 +8,12 @@ import warnings
 NAMES = (
     "imports",
     "everyday",
+    "launches",
     "estimators",
     "growth",
     "strata",
     "callback",
+    "pretrained",
     "watching",
     "depth",
     "compiled",

@@ -4,6 +4,7 @@ Each group has mass 1, shared among its scores. The groups are exchangeable wher
 finite-sample correction is the number of groups, and the *order* of a threshold is the mass at or below it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from lightning_robust_cp._math import quantiles
 from lightning_robust_cp._math.devices import running_sum, sums_by
 from lightning_robust_cp._math.divergences import Divergence
 from lightning_robust_cp._math.pools import Pools
-from lightning_robust_cp._math.random import Stream, first_half, hashed, uniform
+from lightning_robust_cp._math.random import Stream, first_halves, hashed, uniform
 
 _MOST_DRAWS = 20_000
 
@@ -74,12 +75,18 @@ def lowest_of_each(groups: Tensor, priority: Tensor) -> Tensor:
     return torch.zeros_like(is_first).scatter_(0, by_priority[order], is_first)
 
 
-def first_half_of(n: int, groups: Tensor | None, seed: int, device: torch.device, count: int | None = None) -> Tensor:
-    """A mask of half of n rows, or of the rows of half of the `count` groups, which are numbered from 0."""
+def first_halves_of(
+    n: int, groups: Tensor | None, seeds: Sequence[int], device: torch.device, count: int | None = None
+) -> Tensor:
+    """For each seed, a mask of half of n rows, or of the rows of half of the `count` groups, numbered from 0."""
     if groups is None:
-        return first_half(torch.arange(n, device=device), seed)
+        return first_halves(torch.arange(n, device=device), seeds)
     count = int(groups.max()) + 1 if count is None else count
-    return first_half(torch.arange(count, device=device), seed)[groups.to(device)]
+    return first_halves(torch.arange(count, device=device), seeds)[:, groups.to(device)]
+
+
+def first_half_of(n: int, groups: Tensor | None, seed: int, device: torch.device) -> Tensor:
+    return first_halves_of(n, groups, [seed], device)[0]
 
 
 @dataclass(frozen=True, eq=False)

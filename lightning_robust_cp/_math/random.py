@@ -5,13 +5,17 @@ Stored predictors depend on these values: never change them.
 """
 
 import math
+from collections.abc import Sequence
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import exact_dtype, row_chunks
+from lightning_robust_cp._math.numerics import argsort_rows, exact_dtype, row_chunks
 from lightning_robust_cp._math.tracing import is_traced, stable_sort
+
+_MULTIPLIER = 0x9E3779B97F4A7C15
+_ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))  # a shift and a factor
 
 
 class Stream(IntEnum):
@@ -41,17 +45,24 @@ def _signed(value: int) -> int:
 
 def _mix_(bits: Tensor) -> Tensor:
     """The SplitMix64 output function of a counter, in place and in wrapping int64 arithmetic."""
-    bits *= _signed(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+    bits *= _signed(_MULTIPLIER)
+    for shift, factor in _ROUNDS:
         bits ^= (bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)
         bits *= _signed(factor)
     return bits
 
 
+def _offset(seed: int, stream: Stream) -> int:
+    """What `_mix_` makes of a seed and a stream. One number is quicker to mix on the host."""
+    bits = (seed * 64 + int(stream)) * _MULTIPLIER % 2**64
+    for shift, factor in _ROUNDS:
+        bits = (bits ^ bits >> shift) * factor % 2**64
+    return _signed(bits)
+
+
 def hashed(index: Tensor, seed: int, stream: Stream) -> Tensor:
     """A uniform int64 for each index. Distinct indices never collide."""
-    offset = _mix_(torch.full((), _signed(seed * 64 + int(stream)), dtype=torch.int64, device=index.device))
-    return _mix_(index + offset)
+    return _mix_(index + _offset(seed, stream))
 
 
 def uniform(index: Tensor, seed: int, stream: Stream) -> Tensor:
@@ -70,10 +81,15 @@ def normal_rows(rows: slice, width: int, seed: int, stream: Stream, device: torc
     return draws
 
 
+def first_halves(index: Tensor, seeds: Sequence[int]) -> Tensor:
+    """For each seed, a mask of `len(index) // 2` rows, chosen by the seed and the rows' indices alone."""
+    offsets = index.new_tensor([_offset(seed, Stream.SPLIT) for seed in seeds])
+    order = argsort_rows(_mix_(index + offsets[:, None]))
+    return torch.zeros_like(order, dtype=torch.bool).scatter_(1, order[:, : len(index) // 2], True)
+
+
 def first_half(index: Tensor, seed: int) -> Tensor:
-    """A mask of `len(index) // 2` rows, chosen by the seed and the rows' indices alone."""
-    mask = torch.zeros(len(index), dtype=torch.bool, device=index.device)
-    return mask.index_fill_(0, hashed(index, seed, Stream.SPLIT).argsort()[: len(index) // 2], True)
+    return first_halves(index, [seed])[0]
 
 
 def _bits_by_arithmetic(values: Tensor) -> Tensor:

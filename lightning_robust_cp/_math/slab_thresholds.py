@@ -144,7 +144,7 @@ def _tolerated(
 
 def hardest_rows(scores: Tensor, alpha: float) -> Tensor:
     """The rows whose scores can be a worst-slab threshold, hardest first. All rows are a slab, so these are few."""
-    return scores.topk(math.floor(as_fraction(alpha) * len(scores)) + 1).indices
+    return scores.topk(math.floor(as_fraction(alpha) * scores.shape[-1]) + 1).indices
 
 
 def tolerated_misses(
@@ -178,3 +178,24 @@ def slab_thresholds(scores: Tensor, projections: Tensor, alpha: float, delta: fl
     hardest = hardest_rows(scores, alpha)
     tolerated = tolerated_misses(hardest, projections, alpha, delta, region, len(hardest) - 1)
     return scores[hardest[tolerated]]
+
+
+def held_out_thresholds(
+    scores: Tensor, projections: Tensor, fitting: Tensor, alpha: float, delta: float, region: Region
+) -> Tensor:
+    """As `slab_thresholds`, but each of `projections` (k, n) is judged on the rows outside its mask in `fitting`."""
+    rate = as_fraction(alpha).limit_denominator(10**9)
+    counts = (~fitting).sum(dim=1).tolist()
+    held_out_first = fitting.argsort(dim=1, stable=True)
+    thresholds = scores.new_empty(len(counts))
+    for n in set(counts):
+        alike = held_out_first.new_tensor([number for number, count in enumerate(counts) if count == n])
+        rows = held_out_first[alike, :n]
+        own_scores = scores[rows]
+        own_projections = projections[alike[:, None], rows]
+        hardest = hardest_rows(own_scores, alpha)
+        values = own_projections.gather(1, hardest)
+        ordered = sort_rows_(own_projections)
+        tolerated = _tolerated(values, ordered, rate, ceil_share(delta, n), region, hardest.shape[1] - 1)
+        thresholds[alike] = own_scores.gather(1, hardest.gather(1, tolerated[:, None]))[:, 0]
+    return thresholds

@@ -161,11 +161,11 @@ def summarise(scored: ScoredShard, difficulty: Tensor, is_sampled: Tensor, seed:
 
     fitting = to_exact(embeddings[is_fitting[shard.places]])
     centre = shard.processes.sum(fitting.sum(dim=0)) / count
-    variance = shard.processes.sum((fitting - centre).square_().sum(dim=0)) / count
+    variance = shard.processes.sum(fitting.sub_(centre).norm(dim=0).square()) / count
     # Columns count alike whatever their unit, but one that hardly varies is not blown up.
     typical = variance[variance > 0].sort().values
     scale = (variance + (0.1 * typical[len(typical) // 2] if len(typical) else 1)).sqrt()
-    components = _principal_components(_standardised(fitting, centre, scale), shard, seed)
+    components = _principal_components(fitting.div_(scale), shard, seed)
 
     is_own = is_reference[shard.places]
     own = _traits(embeddings[is_own], difficulty[shard.places[is_own]], centre, scale, components)

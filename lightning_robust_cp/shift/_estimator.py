@@ -1,16 +1,18 @@
 """What an estimator of rho receives and returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from lightning_robust_cp._checks import check_threshold, resolve_divergence
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.directions import Direction
 from lightning_robust_cp._math.divergences import DivergenceLike
-from lightning_robust_cp._math.groups import GroupedScores, first_half_of
+from lightning_robust_cp._math.groups import GroupedScores, first_halves_of
 from lightning_robust_cp.functional import rho_for_threshold
 
 
@@ -49,15 +51,21 @@ class CalibrationSample:
         """Which rows this process holds. It serves the built-in estimators, and is not part of the API."""
         return self._shard
 
-    def first_half(self, seed: int) -> Tensor:
-        """A mask of half of `scores`, which splits no group. Like `shard`, it is not part of the API."""
+    def first_halves(self, seeds: Sequence[int]) -> Tensor:
+        """For each seed, a mask of half of `scores` that splits no group. Like `shard`, it is not part of the API."""
         n = len(self.scores)
+        device = self.scores.device
         if self._grouping is None:
-            return first_half_of(n, None, seed, self.scores.device)
-        half = first_half_of(n, self._grouping.groups, seed, self.scores.device, self._grouping.group_count)
-        if half.all() or not half.any():  # the few groups that have a target all fell on one side
-            return first_half_of(n, self._grouping.groups.unique(return_inverse=True)[1], seed, self.scores.device)
-        return half
+            return first_halves_of(n, None, seeds, device)
+        halves = first_halves_of(n, self._grouping.groups, seeds, device, self._grouping.group_count)
+        # The few groups that have a target may all fall on one side. Those alone are then split.
+        is_one_sided = (halves == halves[:, :1]).all(dim=1, keepdim=True)
+        present = self._grouping.groups.unique(return_inverse=True)[1]
+        return torch.where(is_one_sided, first_halves_of(n, present, seeds, device), halves)
+
+    def first_half(self, seed: int) -> Tensor:
+        """One of `first_halves`. It is not part of the API."""
+        return self.first_halves([seed])[0]
 
     def can_be_split(self) -> bool:
         """Whether there are two rows or groups. It is not part of the API."""

@@ -1,20 +1,18 @@
 """The fits behind Algorithm 2: ridge regression, and a support vector machine. Processes exchange only sums."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from lightning_robust_cp._distributed import Processes, RowShard
 from lightning_robust_cp._math.numerics import chunks, exact_dtype, product_dtype, row_chunks, to_exact
+from lightning_robust_cp._math.systems import LARGEST_SYSTEM, solve, solve_by_products
 
 _GRAM_BAND = 256
 # Up to this many multiplications a Gram matrix costs a fraction of a second even in float64.
 _SMALL_PROBLEM = 2**32
-# A larger system would take gigabytes. It is never built, and is solved by conjugate gradients.
-_LARGEST_SYSTEM = 8192
 _MOST_GRADIENT_STEPS = 100
-_TOLERANCE = 1e-5
 _MOST_NEWTON_STEPS = 100
 _SHORTEST_STEP = 1e-9
 
@@ -31,16 +29,19 @@ def column_moments(embeddings: Tensor, shard: RowShard) -> tuple[Tensor, Tensor]
     return mean, shard.processes.sum(squares) / shard.total
 
 
-class _CentredMatrix:
-    """X: the rows at `indices` of a matrix, minus their mean over all processes. It is never copied whole."""
+class CentredMatrix:
+    """X: the rows at ascending `indices` of a matrix, minus their mean over all processes. It is never copied whole.
 
-    def __init__(self, matrix: Tensor, indices: Tensor, processes: Processes) -> None:
+    Products are in float64 if that is cheap, also for so many `repeats` of a Gram matrix's work.
+    """
+
+    def __init__(self, matrix: Tensor, indices: Tensor, processes: Processes, repeats: float = 1) -> None:
         self.matrix = matrix
         self.indices = indices
         self.processes = processes
         self.width = matrix.shape[1]
         self.count = sum(processes.share(len(indices)))
-        is_small = self.count * self.width**2 <= _SMALL_PROBLEM
+        is_small = repeats * self.count * self.width**2 <= _SMALL_PROBLEM
         self.dtype = exact_dtype(matrix.device) if is_small else product_dtype(matrix)
         # With a mean of 0, the blocks are the raw rows. They are summed without a product, which TF32 would round.
         self.mean = matrix.new_zeros(self.width, dtype=self.dtype)
@@ -54,16 +55,20 @@ class _CentredMatrix:
         if self.matrix.device.type != "cpu":
             elements = 2**25
         parts = list(chunks(len(indices), self.width, elements))
-        raw = self.matrix.new_empty(parts[0].stop, self.width)
+        chosen = self.matrix.new_empty(parts[0].stop, self.width)
+        centred = chosen if chosen.dtype == self.dtype else torch.empty_like(chosen, dtype=self.dtype)
+        minus_mean = -self.mean  # booleans have no subtraction
         for part in parts:
-            block = torch.index_select(self.matrix, 0, indices[part], out=raw[: part.stop - part.start])
-            yield part, block.to(self.dtype).sub_(self.mean)
+            rows = self.matrix[part]
+            if len(indices) < len(self.matrix):
+                rows = torch.index_select(self.matrix, 0, indices[part], out=chosen[: len(rows)])
+            yield part, torch.add(rows, minus_mean, out=centred[: len(rows)])
 
     def weighted_sum(self, weights: Tensor) -> Tensor:
-        """X' weights, over all processes."""
-        total = weights.new_zeros(self.width)
+        """X' weights, over all processes. Each row of a matrix of `weights` gets its own."""
+        total = weights.new_zeros(*weights.shape[:-1], self.width)
         for part, block in self.blocks(self.indices):
-            total += weights[part].to(self.dtype) @ block
+            total += weights[..., part].to(self.dtype) @ block
         return self.processes.sum(total)
 
     def times(self, vector: Tensor) -> Tensor:
@@ -72,62 +77,64 @@ class _CentredMatrix:
 
     def gram(self, indices: Tensor) -> Tensor:
         """X' X over the rows at `indices` of all processes."""
-        # The result is symmetric, so only bands of its upper triangle are multiplied. That nearly halves the work.
         upper = self.mean.new_zeros(self.width, self.width)
         for _, block in self.blocks(indices, 2**22):
-            for start in range(0, self.width, _GRAM_BAND):
-                band = slice(start, start + _GRAM_BAND)
-                upper[band, start:].addmm_(block[:, band].T, block[:, start:])
-        upper = self.processes.sum(upper.triu_())
-        _finite(upper.trace())
-        return to_exact(upper.add_(upper.triu(1).T))
+            _add_upper_triangle(upper, block)
+        return _mirrored(self.processes.sum(upper))
 
-    def gram_times(self, vector: Tensor, indices: Tensor) -> Tensor:
-        """`gram(indices) @ vector`, in one pass over the rows and without that matrix."""
+    def kernel(self) -> Tensor:
+        """X X', in this process."""
+        n = len(self.indices)
+        upper = self.mean.new_zeros(n, n)
+        for columns in chunks(self.width, n, 2**20 if upper.is_cpu else 2**25):
+            block = self.matrix[:, columns].index_select(0, self.indices).to(self.dtype).sub_(self.mean[columns])
+            _add_upper_triangle(upper, block.T)
+        return _mirrored(upper)
+
+    def gram_times(self, vector: Tensor, indices: Tensor, masks: Tensor | None = None) -> Tensor:
+        """`gram(indices) @ vector`, in one pass over the rows and without that matrix.
+
+        With `masks` (k, len(indices)) there are k vectors, and each meets only the rows of its mask.
+        """
         total = torch.zeros_like(vector)
         rounded = vector.to(self.dtype)
-        for _, block in self.blocks(indices):
-            total += (block @ rounded) @ block
+        for part, block in self.blocks(indices):
+            values = rounded @ block.T
+            total += (values if masks is None else values.mul_(masks[:, part])) @ block
         return self.processes.sum(total)
+
+    def squared_lengths(self) -> Tensor:
+        """Of this process's rows."""
+        return to_exact(torch.cat([block.square_().sum(dim=1) for _, block in self.blocks(self.indices)]))
 
     def trace(self) -> Tensor:
         """The trace of X' X."""
-        total = to_exact(self.mean.new_zeros(()))
-        for _, block in self.blocks(self.indices):
-            total += block.square_().sum()
-        return _finite(self.processes.sum(total))
+        return _finite(self.processes.sum(self.squared_lengths().sum()))
+
+
+def _bands(symmetric: Tensor) -> list[slice]:
+    """A CPU saves nearly half of a symmetric product by taking only bands of rows, from the diagonal on."""
+    rows = _GRAM_BAND if symmetric.is_cpu else len(symmetric)
+    return [slice(start, start + rows) for start in range(0, len(symmetric), rows)]
+
+
+def _add_upper_triangle(total: Tensor, block: Tensor) -> None:
+    """Of `block' block`."""
+    for band in _bands(total):
+        total[band, band.start :].addmm_(block[:, band].T, block[:, band.start :])
+
+
+def _mirrored(upper: Tensor) -> Tensor:
+    _finite(upper.trace())
+    for band in _bands(upper):
+        upper[band.stop :, band] = upper[band, band.stop :].T
+    return to_exact(upper)
 
 
 def _finite(trace: Tensor) -> Tensor:
     if not trace.isfinite():
         raise ValueError("`embeddings` are too large to square in their precision. Scale them down.")
     return trace
-
-
-def _solve_by_products(times: Callable[[Tensor], Tensor], right: Tensor, most_steps: int) -> Tensor:
-    """Solve a positive definite system that is known only by its products with vectors: conjugate gradients."""
-    solution = torch.zeros_like(right)
-    residual = right
-    direction = right
-    for _ in range(most_steps):
-        error = residual @ residual
-        if error <= _TOLERANCE**2 * (right @ right):
-            break
-        image = times(direction)
-        length = error / (direction @ image)
-        solution = solution + length * direction
-        residual = residual - length * image
-        direction = residual + (residual @ residual) / error * direction
-    return solution
-
-
-def _solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """Solve a positive definite system by its Cholesky factor L: first with L, then with L'."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if failed:  # rounding in a float32 Gram matrix can outweigh a very small ridge
-        return torch.linalg.solve(matrix, right)
-    half = torch.linalg.solve_triangular(factor, right[:, None], upper=False)
-    return torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
 
 
 def ridge_weights(
@@ -146,40 +153,36 @@ def ridge_weights(
     result is rough: that many steps of conjugate gradients.
     """
     # Centring both sides takes the intercept out of the problem.
-    data = _CentredMatrix(features, indices, processes)
+    data = CentredMatrix(features, indices, processes)
     response = to_exact(response)
     response = response - processes.sum(response.sum()) / data.count
     # w = (X'X + penalty)^-1 X'y is also X' (XX' + penalty)^-1 y, which is smaller with fewer rows than columns.
     # That dual system pairs rows with rows, so several processes could build it only by exchanging them.
     is_dual = processes.size == 1 and data.count < data.width
-    if steps is not None or (data.count if is_dual else data.width) > _LARGEST_SYSTEM:
+    if steps is not None or (data.count if is_dual else data.width) > LARGEST_SYSTEM:
         penalty = absolute + relative * data.trace() / data.width
-        return _solve_by_products(
+        return solve_by_products(
             lambda vector: data.gram_times(vector, indices) + penalty * vector,
             data.weighted_sum(response),
             steps or _MOST_GRADIENT_STEPS,
-        )
-    if is_dual:
-        centred = features[indices].to(data.dtype).sub_(data.mean)
-        system = to_exact(centred @ centred.T)
-    else:
-        system = data.gram(indices)
+        )[0]
+    system = data.kernel() if is_dual else data.gram(indices)
     if system.trace() == 0:
         return response.new_zeros(data.width)
     # Both systems have the same trace: the sum of the eigenvalues.
     system.diagonal().add_(absolute + relative * system.trace() / data.width)
     if is_dual:
-        return data.weighted_sum(_solve(system, response))
-    return _solve(system, data.weighted_sum(response))
+        return data.weighted_sum(solve(system, response))
+    return solve(system, data.weighted_sum(response))
 
 
 class _MarginSystem:
     """The Newton system of the rows inside the margin. Its Gram matrix is kept up to date, unless it is too large."""
 
-    def __init__(self, data: _CentredMatrix, relative: float) -> None:
+    def __init__(self, data: CentredMatrix, relative: float) -> None:
         self.data = data
         self.inside = torch.ones_like(data.indices, dtype=torch.bool)
-        self.gram = data.gram(data.indices) if data.width <= _LARGEST_SYSTEM else None
+        self.gram = data.gram(data.indices) if data.width <= LARGEST_SYSTEM else None
         trace = data.trace() if self.gram is None else self.gram.trace()
         self.penalty = relative * trace / data.width
 
@@ -196,13 +199,13 @@ class _MarginSystem:
         if self.gram is not None:
             hessian = torch.addr(self.gram, centre, centre * -count)
             hessian.diagonal().add_(self.penalty)
-            return _solve(hessian, right)
+            return solve(hessian, right)
         rows = self.data.indices[self.inside]
 
         def times(vector: Tensor) -> Tensor:
             return self.data.gram_times(vector, rows) - count * (centre @ vector) * centre + self.penalty * vector
 
-        return _solve_by_products(times, right, _MOST_GRADIENT_STEPS)
+        return solve_by_products(times, right, _MOST_GRADIENT_STEPS)[0]
 
 
 def svm_weights(features: Tensor, indices: Tensor, signs: Tensor, processes: Processes, *, relative: float) -> Tensor:
@@ -210,7 +213,7 @@ def svm_weights(features: Tensor, indices: Tensor, signs: Tensor, processes: Pro
 
     Newton's method ends exactly once the rows inside the margin stop changing.
     """
-    data = _CentredMatrix(features, indices, processes)
+    data = CentredMatrix(features, indices, processes)
     signs = to_exact(signs)
     system = _MarginSystem(data, relative)
     penalty = system.penalty

@@ -6,22 +6,25 @@ from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_robust_cp._checks import check_choice, check_integer, check_positive
-from lightning_robust_cp._math.directions import Direction, fourier_features
+from lightning_robust_cp._math.directions import Direction, fourier_features, project
 from lightning_robust_cp._math.numerics import to_exact
 from lightning_robust_cp._math.random import Stream, uniform
-from lightning_robust_cp._math.slab_thresholds import slab_thresholds
+from lightning_robust_cp._math.slab_thresholds import held_out_thresholds
 from lightning_robust_cp._math.slabs import REGIONS, Region
 from lightning_robust_cp.shift._estimator import CalibrationSample, DirectionalEstimator, Estimate
 from lightning_robust_cp.shift._linear_fits import column_moments, ridge_weights, svm_weights
+from lightning_robust_cp.shift._shared_fits import ridge_weights_of_halves
 
 _MOST_SPLITS = 16
 _OPERATIONS = 2**37  # what one split of 50,000 rows and 2048 dimensions takes
 _CHEAP_GRAM = 2**32  # multiplications
 _ROUGH_ROWS = 4096
 _ROUGH_STEPS = 8
+_TINY = 1e-300
 _SEED_STRIDE = 1_000_003  # so that nearby seeds share no split
 
 
@@ -38,8 +41,8 @@ class _WorstDirection(DirectionalEstimator):
         self.region = check_choice("region", self.region, REGIONS)
 
     @abstractmethod
-    def _response(self, scores: Tensor) -> Tensor:
-        """What the direction is to predict, from the scores of the fitting half."""
+    def _response(self, scores: Tensor, fitting: Tensor) -> Tensor:
+        """What the direction is to predict for each row. It depends on the scores in the mask `fitting` alone."""
 
     @abstractmethod
     def _fit(
@@ -47,25 +50,35 @@ class _WorstDirection(DirectionalEstimator):
     ) -> tuple[Direction, Tensor]:
         """The direction fitted on `embeddings[indices]`, and its value on all of `embeddings`."""
 
-    def _split(self, sample: CalibrationSample, embeddings: Tensor, fitting: Tensor) -> tuple[Estimate, Tensor]:
-        """Algorithm 2 with the rows of the mask `fitting` as its first half. Also gives the threshold."""
-        scores = sample.scores
-        places = sample.shard.places
-        response = torch.zeros_like(scores).masked_scatter_(fitting, self._response(scores[fitting]))
-        indices = fitting[places].nonzero()[:, 0]
-        direction, projection = self._fit(sample, embeddings, indices, response[places[indices]])
-        held_out = sample.gather(projection)[~fitting]
-        threshold = slab_thresholds(scores[~fitting], held_out[None], sample.alpha, sample.delta, self.region)[0]
-        return Estimate(sample.rho_for(threshold), direction, projection), threshold
+    def _thresholds(self, sample: CalibrationSample, projections: Tensor, halves: Tensor) -> Tensor:
+        return held_out_thresholds(sample.scores, projections, halves, sample.alpha, sample.delta, self.region)
 
     def estimate(self, sample: CalibrationSample, embeddings: Tensor) -> Estimate:
-        return self._split(sample, embeddings, _fitting_half(sample, 0))[0]
+        halves = _fitting_halves(sample, 1)
+        places = sample.shard.places
+        indices = halves[0, places].nonzero()[:, 0]
+        response = self._response(sample.scores, halves[0])[places[indices]]
+        direction, projection = self._fit(sample, embeddings, indices, response)
+        threshold = self._thresholds(sample, sample.gather(projection)[None], halves)[0]
+        return Estimate(sample.rho_for(threshold), direction, projection)
 
 
-def _fitting_half(sample: CalibrationSample, number: int) -> Tensor:
-    """The first half of a numbered split. Each odd split swaps the halves of the one before."""
-    half = sample.first_half(sample.seed + number // 2 * _SEED_STRIDE)
-    return ~half if number % 2 else half
+def _fitting_halves(sample: CalibrationSample, count: int) -> Tensor:
+    """A mask of the first half of each split. Each odd split swaps the halves of the one before."""
+    halves = sample.first_halves([sample.seed + number // 2 * _SEED_STRIDE for number in range(count)])
+    halves[1::2].logical_not_()
+    return halves
+
+
+def _projections(sample: CalibrationSample, embeddings: Tensor, weights: Tensor) -> Tensor:
+    """The rows of all processes along each of `weights` (k, d)."""
+    own = project(embeddings, weights, out=weights.new_empty(len(weights), len(embeddings)))
+    # That product may round equal rows differently, and so split a tie. A `Direction` does not. Rows that tie along a
+    # random blend of the weights tie along all, so they get the values of the first of them.
+    shares = uniform(torch.arange(len(weights), device=weights.device), sample.seed, Stream.DIRECTIONS)
+    blend = sample.gather(Direction(shares @ F.normalize(weights, eps=_TINY))(embeddings))
+    ordered, order = blend.sort(stable=True)
+    return sample.gather(own.T)[order[torch.searchsorted(ordered, blend)]].T
 
 
 def _affordable_splits(n: int, width: int) -> int:
@@ -89,7 +102,7 @@ def _mean_threshold(scores: Tensor, thresholds: Tensor) -> Tensor:
 
 def _linear(weights: Tensor, embeddings: Tensor) -> tuple[Direction, Tensor]:
     length = weights.norm()
-    direction = Direction(weights / length if length > 0 else weights)
+    direction = Direction(torch.where(length > 0, weights / length, weights))
     return direction, direction(embeddings)
 
 
@@ -120,21 +133,25 @@ class RegressionDirection(_WorstDirection):
         vars(self).update({"splits": 1, **state})  # one that was pickled without the option made one split
 
     def estimate(self, sample: CalibrationSample, embeddings: Tensor) -> Estimate:
-        n = len(sample.scores)
-        count = self.splits or _affordable_splits(n, embeddings.shape[1])
-        first, threshold = self._split(sample, embeddings, _fitting_half(sample, 0))
-        thresholds = [threshold]
-        for number in range(1, count):
-            thresholds.append(self._split(sample, embeddings, _fitting_half(sample, number))[1])
+        count = self.splits or _affordable_splits(len(sample.scores), embeddings.shape[1])
+        if count == 1:
+            return super().estimate(sample, embeddings)
+        halves = _fitting_halves(sample, count)
+        responses = self._response(sample.scores, halves)
+        places = sample.shard.places
+        processes = sample.shard.processes
+        weights = ridge_weights_of_halves(embeddings, halves[:, places], responses[:, places], processes, self.ridge)
+        thresholds = self._thresholds(sample, _projections(sample, embeddings, weights), halves)
         # The direction stays that of the first split, so that its held-out half can still be used to judge it.
-        return first._replace(rho=sample.rho_for(_mean_threshold(sample.scores, torch.stack(thresholds))))
+        return Estimate(sample.rho_for(_mean_threshold(sample.scores, thresholds)), *_linear(weights[0], embeddings))
 
-    def _response(self, scores: Tensor) -> Tensor:
+    def _response(self, scores: Tensor, fitting: Tensor) -> Tensor:
         # A label that the model ruled out has an infinite score. It counts as the hardest of the others.
-        finite = scores[scores.isfinite()]
-        if len(finite) == 0 or not finite.any():
-            return torch.zeros_like(scores)
-        return scores.clamp(finite.min(), finite.max()) / finite.abs().max()
+        is_known = fitting & scores.isfinite()
+        lowest = torch.where(is_known, scores, torch.inf).amin(dim=-1, keepdim=True)
+        highest = torch.where(is_known, scores, -torch.inf).amax(dim=-1, keepdim=True)
+        scaled = scores.clamp(lowest, highest) / torch.maximum(lowest.abs(), highest.abs())
+        return scaled.nan_to_num_(0)  # NaN where no score is finite, or all are 0
 
     def _fit(
         self, sample: CalibrationSample, embeddings: Tensor, indices: Tensor, response: Tensor
@@ -172,9 +189,9 @@ class ClassificationDirection(_WorstDirection):
 
     ridge: float = 1e-2
 
-    def _response(self, scores: Tensor) -> Tensor:
-        median = scores.median()
-        upper = scores > median if median < scores.max() else scores >= median
+    def _response(self, scores: Tensor, fitting: Tensor) -> Tensor:
+        median = scores[fitting].median()
+        upper = scores > median if median < scores[fitting].max() else scores >= median
         return 2 * to_exact(upper) - 1
 
     def _fit(
@@ -203,10 +220,11 @@ class KernelDirection(_WorstDirection):
         self.bandwidth = check_positive("bandwidth", self.bandwidth)
         self.num_features = check_integer("num_features", self.num_features, 1)
 
-    def _response(self, scores: Tensor) -> Tensor:
+    def _response(self, scores: Tensor, fitting: Tensor) -> Tensor:
         # The mean of 1{score_i >= score_j} over j != i stands for all of row i's pairs in the squared loss.
-        others_below = torch.searchsorted(scores.sort().values, scores, right=True) - 1
-        return to_exact(others_below) / max(len(scores) - 1, 1)
+        ordered = scores[fitting].sort().values
+        others_below = torch.searchsorted(ordered, scores, right=True) - 1
+        return to_exact(others_below) / max(len(ordered) - 1, 1)
 
     def _fit(
         self, sample: CalibrationSample, embeddings: Tensor, indices: Tensor, response: Tensor

@@ -78,7 +78,7 @@ def upper_half(sample):
 
 def failing_once_on_rank_1(rank, kind):
     """It fails while the other rank waits for its part of a sum."""
-    gram = _linear_fits._CentredMatrix.gram
+    gram = _linear_fits.CentredMatrix.gram
     errors = [kind("no more")] * rank
 
     def failing(*args):
@@ -86,7 +86,7 @@ def failing_once_on_rank_1(rank, kind):
             raise errors.pop()
         return gram(*args)
 
-    return mock.patch.object(_linear_fits._CentredMatrix, "gram", failing)
+    return mock.patch.object(_linear_fits.CentredMatrix, "gram", failing)
 
 
 @contextmanager

@@ -49,8 +49,8 @@ def test_svm_matches_scikit_learn(n, d, tolerance):
 def test_a_system_that_is_too_large_to_build_has_the_same_solution(rho, n, width, monkeypatch):
     data = classification(n, width=width)
     expected = calibrate(*data, rho=rho)
-    monkeypatch.setattr(_linear_fits, "_LARGEST_SYSTEM", 10)
-    monkeypatch.delattr(_linear_fits, "_solve")
+    monkeypatch.setattr(_linear_fits, "LARGEST_SYSTEM", 10)
+    monkeypatch.delattr(_linear_fits, "solve")
     found = calibrate(*data, rho=rho)
     assert found.calibration.direction.weights @ expected.calibration.direction.weights > 1 - 1e-6
     assert found.threshold == expected.threshold
@@ -58,6 +58,6 @@ def test_a_system_that_is_too_large_to_build_has_the_same_solution(rho, n, width
 
 def test_a_fixed_rho_builds_no_large_gram_matrix_and_still_finds_the_hard_region(monkeypatch):
     monkeypatch.setattr(_worst_direction, "_CHEAP_GRAM", 0)
-    monkeypatch.delattr(_linear_fits, "_solve")
+    monkeypatch.delattr(_linear_fits, "solve")
     predictor = calibrate(*classification(12_000, width=30), rho=0.01)
     assert predictor.calibration.direction.weights[0] > 0.9
