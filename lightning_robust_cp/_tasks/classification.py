@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -207,6 +208,9 @@ class ClassScorer(Scorer):
         """The checked rows, as `condensed.py` describes them."""
         self.check(outputs, logits_inferred=False)
         labels = outputs.target.long()[:, None]
+        if type(self.score) in (NLL, LAC, APS, RAPS, SAPS):
+            log_probs_of = partial(self._log_probabilities, self._normaliser(outputs.preds))
+            return condensed.condense_in_order(self.score, outputs.preds, log_probs_of, labels, noise)
         rows = noise.new_empty(len(labels), condensed.width_for(self.columns))
         for part, log_probs, scores in self._label_scores(outputs.preds, noise):
             rows[part] = condensed.condense(log_probs, scores, labels[part])
@@ -246,6 +250,10 @@ class ClassScorer(Scorer):
 
     def _normaliser(self, preds: Tensor) -> softmax.Normaliser:
         return softmax.normaliser_of(preds, self._exact_logits)
+
+    def _log_probabilities(self, normaliser: softmax.Normaliser, entries: Tensor, part: slice) -> Tensor:
+        of_part = softmax.Normaliser(normaliser.top[part], normaliser.difficulty[part])
+        return of_part.log_probabilities_(self._exact_logits(entries))
 
     def _log_probabilities_of(self, preds: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
         """Those of some `labels` (n, k) of each row. Also gives each row's difficulty (n, 1)."""

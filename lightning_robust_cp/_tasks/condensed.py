@@ -6,13 +6,17 @@ lie 5% apart, and a size is taken to be midway between two.
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import sort_rows_
+from lightning_robust_cp._math.numerics import map_chunks, product_dtype, sort_rows_
 from lightning_robust_cp._tasks.base import Outcome, ScoredRows, SetRule
+from lightning_robust_cp.scores import APS, ClassificationScore
+
+LogProbabilities = Callable[[Tensor, slice], Tensor]  # from any entries of the outputs, in some of their rows
 
 FEWEST_CLASSES = 1025  # with fewer, little would be saved
 
@@ -41,14 +45,52 @@ def width_for(classes: int) -> int:
     return _BEST_LABELS.stop + len(_ranks(classes))
 
 
+def _places(like: Tensor) -> Tensor:
+    """Of the kept ranks, in a sorted row."""
+    return torch.tensor(_ranks(like.shape[1]), device=like.device) - 1
+
+
 def condense(log_probs: Tensor, scores: Tensor, labels: Tensor) -> Tensor:
     """From the log-probabilities and scores of all classes, and the labels (n, 1). `scores` is overwritten."""
     highest, likeliest = log_probs.max(dim=1, keepdim=True)
     best_labels = scores.topk(_NAMED_LABELS, dim=1, largest=False).indices
     columns = [scores.gather(1, labels), -highest, likeliest == labels, best_labels]
-    places = torch.tensor(_ranks(scores.shape[1]), device=scores.device) - 1
-    columns.append(sort_rows_(scores).index_select(1, places))
+    columns.append(sort_rows_(scores).index_select(1, _places(scores)))
     return torch.cat([column.to(scores.dtype) for column in columns], dim=1)
+
+
+def condense_in_order(
+    score: ClassificationScore, preds: Tensor, log_probs_of: LogProbabilities, labels: Tensor, noise: Tensor
+) -> Tensor:
+    """The same for a score that never falls as a label gets less likely. One sort of the raw `preds` then serves."""
+    ordered = sort_rows_(preds.to(product_dtype(preds)).neg()).neg_()
+    places = _places(preds)
+    every_row = slice(None)
+
+    def own_and_kept_by_rank(part: slice) -> Tensor:
+        assert isinstance(score, APS)
+        scores = score.of_ordered(log_probs_of(ordered[part], part), noise[part])
+        own_place = _labels_before(log_probs_of(preds[part], part), labels[part])
+        return torch.cat([scores.gather(1, own_place), scores.index_select(1, places)], dim=1)
+
+    if isinstance(score, APS):
+        scores = map_chunks(own_and_kept_by_rank, preds)
+    else:
+        own_and_kept = torch.cat([preds.gather(1, labels), ordered.index_select(1, places)], dim=1)
+        scores = score(log_probs_of(own_and_kept, every_row), noise)
+    named = preds.topk(_NAMED_LABELS, dim=1).indices.sort(dim=1).values
+    best_labels = named.gather(1, preds.gather(1, named).argsort(dim=1, descending=True, stable=True))
+    is_likeliest = preds.max(dim=1, keepdim=True).indices == labels
+    columns = [scores[:, :1], -log_probs_of(ordered[:, :1], every_row), is_likeliest, best_labels, scores[:, 1:]]
+    return torch.cat([column.to(scores.dtype) for column in columns], dim=1)
+
+
+def _labels_before(log_probs: Tensor, labels: Tensor) -> Tensor:
+    """How many rank before each row's label (n, 1). Equally likely labels rank by their numbers."""
+    own = log_probs.gather(1, labels)
+    has_lower_number = torch.arange(log_probs.shape[1], device=labels.device) < labels
+    is_before = (log_probs > own) | ((log_probs == own) & has_lower_number)
+    return is_before.view(torch.uint8).sum(dim=1, keepdim=True, dtype=torch.int32).long()
 
 
 def scored_rows(rows: Tensor, labels: Tensor) -> ScoredRows:

@@ -89,13 +89,13 @@ def ridge_weights_of_halves(
     width = features.shape[1]
     counts = processes.sum(halves.sum(dim=1, keepdim=True))
     centred = (responses - processes.sum((responses * halves).sum(dim=1, keepdim=True)) / counts) * halves
-    if n / 2 >= _ROWS_PER_COLUMN * width and width <= LARGEST_SYSTEM:
+    weights = responses.new_full((len(halves), width), torch.nan)
+    is_tall = n / 2 >= _ROWS_PER_COLUMN * width
+    if len(halves) > 1 and is_tall and width <= LARGEST_SYSTEM:
         data = CentredMatrix(features, rows, processes, repeats=len(halves))
         weights = _by_gradients(data, halves, centred, relative)
-    elif processes.size == 1 and n <= LARGEST_SYSTEM:  # several processes could pair their rows only by exchanging them
+    elif not is_tall and n <= LARGEST_SYSTEM and processes.size == 1:  # others would have to exchange their rows
         weights = _by_kernel(CentredMatrix(features, rows, processes, repeats=0.5), halves, centred, relative)
-    else:
-        weights = responses.new_full((len(halves), width), torch.nan)
     for number, is_found in enumerate(weights.isfinite().all(dim=1).tolist()):
         if not is_found:
             own = rows[halves[number]]

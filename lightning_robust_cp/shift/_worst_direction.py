@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import check_choice, check_integer, check_positive
 from lightning_robust_cp._math.directions import Direction, fourier_features, project
-from lightning_robust_cp._math.numerics import to_exact
+from lightning_robust_cp._math.numerics import chunks, to_exact
 from lightning_robust_cp._math.random import Stream, uniform
 from lightning_robust_cp._math.slab_thresholds import held_out_thresholds
 from lightning_robust_cp._math.slabs import REGIONS, Region
@@ -20,6 +20,7 @@ from lightning_robust_cp.shift._linear_fits import column_moments, ridge_weights
 from lightning_robust_cp.shift._shared_fits import ridge_weights_of_halves
 
 _MOST_SPLITS = 16
+_MOST_ROWS_AT_ONCE = 2**20  # over all splits that are worked on together
 _OPERATIONS = 2**37  # what one split of 50,000 rows and 2048 dimensions takes
 _CHEAP_GRAM = 2**32  # multiplications
 _ROUGH_ROWS = 4096
@@ -54,7 +55,7 @@ class _WorstDirection(DirectionalEstimator):
         return held_out_thresholds(sample.scores, projections, halves, sample.alpha, sample.delta, self.region)
 
     def estimate(self, sample: CalibrationSample, embeddings: Tensor) -> Estimate:
-        halves = _fitting_halves(sample, 1)
+        halves = _fitting_halves(sample, range(1))
         places = sample.shard.places
         indices = halves[0, places].nonzero()[:, 0]
         response = self._response(sample.scores, halves[0])[places[indices]]
@@ -63,11 +64,11 @@ class _WorstDirection(DirectionalEstimator):
         return Estimate(sample.rho_for(threshold), direction, projection)
 
 
-def _fitting_halves(sample: CalibrationSample, count: int) -> Tensor:
-    """A mask of the first half of each split. Each odd split swaps the halves of the one before."""
-    halves = sample.first_halves([sample.seed + number // 2 * _SEED_STRIDE for number in range(count)])
-    halves[1::2].logical_not_()
-    return halves
+def _fitting_halves(sample: CalibrationSample, numbers: range) -> Tensor:
+    """A mask of the first half of each numbered split. Each odd split swaps the halves of the one before."""
+    pairs = range(numbers[0] // 2, numbers[-1] // 2 + 1)
+    even = sample.first_halves([sample.seed + pair * _SEED_STRIDE for pair in pairs])
+    return torch.stack([even, ~even], dim=1).flatten(0, 1)[numbers[0] % 2 :][: len(numbers)]
 
 
 def _projections(sample: CalibrationSample, embeddings: Tensor, weights: Tensor) -> Tensor:
@@ -136,14 +137,19 @@ class RegressionDirection(_WorstDirection):
         count = self.splits or _affordable_splits(len(sample.scores), embeddings.shape[1])
         if count == 1:
             return super().estimate(sample, embeddings)
-        halves = _fitting_halves(sample, count)
-        responses = self._response(sample.scores, halves)
         places = sample.shard.places
-        processes = sample.shard.processes
-        weights = ridge_weights_of_halves(embeddings, halves[:, places], responses[:, places], processes, self.ridge)
-        thresholds = self._thresholds(sample, _projections(sample, embeddings, weights), halves)
+        weights = []
+        thresholds = []
+        for part in chunks(count, len(sample.scores), _MOST_ROWS_AT_ONCE):
+            halves = _fitting_halves(sample, range(count)[part])
+            responses = self._response(sample.scores, halves)[:, places]
+            weights.append(
+                ridge_weights_of_halves(embeddings, halves[:, places], responses, sample.shard.processes, self.ridge)
+            )
+            thresholds.append(self._thresholds(sample, _projections(sample, embeddings, weights[-1]), halves))
+        rho = sample.rho_for(_mean_threshold(sample.scores, torch.cat(thresholds)))
         # The direction stays that of the first split, so that its held-out half can still be used to judge it.
-        return Estimate(sample.rho_for(_mean_threshold(sample.scores, thresholds)), *_linear(weights[0], embeddings))
+        return Estimate(rho, *_linear(weights[0][0], embeddings))
 
     def _response(self, scores: Tensor, fitting: Tensor) -> Tensor:
         # A label that the model ruled out has an infinite score. It counts as the hardest of the others.

@@ -79,3 +79,12 @@ def test_embeddings_that_never_vary_give_the_same_rho_with_any_number_of_them():
     }
     assert len(found) == 1
     assert functional.robust_threshold(target, 0.1, found.pop()) < 0.97
+
+
+@pytest.mark.parametrize("splits_at_once", [1, 3])
+def test_many_rows_take_their_splits_in_turns_with_the_same_result(splits_at_once, monkeypatch):
+    features, _, responses = problem(*SHAPES["tall"])
+    data = (torch.zeros(301), responses[0] - 50, features)
+    expected = [calibrate(*data, seed=seed).threshold for seed in range(3)]
+    monkeypatch.setattr(_worst_direction, "_MOST_ROWS_AT_ONCE", 301 * splits_at_once)
+    assert [calibrate(*data, seed=seed).threshold for seed in range(3)] == expected

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_robust_cp._checks import TooFewRows
 from lightning_robust_cp._distributed import Processes, RowShard
 from lightning_robust_cp._math.devices import kth_smallest, work_device
-from lightning_robust_cp._math.indexed_rows import Matrix, dense, rows_at
+from lightning_robust_cp._math.indexed_rows import Matrix, rows_at
 from lightning_robust_cp._math.random import Stream, content_hash, hashed
 from lightning_robust_cp._tasks import UNDECIDED
 from lightning_robust_cp._tasks.base import Task
@@ -175,16 +175,14 @@ class Collector:
         if rows.embeddings is not None:
             columns["embeddings"] = rows.embeddings
         if order is not None:
-            columns = {
-                name: rows_at(column, order) if name == "embeddings" else column[order]
-                for name, column in columns.items()
-            }
+            wide = ("preds", "embeddings")
+            columns = {name: rows_at(part, order) if name in wide else part[order] for name, part in columns.items()}
         if self.capture.grouping == BY_EXAMPLE:
             columns["groups"] = keys >> ROW_BITS
         columns["keys"] = keys
         expected = len(keys) * expected_batches if len(keys) else 0
         all_rows = self._buffer.rows_after(len(keys), expected) * self._processes.size
-        if self._condenser.start_if_needed(task, keys, dense(columns["preds"]), all_rows):
+        if self._condenser.start_if_needed(task, keys, columns["preds"], all_rows):
             self._condense_earlier_rows(expected)
         self._buffer.add(self._condenser.condense(columns), expected, self._storage_device(rows.preds.device))
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
+import torch
 from torch import Tensor
 
 from lightning_robust_cp._math.devices import on_work_device
 from lightning_robust_cp._math.indexed_rows import Matrix, dense
-from lightning_robust_cp._math.numerics import no_autocast
+from lightning_robust_cp._math.numerics import chunks, no_autocast
 from lightning_robust_cp._math.random import Stream
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import Classification, ClassScorer, looks_like_probabilities
@@ -33,15 +34,15 @@ class Condenser:
         score = self._calibrating.score or ClassScorer.task.default_score()
         return ClassScorer(score, *self.layout, self._calibrating.seed)
 
-    def start_if_needed(self, task: Task, keys: Tensor, preds: Tensor, rows: float) -> bool:
+    def start_if_needed(self, task: Task, keys: Tensor, preds: Matrix, rows: float) -> bool:
         """Whether condensing starts with this batch, given how many `rows` all ranks would keep."""
         # A threshold for each class needs every class's score.
         if self.layout is not None or not isinstance(task, Classification) or self._calibrating.per_class:
             return False
-        if preds.shape[1] < FEWEST_CLASSES or rows * preds.shape[1] * preds.element_size() <= MOST_KEPT_BYTES:
+        if preds.shape[1] < FEWEST_CLASSES or rows * preds.shape[1] * preds.dtype.itemsize <= MOST_KEPT_BYTES:
             return False
         counted = (keys != SKIPPED).nonzero()[:, 0]
-        if len(counted) == 0 or not preds.is_floating_point():
+        if len(counted) == 0 or not preds.dtype.is_floating_point:
             return False
         declared = self._calibrating.probabilities
         self.layout = (preds.shape[1], looks_like_probabilities(preds[counted[:8]]) if declared is None else declared)
@@ -52,14 +53,20 @@ class Condenser:
         scorer = self.scorer
         if scorer is None:
             return batch
-        is_counted = dense(batch["keys"]) != SKIPPED
-        counted = slice(None) if is_counted.all() else is_counted
-        columns = {name: on_work_device(column[counted]) for name, column in batch.items()}
-        preds = columns["preds"]
-        if "embeddings" not in columns:
-            columns["covariates"] = predictions_as_covariates(preds)
-        # A row's place among those of all ranks is not known yet, so its key gives its draw.
-        noise = scorer.noise(columns["keys"], Stream.CONDENSED)
-        outputs = LabelledOutputs(preds, columns["target"], positions=columns["keys"] >> ROW_BITS)
-        with no_autocast(preds.device):
-            return {**columns, "preds": scorer.condense(outputs, noise)}
+        counted = (dense(batch["keys"]) != SKIPPED).nonzero()[:, 0]
+        # In parts, so that the logits are never copied whole.
+        parts = chunks(len(counted), scorer.columns, 2**22 if counted.is_cpu else 2**25)
+        done = [_condensed(scorer, batch, counted[part]) for part in parts]
+        return {name: torch.cat([columns[name] for columns in done]) for name in done[0]}
+
+
+def _condensed(scorer: ClassScorer, batch: Mapping[str, Matrix], rows: Tensor) -> dict[str, Tensor]:
+    columns = {name: on_work_device(column[rows]) for name, column in batch.items()}
+    preds = columns["preds"]
+    if "embeddings" not in columns:
+        columns["covariates"] = predictions_as_covariates(preds)
+    # A row's place among those of all ranks is not known yet, so its key gives its draw.
+    noise = scorer.noise(columns["keys"], Stream.CONDENSED)
+    outputs = LabelledOutputs(preds, columns["target"], positions=columns["keys"] >> ROW_BITS)
+    with no_autocast(preds.device):
+        return {**columns, "preds": scorer.condense(outputs, noise)}

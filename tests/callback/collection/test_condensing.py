@@ -5,7 +5,10 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_robust_cp import RobustConformalCallback
+from lightning_robust_cp._tasks.classification import ClassScorer
+from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.callback._collection import condenser
+from lightning_robust_cp.scores._registry import resolve_score
 from tests.helpers import Model, make_trainer
 
 CLASSES = 1500
@@ -82,3 +85,27 @@ def test_bad_outputs_are_named(monkeypatch):
     val.dataset.tensors[0][20, 0] = torch.nan
     with pytest.raises(ValueError, match="NaN"):
         run(val, val)
+
+
+@pytest.mark.parametrize("score", ["nll", "lac", "aps", "raps", "saps"])
+@pytest.mark.parametrize("kind", ["float32", "float64", "bfloat16", "probabilities", "all tied"])
+def test_one_sort_of_the_outputs_gives_what_the_scores_of_all_labels_give(score, kind):
+    generator = torch.Generator().manual_seed(0)
+    preds = 4 * torch.randn(200, CLASSES, generator=generator)
+    preds[:, 7] = -torch.inf
+    labels = torch.multinomial((preds / 2).softmax(1), 1, generator=generator)[:, 0]
+    labels[:2] = torch.tensor([7, 0])
+    others = {"probabilities": preds.softmax(1), "all tied": torch.zeros_like(preds)}
+    preds = others[kind] if kind in others else preds.to(getattr(torch, kind))
+    noise = torch.rand(200, 1, generator=generator, dtype=torch.float64)
+    known = resolve_score(score)
+
+    def condensed(score, count=200):
+        scorer = ClassScorer(score, CLASSES, kind == "probabilities", 0)
+        return scorer.condense(LabelledOutputs(preds[:count], labels[:count]), noise[:count])
+
+    found, expected = condensed(known), condensed(lambda *args: known(*args))
+    assert torch.equal(found[:, :3], expected[:, :3])
+    torch.testing.assert_close(found[:, 13:], expected[:, 13:], rtol=1e-14, atol=0)
+    assert torch.equal(preds.gather(1, found[:, 3:13].long()), preds.topk(10).values)
+    assert condensed(known, 0).shape == (0, found.shape[1])
