@@ -19,6 +19,7 @@ NAMES = (
     "compiled",
     "memory",
     "large",
+    "opening",
     "serving",
     "peers",
 )

@@ -37,6 +37,11 @@ def _is_local(system: Any) -> bool:
     return isinstance(system, LocalFileSystem)
 
 
+def local_path(path: PathLike) -> str | None:
+    system, inner = locate(path)
+    return inner if _is_local(system) else None
+
+
 def join(folder: PathLike, *names: str) -> str:
     if is_url(folder):
         return "/".join([as_text(folder).removesuffix("/"), *names])

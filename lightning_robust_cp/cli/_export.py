@@ -10,7 +10,8 @@ from lightning_robust_cp import RobustPredictor, _paths
 from lightning_robust_cp._extras import require
 from lightning_robust_cp.cli._settings import Section, load_checkpoint, stored_settings
 from lightning_robust_cp.demo import TimmClassifier
-from lightning_robust_cp.predictor._storage import OwnScoreNeeded
+from lightning_robust_cp.predictor._files import state_in
+from lightning_robust_cp.predictor._storage import OwnScoreNeeded, from_state
 
 _CHECKED_IMAGES = 5
 
@@ -61,7 +62,7 @@ def export(path: str, output: str | None, image_size: int | None, prefix: str | 
             f"{path} does not record its image size. Pass the one that it was trained with as --image_size."
         )
     try:
-        predictor = RobustPredictor.load(path, prefix=prefix)
+        predictor = RobustPredictor(from_state(state_in(checkpoint, path, prefix)["predictor"], None, None))
     except OwnScoreNeeded as error:
         raise ValueError(
             "This checkpoint has a score of your own, which the command cannot export since code is not stored. "

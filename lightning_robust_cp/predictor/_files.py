@@ -3,6 +3,9 @@
 import io
 import pickle
 import zipfile
+from contextlib import suppress
+from copy import deepcopy
+from typing import IO
 
 import torch
 
@@ -32,12 +35,30 @@ def _file_in_folder(folder: PathLike) -> str:
     return next((path for path in paths if _paths.exists(path)), paths[0])
 
 
+def _can_be_mapped(file: IO[bytes]) -> bool:
+    """torch maps only archives, and would take compressed ones for plain."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            return all(entry.compress_type == zipfile.ZIP_STORED for entry in archive.infolist())
+    except zipfile.BadZipFile:
+        return False
+    finally:
+        file.seek(0)
+
+
 def load_file(path: PathLike, weights_only: bool) -> object:
-    """What a torch file, or the folder of a sharded checkpoint, holds."""
+    """What a torch file, or the folder of a sharded checkpoint, holds.
+
+    The tensors of a local file are mapped, and so are read only where they are used. Copy any that are to be kept.
+    """
     if _paths.is_folder(path):
         path = _file_in_folder(path)
     with _paths.open_to_read(path) as file:
         try:
+            local = _paths.local_path(path)
+            if local is not None and _can_be_mapped(file):
+                with suppress(RuntimeError, OSError):  # some file systems cannot map
+                    return torch.load(local, map_location="cpu", weights_only=weights_only, mmap=True)
             return torch.load(file, map_location="cpu", weights_only=weights_only)
         except Exception as error:
             if isinstance(error, pickle.UnpicklingError) and zipfile.is_zipfile(file):
@@ -69,10 +90,14 @@ def fingerprint_of_checkpoint(checkpoint: StoredState, state: StoredState) -> Fi
 
 def read_state(path: PathLike, prefix: str | None, weights_only: bool) -> StoredState:
     """The state in a saved predictor or a checkpoint: `predictor`, and from a checkpoint the callback's other keys."""
-    content = load_file(path, weights_only)
+    return state_in(load_file(path, weights_only), path, prefix)
+
+
+def state_in(content: object, path: PathLike, prefix: str | None) -> StoredState:
+    """As `read_state`, from what `load_file` gave. It is a copy, which a later write to the file cannot change."""
     if isinstance(content, dict) and content.get("format") == PREDICTOR_FORMAT:
         check_version(content)
-        return {"predictor": content}
+        return {"predictor": deepcopy(content)}
     if not isinstance(content, dict) or not {"state_dict", "pytorch-lightning_version"} & content.keys():
         raise ValueError(f"{path} is neither a Lightning checkpoint nor a file from `RobustPredictor.save`.")
     states = {state["prefix"]: state for state in callback_states(content)}
@@ -88,4 +113,4 @@ def read_state(path: PathLike, prefix: str | None, weights_only: bool) -> Stored
         raise ValueError(f"{path} holds no usable calibration. {state['problem']} {fix}")
     if not matches(state["fingerprint"], fingerprint_of_checkpoint(content, state)):
         raise ValueError(f"The calibration in {path} is stale: it was made for other weights than those saved. {fix}")
-    return state
+    return deepcopy(state)
