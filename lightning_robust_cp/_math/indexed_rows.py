@@ -31,6 +31,8 @@ class IndexedRows:
 
     def __getitem__(self, rows: Tensor | slice) -> Tensor:
         rest = self.index[rows]
+        if self.source.ndim == 2 and rest.ndim == 1:  # quicker than indexing
+            return self.source.index_select(0, rest)
         places: list[Tensor] = []
         for size in reversed(self.source.shape[1:-1]):
             places.insert(0, rest % size)

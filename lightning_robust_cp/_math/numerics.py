@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_robust_cp._math.indexed_rows import Matrix
 from lightning_robust_cp._math.tracing import is_traced
 
 
@@ -58,26 +59,26 @@ def chunks(rows: int, width: int, elements: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, max(rows, 1), step))
 
 
-def row_chunks(values: Tensor) -> Iterator[slice]:
+def row_chunks(values: Matrix, on_cpu: int = 2**17) -> Iterator[slice]:
     """Chunks for element-wise work: cache-sized on a CPU, large enough to fill an accelerator elsewhere."""
-    elements = 2**17 if values.device.type == "cpu" else 2**24
+    elements = on_cpu if values.device.type == "cpu" else 2**24
     return chunks(len(values), math.prod(values.shape[1:]), elements)
 
 
-def in_chunks(values: Tensor) -> Iterator[slice]:
+def in_chunks(values: Tensor, on_cpu: int = 2**17) -> Iterator[slice]:
     """Chunks of rows. A traced graph takes all at once, because it must not depend on the batch size."""
     if is_traced():
         return iter([slice(None)])
-    return row_chunks(values)
+    return row_chunks(values, on_cpu)
 
 
-def map_chunks(work: Callable[[slice], Tensor], values: Tensor) -> Tensor:
+def map_chunks(work: Callable[[slice], Tensor], values: Tensor, on_cpu: int = 2**17) -> Tensor:
     """The results of `work` for each chunk of the rows of `values`, joined.
 
     They go straight into one tensor. Kept in a list, they would split the freed memory of the chunks, so that it
     could not be used again.
     """
-    first_part, *later_parts = in_chunks(values)
+    first_part, *later_parts = in_chunks(values, on_cpu)
     first = work(first_part)
     if not later_parts:
         return first
@@ -115,6 +116,23 @@ def argsort_rows(values: Tensor) -> Tensor:
     order = np.empty(values.shape, dtype=np.int64)
     _on_row_blocks(lambda rows: np.copyto(order[rows], array[rows].argsort(axis=1)), *array.shape)
     return torch.from_numpy(order)
+
+
+def places_of_largest(values: Tensor, count: int) -> Tensor:
+    """The columns of each row's `count` largest entries, in ascending order. Of equal entries it takes any.
+
+    On a CPU `topk` is slow and `amax` is quick. So the columns are dealt into groups, and only the `count` groups with
+    the largest maxima are searched.
+    """
+    rows, width = values.shape
+    size = math.isqrt(width // count)
+    groups = width // size
+    maxima = values[:, : size * groups].view(rows, size, groups).amax(dim=1)
+    columns = torch.arange(width, device=values.device)
+    in_best = maxima.topk(count, dim=1, sorted=False).indices[:, None] + columns[:size, None] * groups
+    candidates = torch.cat([in_best.flatten(1), columns[size * groups :].expand(rows, -1)], dim=1)
+    largest = values.gather(1, candidates).topk(count, dim=1, sorted=False).indices
+    return sort_rows_(candidates.gather(1, largest))
 
 
 def first_true(holds: Callable[[int], bool], low: int, high: int) -> int:

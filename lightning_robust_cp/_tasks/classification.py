@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_robust_cp._checks import TensorLike
 from lightning_robust_cp._distributed import Processes
-from lightning_robust_cp._math.numerics import chunks, in_chunks
+from lightning_robust_cp._math.numerics import chunks, in_chunks, map_chunks, places_of_largest
 from lightning_robust_cp._math.tracing import is_traced
 from lightning_robust_cp._tasks import condensed, likeliest, softmax
 from lightning_robust_cp._tasks.base import (
@@ -278,7 +278,7 @@ class ClassScorer(Scorer):
 
     def _likeliest(self, preds: Tensor, noise: Tensor) -> tuple[likeliest.Likeliest, Tensor]:
         """Also gives each row's difficulty (n, 1)."""
-        labels = preds.topk(likeliest.COUNT, dim=1, sorted=False).indices.sort(dim=1).values
+        labels = map_chunks(lambda part: places_of_largest(preds[part], likeliest.COUNT), preds, 2**21)
         log_probs, difficulty = self._log_probabilities_of(preds, labels)
         return likeliest.Likeliest.of(self.score, labels, log_probs, noise), difficulty
 

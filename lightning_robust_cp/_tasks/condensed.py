@@ -12,7 +12,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import map_chunks, product_dtype, sort_rows_
+from lightning_robust_cp._math.numerics import map_chunks, places_of_largest, product_dtype, sort_rows_
 from lightning_robust_cp._tasks.base import Outcome, ScoredRows, SetRule
 from lightning_robust_cp.scores import APS, ClassificationScore
 
@@ -78,7 +78,7 @@ def condense_in_order(
     else:
         own_and_kept = torch.cat([preds.gather(1, labels), ordered.index_select(1, places)], dim=1)
         scores = score(log_probs_of(own_and_kept, every_row), noise)
-    named = preds.topk(_NAMED_LABELS, dim=1).indices.sort(dim=1).values
+    named = places_of_largest(preds, _NAMED_LABELS)
     best_labels = named.gather(1, preds.gather(1, named).argsort(dim=1, descending=True, stable=True))
     is_likeliest = preds.max(dim=1, keepdim=True).indices == labels
     columns = [scores[:, :1], -log_probs_of(ordered[:, :1], every_row), is_likeliest, best_labels, scores[:, 1:]]

@@ -50,45 +50,60 @@ class RobustConformalCallback(_Callback):
     It reads what `validation_step` hands to its own loss or metric, and never changes the model. `trainer.test`
     evaluates the calibration, `trainer.predict` delivers sets, and checkpoints carry it.
 
+    Most users need only the first five arguments below. The groups are, in order:
+
+    1. The five that matter: `alpha`, `score`, `max_growth`, `rho` and `task`.
+    2. What is promised: `confidence` to `non_empty`.
+    3. How rho is measured and estimated: `divergence` to `seed`.
+    4. Where the step's tensors are, should the callback ask: `preds_layer` to `class_dim`.
+    5. Which rows count, and where they are kept: `calibration_loader` to `store_on_cpu`.
+    6. What is logged: `prefix` to `log_images`.
+
     Args:
         alpha: The share of targets that sets may miss.
+        score: A name or a score object. By default `"nll"`, or `"absolute"` for regression. Start a classifier
+            from `"aps"`, with `max_growth=2`.
+        max_growth: Lower rho, also a fixed one, until the calibration rows' sets are at most this many times as large
+            as standard sets with the same score. `predictor.rho` is then the radius in force.
         rho: The size of the shift to withstand: a number, the name of an estimator, or an estimator object.
-        divergence: What `rho` is measured in: `"chi2"`, `"kl"`, `"tv"`, or a convex function or its dotted path.
-        delta: The smallest share of the rows that an estimator protects on its own.
-        score: A name or a score object. By default `"nll"` for classification and `"absolute"` for regression.
         task: By default it follows from the step's loss, or from the data unless that is ambiguous.
-        seed: For the split, sampled directions, randomised scores and the subsample.
+
         confidence: Make coverage hold with this probability over the calibration data, not only on average.
         per_class: Give each class its own threshold.
+        strata_key: The key or position in a batch of each example's or row's stratum: a number, string or date. Each
+            stratum then gets its own threshold. Test and predict batches need it too.
+        group_key: The key or position in a batch of each example's or row's group. Each group then counts once.
+            `"example"`, unless the batch has such a key, makes the tokens or pixels of each example a group.
+        weight_key: The key or position in a batch of known likelihood ratios or survey weights. Where a test or
+            predict batch lacks it, the largest calibration weight stands in.
+        per_target: For regression outputs (n, k), cover each target with a threshold of its own.
+        joint: For regression outputs (n, k), cover all targets of an example at once.
         non_empty: Put the likeliest label into a set that would be empty.
-        probabilities: Whether the predictions are probabilities. By default it follows from the model.
-        ignore_index: Rows with this class label are skipped.
-        class_dim: Where per-token or per-pixel outputs hold their classes, 1 or -1, if shapes leave that open.
+
+        divergence: What `rho` is measured in: `"chi2"`, `"kl"`, `"tv"`, or a convex function or its dotted path.
+        delta: The smallest share of the rows that an estimator protects on its own.
+        covariates_key: The key or position in a batch of covariates, such as time, to use in place of embeddings.
+        shifted_loader: Which validation loader is the second sample for `rho="two_sample"`.
+        seed: For the split, sampled directions, randomised scores and the subsample.
+
         preds_layer: The module whose output is the prediction, or `"forward"`. By default the step's loss shows it.
         embeddings_layer: The module whose output is the embedding. By default it is the head's input.
         target_key: The key or position of the target in a batch. Dots lead into a nested one: `"source.1"`.
-        covariates_key: The key or position in a batch of covariates, such as time, to use in place of embeddings.
+        probabilities: Whether the predictions are probabilities. By default it follows from the model.
+        class_dim: Where per-token or per-pixel outputs hold their classes, 1 or -1, if shapes leave that open.
+
         calibration_loader: Which validation loader calibrates. The others are evaluated.
-        shifted_loader: Which validation loader is the second sample for `rho="two_sample"`.
+        ignore_index: Rows with this class label are skipped.
+        ignore_nan: Targets that are NaN are skipped, cell by cell. Their predictions may be NaN too.
         max_samples: Beyond this many rows of a loader, a uniform subsample is kept. None keeps all.
         store_on_cpu: Hold an epoch's outputs, and work on them, on the CPU instead of the model's device.
+
         prefix: The start of all logged keys. Each callback of a Trainer needs its own.
-        log_adapted: Also log the sets of `predictor.adapt` on test loaders and further validation loaders.
         panel_interval: Log figures every so many validation epochs, and at the end. None logs no figures.
         class_names: For figures and tables. By default those of the datamodule or dataset.
-        log_images: Put the hardest examples' images into the W&B table. They then leave your machine.
         log_online: Also replay each test loader, in order, through `predictor.online()`, and log its sets.
-        per_target: For regression outputs (n, k), cover each target with a threshold of its own.
-        joint: For regression outputs (n, k), cover all targets of an example at once.
-        ignore_nan: Targets that are NaN are skipped, cell by cell. Their predictions may be NaN too.
-        group_key: The key or position in a batch of each example's or row's group. Each group then counts once.
-            `"example"`, unless the batch has such a key, makes the tokens or pixels of each example a group.
-        max_growth: Lower rho, also a fixed one, until the calibration rows' sets are at most this many times as large
-            as standard sets with the same score. `predictor.rho` is then the radius in force.
-        strata_key: The key or position in a batch of each example's or row's stratum: a number, string or date. Each
-            stratum then gets its own threshold. Test and predict batches need it too.
-        weight_key: Likewise, of known likelihood ratios or survey weights. Where a test or predict batch lacks it,
-            the largest calibration weight stands in.
+        log_adapted: Also log the sets of `predictor.adapt` on test loaders and further validation loaders.
+        log_images: Put the hardest examples' images into the W&B table. They then leave your machine.
 
     Raises:
         ValueError: If an option is out of range, or the options contradict each other.

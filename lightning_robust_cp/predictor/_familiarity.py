@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.devices import kth_smallest
+from lightning_robust_cp._math.indexed_rows import Matrix, rows_at
 from lightning_robust_cp._math.numerics import row_chunks, to_exact
 from lightning_robust_cp._math.random import Stream, hashed, normal_rows
 from lightning_robust_cp.predictor._scored import ScoredShard
@@ -91,7 +92,7 @@ def _standardised(embeddings: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     return (to_exact(embeddings) - to_exact(centre, device)).div_(to_exact(scale, device))
 
 
-def _traits(embeddings: Tensor, difficulty: Tensor, centre: Tensor, scale: Tensor, components: Tensor) -> Tensor:
+def _traits(embeddings: Matrix, difficulty: Tensor, centre: Tensor, scale: Tensor, components: Tensor) -> Tensor:
     components = to_exact(components, embeddings.device)
     traits = components.new_empty(len(embeddings), len(components) + 2)
     for part in row_chunks(embeddings):
@@ -167,8 +168,8 @@ def summarise(scored: ScoredShard, difficulty: Tensor, is_sampled: Tensor, seed:
     scale = (variance + (0.1 * typical[len(typical) // 2] if len(typical) else 1)).sqrt()
     components = _principal_components(fitting.div_(scale), shard, seed)
 
-    is_own = is_reference[shard.places]
-    own = _traits(embeddings[is_own], difficulty[shard.places[is_own]], centre, scale, components)
+    rows = is_reference[shard.places].nonzero()[:, 0]
+    own = _traits(rows_at(embeddings, rows), difficulty[shard.places[rows]], centre, scale, components)
     traits = torch.stack([shard.processes.concat(column.contiguous()) for column in own.T], dim=1)
     edges = torch.stack([_edges(column) for column in traits.T])
     return EmbeddingSummary(centre.cpu(), scale.cpu(), components.cpu(), edges.cpu(), _moments(traits, edges))
