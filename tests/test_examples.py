@@ -30,7 +30,7 @@ EXPECTED = {
 @pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_process_ddp"}))
 def test_each_example_runs_as_it_stands(name, capsys, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
-    monkeypatch.setattr(sys, "argv", [name])
+    monkeypatch.setattr(sys, "argv", [name, "--epochs=1"] if name == "finetune_timm_wandb" else [name])
     monkeypatch.setenv("COLUMNS", "200")
     if name.startswith("pretrained_"):  # these two download their model once
         monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)

@@ -40,8 +40,11 @@ class Divergence:
 
     def between(self, shifted: np.ndarray, base: np.ndarray) -> np.ndarray:
         """The divergence between probability vectors along the last axis."""
-        with np.errstate(all="ignore"):
-            return np.vectorize(self._term, otypes=[float])(shifted, base).sum(axis=-1)
+        # f takes one number at a time, and simulated counts repeat often. A complex number holds a pair.
+        pairs = shifted + 1j * base
+        distinct, which = np.unique(pairs, return_inverse=True)
+        terms = np.array([self._term(pair.real, pair.imag) for pair in distinct.tolist()])
+        return terms[which].reshape(pairs.shape).sum(axis=-1)
 
     def is_flat(self, shifted: float, base: float) -> bool:
         """Whether f is linear so far around 1 that these different coins have divergence 0."""

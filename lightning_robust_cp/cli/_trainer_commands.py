@@ -117,6 +117,12 @@ class _CLI(LightningCLI):
         with ExitStack() as self._quiet:
             super().__init__(*args, **kwargs)
 
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        """Only the one that was asked for, since each takes a while to set up."""
+        known = LightningCLI.subcommands()
+        return {name: known[name] for name in sys.argv[1:2] if name in known} or known
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(RobustConformalCallback, "robust_cp")
         parser.link_arguments("data.num_classes", "model.num_classes", apply_on="instantiate")
@@ -125,7 +131,8 @@ class _CLI(LightningCLI):
         """With a checkpoint or a pretrained model, parse again with its settings as the defaults."""
         with tempfile.TemporaryDirectory() as folder:
             arguments = _with_readable_configs(sys.argv[1:], folder)
-            self._parser("test").set_defaults({"verbose": False})
+            if "test" in self.subcommands():
+                self._parser("test").set_defaults({"verbose": False})
             self.config = parser.parse_args(arguments)
             command = self.config["subcommand"]
             path = self.config[command].get("ckpt_path")

@@ -1,19 +1,18 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 
 from lightning_robust_cp import calibrate
-from tests.helpers import ROOT, Model, outputs
+from tests.callback.launching import SAME_WORKER, launch
+from tests.callback.two_ranks import FEW_SPLITS
+from tests.helpers import Model, outputs
 
-pytestmark = pytest.mark.xdist_group("two ranks")
+pytestmark = SAME_WORKER
 
 
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    subprocess.run([sys.executable, "-m", "tests.callback.two_ranks", folder], cwd=ROOT, check=True, timeout=240)
+    launch("two_ranks", folder)
     return {path.stem: torch.load(path, weights_only=False) for path in folder.glob("*.pt")}
 
 
@@ -68,8 +67,8 @@ def test_a_bad_epoch_on_one_rank_is_survived_by_all(results):
     assert results["2_0"]["recovered"][0] == 1
 
 
-def test_ranks_gather_only_single_numbers_for_each_row(results):
-    assert results["2_0"]["gathered"] == {()}
+def test_ranks_gather_one_number_for_each_row_and_split_and_never_the_embeddings(results):
+    assert results["2_0"]["gathered"] == {(), (FEW_SPLITS.splits,)}
 
 
 def test_after_a_fork_the_parent_is_told_how_to_load_the_calibration(results):

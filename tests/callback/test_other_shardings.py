@@ -1,7 +1,5 @@
 import functools
 import importlib.util
-import subprocess
-import sys
 
 import pytest
 import torch
@@ -9,11 +7,12 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.deepspeed import convert_zero_checkpoint_to_fp32_state_dict
 
 from lightning_robust_cp import RobustConformalCallback, RobustPredictor, calibrate
+from tests.callback.launching import SAME_WORKER, launch
 from tests.callback.other_shardings import ONE_SPLIT, SETUPS, TEST, VALIDATION, Judging
-from tests.helpers import ROOT, assert_same_calibration, fit, make_trainer, validated
+from tests.helpers import assert_same_calibration, fit, make_trainer, validated
 
 pytestmark = [
-    pytest.mark.xdist_group("other shardings"),
+    SAME_WORKER,
     pytest.mark.skipif(torch.__version__ < "2.7", reason="it cannot shard on a CPU"),
 ]
 needs_deepspeed = pytest.mark.skipif(importlib.util.find_spec("deepspeed") is None, reason="DeepSpeed is not installed")
@@ -28,8 +27,7 @@ def folder_of(tmp_path_factory):
     @functools.cache
     def run(family):
         folder = tmp_path_factory.mktemp(family)
-        command = [sys.executable, "-m", "tests.callback.other_shardings", family, folder]
-        subprocess.run(command, cwd=ROOT, check=True, timeout=280)
+        launch("other_shardings", family, folder)
         return folder
 
     return run

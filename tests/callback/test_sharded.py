@@ -1,15 +1,13 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 
 from lightning_robust_cp import RobustPredictor, calibrate, evaluate, reporting
+from tests.callback.launching import SAME_WORKER, launch
 from tests.callback.sharded import network
-from tests.helpers import ROOT, Model, assert_calibrated_for, dataset, outputs
+from tests.helpers import Model, assert_calibrated_for, dataset, outputs
 
 pytestmark = [
-    pytest.mark.xdist_group("sharded"),
+    SAME_WORKER,
     pytest.mark.skipif(torch.__version__ < "2.7", reason="it cannot shard on a CPU"),
 ]
 
@@ -17,7 +15,7 @@ pytestmark = [
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("sharded")
-    subprocess.run([sys.executable, "-m", "tests.callback.sharded", folder], cwd=ROOT, check=True, timeout=240)
+    launch("sharded", folder)
     return folder
 
 

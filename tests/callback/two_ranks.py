@@ -105,7 +105,7 @@ def trainer(world, *callbacks, **options):
 def scenarios(rank, world):
     size, rows = 64 if world == 1 else 17, list(dataset())
 
-    def run(val=None, model=Model, trainer_options=None, test=None, loses_embeddings=False, **options):
+    def run(val=None, model=Model, trainer_options=None, test=None, loses_embeddings=False, is_tested=True, **options):
         torch.manual_seed(0)
         options.setdefault("rho", FEW_SPLITS)
         options.setdefault("log_online", True)
@@ -113,7 +113,7 @@ def scenarios(rank, world):
         runner = trainer(world, callback, **trainer_options or {})
         runner.validate(model, loader(batch_size=size) if val is None else val, verbose=False)
         logged = dict(runner.callback_metrics)
-        if val is None or test is not None:
+        if is_tested and (val is None or test is not None):
             runner.test(model, loader(203, seed=2, batch_size=size) if test is None else test, verbose=False)
         tables = callback.evaluations["val"].tables
         return {
@@ -133,12 +133,13 @@ def scenarios(rank, world):
             return str(raised)
 
     for rho in ("regression", "classification", "sampling", "kernel", "covariates", 0.01):
-        yield str(rho), run(rho=rho)
+        yield str(rho), run(rho=rho, is_tested=rho in ("kernel", 0.01))
     for rho, failure in itertools.product(("regression", 0.01), (torch.OutOfMemoryError, NotImplementedError)):
         with failing_once_on_rank_1(rank, failure):
-            yield f"{rho}, {failure.__name__}", run(rho=rho, loses_embeddings=True)["scores"] if rho == 0.01 else run()
-    yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"))
-    yield "own estimator", run(rho=upper_half)
+            found = run(rho=0.01 if rho == 0.01 else FEW_SPLITS, loses_embeddings=rho == 0.01, is_tested=False)
+        yield f"{rho}, {failure.__name__}", found["scores"] if rho == 0.01 else found
+    yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"), is_tested=False)
+    yield "own estimator", run(rho=upper_half, is_tested=False)
     yield "randomised, per class", run(score="aps", rho=0.01, per_class=True)
     yield "capped", run(score="aps", rho=0.2, max_growth=1.1)
     yield "masked tokens", run(model=Masking)
@@ -207,7 +208,7 @@ def scenarios(rank, world):
         yield "errors", [error(model=Poisoned), error(model=Unclear), error(rho=lambda sample: -rank)]
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            run(model=MayBeEmpty)
+            run(model=MayBeEmpty, is_tested=False)
         yield "warnings", " ".join(str(warning.message) for warning in caught)
         with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather:
             run()

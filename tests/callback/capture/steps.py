@@ -3,6 +3,7 @@
 import re
 import warnings
 from contextlib import contextmanager
+from functools import cache
 
 import lightning as L
 import pytest
@@ -48,6 +49,7 @@ class Stepping(L.LightningModule):
         return torch.optim.SGD(self.parameters(), lr=0.1)
 
 
+@cache
 def examples(seed=0, count=EXAMPLES):
     """`x` has the label `y` and the value `value`; the tokens `seq` have the labels `tags` and the values `series`."""
     generator = torch.Generator().manual_seed(seed)
