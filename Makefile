@@ -1,12 +1,15 @@
 # Each target builds the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-gpu lint docs benchmarks integrations
+.PHONY: demo test test-all test-gpu lint docs benchmarks integrations
 
 demo: .venv-demo/installed
 	.venv-demo/bin/robust-cp demo
 
 test: .venv-test/installed
+	.venv-test/bin/pytest -n 2 -m "not slow"
+
+test-all: .venv-test/installed
 	.venv-test/bin/pytest -n 2
 
 test-gpu: .venv-test/installed

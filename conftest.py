@@ -10,6 +10,8 @@ os.environ.update(
     MASTER_ADDR="127.0.0.1",
     MPLBACKEND="Agg",
     OMP_NUM_THREADS="1",  # the tests themselves run in parallel
+    MALLOC_TRIM_THRESHOLD_="1000000000",  # glibc keeps freed memory, so that it is not faulted in again
+    MALLOC_MMAP_THRESHOLD_="1000000000",
 )
 if os.path.exists("/sys/class/net/lo"):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"

@@ -45,8 +45,9 @@ def yeast(folder: Path, repeats: int) -> pd.DataFrame:
         if importlib.util.find_spec("mapie"):
             sets["MAPIE"] = _mapie_sets(model, x[val], y[val], x[test])
         for name, members in sets.items():
-            recall = (members * y[test]).sum(axis=1) / y[test].sum(axis=1)
-            found.append({"sets": name, "recall": np.nanmean(recall), "size": members.sum(axis=1).mean()})
+            has_label = y[test].any(axis=1)
+            recall = (members * y[test]).sum(axis=1)[has_label] / y[test].sum(axis=1)[has_label]
+            found.append({"sets": name, "recall": recall.mean(), "size": members.sum(axis=1).mean()})
     return pd.DataFrame(found).groupby("sets", sort=False).agg(common.spread)
 
 

@@ -1,8 +1,13 @@
+import gc
 import os
 import sys
 
 import pytest
 import torch
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would walk through all of torch, Lightning and transformers
 
 
 @pytest.fixture(autouse=True)

@@ -25,12 +25,14 @@ EXPECTED = {
     "metrics_alone": r"worst slab: 0\.\d",
     "sensitivity_analysis": "^age: ",
 }
+SLOW = {"finetune_timm_wandb", "segmentation_masks", "serve_onnx", "sensitivity_analysis"}
+NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_process_ddp"})
 
 
-@pytest.mark.parametrize("name", sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_process_ddp"}))
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in NAMES])
 def test_each_example_runs_as_it_stands(name, capsys, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
-    monkeypatch.setattr(sys, "argv", [name, "--epochs=1"] if name == "finetune_timm_wandb" else [name])
+    monkeypatch.setattr(sys, "argv", [name])
     monkeypatch.setenv("COLUMNS", "200")
     if name.startswith("pretrained_"):  # these two download their model once
         monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
@@ -38,6 +40,7 @@ def test_each_example_runs_as_it_stands(name, capsys, monkeypatch):
     assert re.search(EXPECTED[name], capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_ddp_example_ends_with_one_predictor_on_both_ranks():
     run = subprocess.run([sys.executable, EXAMPLES / "two_process_ddp.py"], capture_output=True, text=True, timeout=200)
     assert run.returncode == 0, run.stderr

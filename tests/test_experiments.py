@@ -58,6 +58,7 @@ def test_cifar_10_and_10_1_end_in_the_same_layout():
     torch.testing.assert_close(train.take(slice(2)), test)
 
 
+@pytest.mark.slow
 def test_imagenet_v2_folders_are_numbered_not_sorted(monkeypatch, capsys):
     for label in range(12):
         for folder, count in (
@@ -106,11 +107,13 @@ def tables():
         ("adapt", ["--repeats=1", "--steps=10", "--fashion-dir=."], "| abalone: tilt 0.32 |"),
     ],
 )
+@pytest.mark.slow
 def test_each_experiment_prints_its_table_and_saves_its_figure(name, arguments, row, monkeypatch, capsys):
     run(name, *arguments, monkeypatch=monkeypatch)
     assert row in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_simulations_run(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["simulations", "--repeats=1"])
     importlib.import_module("experiments.simulations").main()
@@ -131,6 +134,7 @@ def test_the_alarm_simulations_run(monkeypatch, capsys):
     assert "learned_spread" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_experiments_on_further_tasks_run(monkeypatch, capsys):
     rng = RNG(0)
     np.savez("yeast.npz", x=rng.normal(size=(150, 4)), y=rng.random((150, 3)) < 0.6)

@@ -29,6 +29,7 @@ def test_the_default_forest_finds_the_known_curve_and_ranks_the_irrelevant_covar
 
 
 @pytest.mark.parametrize("pooled", [False, True])
+@pytest.mark.slow
 def test_bands_cover_near_their_level(pooled):
     held = []
     for seed in range(300):
@@ -41,6 +42,7 @@ def test_bands_cover_near_their_level(pooled):
     np.testing.assert_allclose(np.mean(held, axis=0), 0.9, atol=3 * (0.09 / 300) ** 0.5)
 
 
+@pytest.mark.slow
 def test_bands_hold_for_an_irrelevant_covariate_where_the_fitted_region_is_noise():
     tree, held = DecisionTreeRegressor(min_samples_leaf=100), []
     for seed in range(300):

@@ -13,6 +13,7 @@ from tests.helpers import assert_same_calibration, fit, make_trainer, validated
 
 pytestmark = [
     SAME_WORKER,
+    pytest.mark.slow,
     pytest.mark.skipif(torch.__version__ < "2.7", reason="it cannot shard on a CPU"),
 ]
 needs_deepspeed = pytest.mark.skipif(importlib.util.find_spec("deepspeed") is None, reason="DeepSpeed is not installed")

@@ -22,16 +22,30 @@ def classes(sharpness=1, **options):
     return calibrate(logits, labels, rho=0.01, **options), torch.cat([new, new[:3].repeat(20, 1), new.round()])
 
 
-def intervals(**options):
-    preds, target, _ = heteroskedastic()
-    if options:
-        preds, target = (torch.stack([values, 3 * values], dim=1) for values in (preds, target))
-    return calibrate(preds, target, rho=0.01, **options), preds + 1
+def joint_intervals():
+    preds, target = (torch.stack([values, 3 * values], dim=1) for values in heteroskedastic()[:2])
+    return calibrate(preds, target, rho=0.01, joint=True), preds + 1
 
 
 def tags():
     logits = torch.randn(400, 4)
     return calibrate(logits, logits + torch.randn(400, 4) > 0, rho=0.01, task="multilabel"), logits + 0.1
+
+
+def tied_targets(dtype):
+    cents = torch.randint(300, (4000,), dtype=torch.float64)
+    return (cents / 100).to(dtype), (cents + torch.randint(-2, 3, (4000,))) / 100
+
+
+def tied_intervals(dtype):
+    preds, target = tied_targets(dtype)
+    return calibrate(preds, target, rho=0), preds
+
+
+def tied_labels():
+    """A model with few distinct outputs has many ties, and the runtime's `exp` and `log` round otherwise."""
+    logits = torch.randn(6, 4)[torch.randint(6, (2000,))]
+    return calibrate(logits, torch.randint(4, (2000,)), rho=0, alpha=0.4, per_class=True), logits
 
 
 CASES = {
@@ -41,47 +55,42 @@ CASES = {
     "aps": lambda: classes(score="aps"),
     "raps": lambda: classes(score=scores.RAPS(randomized=False)),
     "saps": lambda: classes(score=scores.SAPS(randomized=False)),
-    "absolute": intervals,
-    "joint": lambda: intervals(joint=True),
+    "joint": joint_intervals,
     "multilabel": tags,
+    "tied labels": tied_labels,
+    "tied targets, float16": lambda: tied_intervals(torch.float16),
+    "tied targets, float32": lambda: tied_intervals(torch.float32),
+    "tied targets, float64": lambda: tied_intervals(torch.float64),
 }
 
 
-def exported(predictor, preds):
-    """The predictor as a function that onnxruntime computes."""
-    free_batch = ({0: torch.export.Dim.DYNAMIC},)
-    model = nn.Sequential(predictor).eval()
-    torch.onnx.export(model, (preds[:8],), "sets.onnx", input_names=["preds"], dynamic_shapes=free_batch, dynamo=True)
+class SideBySide(nn.ModuleList):
+    def forward(self, inputs):
+        return [predictor(preds) for predictor, preds in zip(self, inputs, strict=True)]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_onnxruntime_and_a_trace_give_the_same_sets_for_any_batch_size():
+    """All cases share one graph, since each export takes a second to start."""
+    predictors, inputs = zip(*(make() for make in CASES.values()), strict=True)
+    model = SideBySide(predictors).eval()
+    examples = [preds[:8] for preds in inputs]
+    free_batches = [{0: torch.export.Dim.DYNAMIC}] * len(inputs)
+    torch.onnx.export(model, (examples,), "sets.onnx", dynamic_shapes=(free_batches,), dynamo=True)
     session = onnxruntime.InferenceSession("sets.onnx", providers=["CPUExecutionProvider"])
-    return lambda batch: torch.from_numpy(session.run(None, {"preds": batch.numpy()})[0])
+    trace = torch.jit.trace(lambda *batches: tuple(model(batches)), tuple(examples))
+    for batches in (inputs, [preds[:1] for preds in inputs]):
+        given = {slot.name: batch.numpy() for slot, batch in zip(session.get_inputs(), batches, strict=True)}
+        for found in (map(torch.from_numpy, session.run(None, given)), trace(*batches)):
+            results = zip(CASES, found, model(batches), strict=True)
+            assert [case for case, sets, expected in results if not torch.equal(sets, expected)] == []
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("case", CASES)
-def test_onnxruntime_and_a_trace_give_the_same_sets_for_any_batch_size(case):
-    predictor, preds = CASES[case]()
-    for graph in (exported(predictor, preds), torch.jit.trace(lambda batch: predictor(batch), preds[:8])):
-        for batch in (preds, preds[:1]):
-            assert torch.equal(graph(batch), predictor(batch))
-
-
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float32, torch.float64])
-def test_onnxruntime_loses_no_target_that_is_tied_with_the_threshold(dtype):
-    cents = torch.randint(300, (4000,), dtype=torch.float64)
-    preds, target = (cents / 100).to(dtype), (cents + torch.randint(-2, 3, (4000,))) / 100
+def test_no_target_that_is_tied_with_the_threshold_is_lost(dtype):
+    preds, target = tied_targets(dtype)
     predictor = calibrate(preds, target, rho=0)
-    bounds = exported(predictor, preds)(preds)
-    assert inside(bounds, target)[predictor.scores(preds, target) <= predictor.threshold].all()
-    assert torch.equal(bounds, predictor(preds))
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_onnxruntime_loses_no_label_that_is_tied_with_the_threshold():
-    """A model with few distinct outputs has many ties, and the runtime's `exp` and `log` round otherwise."""
-    logits = torch.randn(6, 4)[torch.randint(6, (2000,))]
-    predictor = calibrate(logits, torch.randint(4, (2000,)), rho=0, alpha=0.4, per_class=True)
-    assert torch.equal(exported(predictor, logits)(logits), predictor(logits))
+    assert inside(predictor(preds), target)[predictor.scores(preds, target) <= predictor.threshold].all()
 
 
 def test_bits_by_arithmetic_are_the_bits():

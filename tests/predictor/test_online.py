@@ -60,7 +60,7 @@ def test_a_drifting_stream_is_covered_with_finite_sets(drift):
     assert covered.unfold(0, 400, 1).mean(dim=1).min() >= 0.78
 
 
-@pytest.mark.parametrize("alpha", [0.02, 0.4])
+@pytest.mark.parametrize("alpha", [0.1, *(pytest.param(alpha, marks=pytest.mark.slow) for alpha in (0.02, 0.4))])
 @pytest.mark.parametrize("adversary", ["just above", "just below", "lulls and bursts"])
 def test_the_long_run_miss_rate_is_alpha_against_an_adversary_that_sees_the_threshold(adversary, alpha):
     online, misses, steps = from_noise(alpha=alpha, rho=0).online(), 0, 600
@@ -83,6 +83,7 @@ def test_the_scale_of_the_scores_makes_no_difference():
 
 
 @pytest.mark.parametrize("size", [1, 1000])
+@pytest.mark.slow
 def test_batches_of_any_size_are_followed_without_swinging(size):
     count = 2000 if size == 1 else 40_000
     target = 3 * torch.randn(count)

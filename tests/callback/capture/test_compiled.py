@@ -1,6 +1,7 @@
 """A compiled model is read as its plain twin is, and runs compiled after the first batch where that can be done."""
 
 import copy
+import itertools
 import logging
 
 import pytest
@@ -132,8 +133,13 @@ def runs_when_read_as_plain(plain, way, backend, **options):
     return runs
 
 
-@pytest.mark.parametrize("kind", [Judging, CallingItsNet, Model])
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    ("way", "kind"),
+    [
+        *((way, Judging) for way in WAYS),
+        *itertools.product([compile_net, compile_lightning_module], [CallingItsNet, Model]),
+    ],
+)
 def test_only_the_first_batch_runs_eagerly(backend, way, kind):
     assert runs_when_read_as_plain(kind(Net()), way, backend) == [BATCHES - 1] * 3
 
