@@ -11,7 +11,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from lightning_robust_cp._math.numerics import argsort_rows, chunks, exact_dtype, row_chunks
+from lightning_robust_cp._math.numerics import chunks, exact_dtype, row_chunks, sort_rows_
 from lightning_robust_cp._math.tracing import is_traced, stable_sort
 
 _MULTIPLIER = 0x9E3779B97F4A7C15
@@ -84,10 +84,11 @@ def normal_rows(rows: slice, width: int, seed: int, stream: Stream, device: torc
 def first_halves(index: Tensor, seeds: Sequence[int]) -> Tensor:
     """For each seed, a mask of `len(index) // 2` rows, chosen by the seed and the rows' indices alone."""
     offsets = index.new_tensor([_offset(seed, Stream.SPLIT) for seed in seeds])
-    halves = index.new_zeros(len(seeds), len(index), dtype=torch.bool)
+    halves = index.new_empty(len(seeds), len(index), dtype=torch.bool)
+    middle = len(index) // 2
     for part in chunks(len(seeds), len(index), 2**20):
-        order = argsort_rows(_mix_(index + offsets[part, None]))
-        halves[part].scatter_(1, order[:, : len(index) // 2], True)
+        keys = _mix_(index + offsets[part, None])
+        halves[part] = keys < sort_rows_(keys.clone())[:, middle : middle + 1]
     return halves
 
 

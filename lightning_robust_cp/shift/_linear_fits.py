@@ -98,8 +98,8 @@ class CentredMatrix:
         """
         total = torch.zeros_like(vector)
         rounded = vector.to(self.dtype)
-        for part, block in self.blocks(indices):
-            values = rounded @ block.T
+        for part, block in self.blocks(indices, 2**21):
+            values = (block @ rounded.t()).t()  # a CPU is quicker with the tall matrix first
             total += (values if masks is None else values.mul_(masks[:, part])) @ block
         return self.processes.sum(total)
 
