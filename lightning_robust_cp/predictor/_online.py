@@ -1,5 +1,6 @@
 """Sets that follow a stream, as its labels arrive."""
 
+import math
 from typing import Any
 
 import torch
@@ -69,7 +70,7 @@ class OnlinePredictor(nn.Module):
         calibration.check_takes(strata, None)
         outputs = calibration.read_unlabelled(preds, embeddings, strata)
         table.warn_of_unseen(outputs.strata, outputs.stratum_names)
-        outputs = outputs._replace(preds=corrected(self._recentering, outputs.preds))
+        outputs = outputs._replace(preds=self._corrected(outputs.preds))
         return beside(calibration.scorer.sets(outputs, table.rule_for(outputs.strata)), preds)
 
     @torch.no_grad()
@@ -108,7 +109,7 @@ class OnlinePredictor(nn.Module):
             return
         shard = RowShard.of_one_process(len(index), index.device)
         # A row is scored before its label is learned from.
-        moved = outputs._replace(preds=corrected(self._recentering, outputs.preds))
+        moved = outputs._replace(preds=self._corrected(outputs.preds))
         scored = score_checked_shard(scorer, moved, shard, scorer.noise_from_content(moved.preds))
         rule = self._trackers.table.rule_for(outputs.strata)
         if scored.rows is not None:
@@ -124,6 +125,10 @@ class OnlinePredictor(nn.Module):
             if self._recentering is not None:
                 self._recentering = after_learning(self._recentering, outputs.preds, outputs.target)
             self._trackers = trackers
+
+    def _corrected(self, preds: Tensor) -> Tensor:
+        """Corrections from late labels may be out of date. They fade as long as the issued sets miss more for it."""
+        return corrected(self._recentering, preds, share=math.exp(-self._trackers.arrears()))
 
     def _covered_by(self, sets: Tensor, target: Tensor, scored: ScoredShard, index: Tensor) -> Tensor:
         """For each score, whether the issued sets cover its target. The scored rows are those at `index`."""

@@ -52,10 +52,10 @@ class Line:
         noise = (error_squares - slope * products).clamp(min=0) / (weight - 2).clamp(min=0)
         return _shrunk(error, noise / weight) + _shrunk(slope, noise / centre_squares) * (centres - centre)
 
-    def apply(self, preds: Tensor) -> Tensor:
+    def apply(self, preds: Tensor, share: float) -> Tensor:
         cells = to_exact(preds).reshape(len(preds), self.state.shape[1], -1).clone()
         moved = slice(None) if isinstance(self.scorer.score, CQR) else slice(1)  # a scale stays as it is
-        cells[..., moved] += self._correction(self._centres(preds))[..., None]
+        cells[..., moved] += share * self._correction(self._centres(preds))[..., None]
         return cells.view(preds.shape).to(torch.promote_types(preds.dtype, torch.float32))
 
     def learned(self, preds: Tensor, target: Tensor) -> "Line":
@@ -97,12 +97,12 @@ class Tilt:
             values = torch.cat([1 - values if self.scorer.probabilities else torch.zeros_like(values), values], dim=1)
         return (values.log() if self.scorer.probabilities else values.clamp(max=1e30)).log_softmax(dim=1)
 
-    def _tilted(self, log_probs: Tensor) -> Tensor:
-        values = self.state[0].to(log_probs.device)
+    def _tilted(self, log_probs: Tensor, share: float = 1.0) -> Tensor:
+        values = share * self.state[0].to(log_probs.device)
         return (log_probs * values[-1].exp() + values[:-1]).log_softmax(dim=1)
 
-    def apply(self, preds: Tensor) -> Tensor:
-        tilted = self._tilted(self._log_probabilities(preds))
+    def apply(self, preds: Tensor, share: float) -> Tensor:
+        tilted = self._tilted(self._log_probabilities(preds), share)
         if self.scorer.probabilities:
             return tilted.exp()[:, -self.scorer.columns :]
         return tilted if self.scorer.columns > 1 else tilted.diff(dim=1)
@@ -152,9 +152,11 @@ def _zeros(*shape: int) -> Tensor:
     return torch.zeros(shape, dtype=torch.float64, device="cpu")
 
 
-def corrected(recentering: Recentering | None, preds: Tensor) -> Tensor:
-    """Before the first label, the very same predictions."""
-    return preds if recentering is None or not recentering.state.any() or not len(preds) else recentering.apply(preds)
+def corrected(recentering: Recentering | None, preds: Tensor, share: float) -> Tensor:
+    """With a `share` of the correction. Before the first label, the very same predictions."""
+    if recentering is None or not recentering.state.any() or not len(preds):
+        return preds
+    return recentering.apply(preds, share)
 
 
 def after_learning(recentering: Recentering, preds: Tensor, target: Tensor) -> Recentering:

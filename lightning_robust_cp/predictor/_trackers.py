@@ -91,6 +91,12 @@ class Trackers(NamedTuple):
         table = ThresholdTable.of(values, names, self.calibration.is_by_label, table.rule.non_empty)
         return Trackers(self.calibration, table, {**self.by_pool, **changed})
 
+    def arrears(self) -> float:
+        """How much more the issued sets have missed than today's, in units of debt. It is 0 if no label was late."""
+        active = [tracker for tracker in self.by_pool.values() if tracker.updates]
+        owed = sum(tracker.late_debt for tracker in active)
+        return owed / sum(tracker.debt_unit() for tracker in active) if owed > 0 else 0.0
+
     def pools_of(self, batch: Batch) -> Tensor:
         return self.table.lines_of(batch.strata) * self.table.values.shape[1] + batch.labels
 

@@ -85,6 +85,19 @@ def test_recentering_removes_a_bias_of_the_classes(form):
     assert sets[1500:].double().mean() < 1.1 * predictor(shaped(new)).double().mean()
 
 
+def test_corrections_that_are_out_of_date_fade():
+    """Classes come in runs. A correction for the last one rules out the next, until the labels of that come."""
+    predictor = calibrate(torch.randn(1000, 12), torch.randint(12, (1000,)), rho=0)
+    online = predictor.online(recenter=True)
+    logits, labels = torch.randn(120, 50, 12), (torch.arange(6000) // 1000).view(120, 50)
+    sets = []
+    for day in range(120):
+        sets.append(online(logits[day]))
+        if day >= 10:
+            online.update(logits[day - 10], labels[day - 10], sets[day - 10])
+    assert covers(torch.cat(sets), labels.flatten()).double().mean() >= 0.875
+
+
 def test_recentering_skips_missing_targets_and_is_not_dragged_by_an_outlier():
     preds, target = torch.randn(1000, 2), 3 + torch.randn(1000, 2)
     target[::3, 0] = math.nan
