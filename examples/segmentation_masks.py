@@ -47,7 +47,7 @@ figure, axes = plt.subplots(2, 4, figsize=(8, 4.3), layout="constrained")
 for (title, pictures), column in zip(columns.items(), axes.T, strict=True):
     column[0].set_title(title)
     for picture, ax in zip(pictures, column, strict=True):
-        ax.imshow(picture[0], cmap="gray")
+        ax.imshow(picture[0].numpy(), cmap="gray")
         ax.set_axis_off()
 figure.savefig("segmentation_masks.png")
 print("Wrote segmentation_masks.png")

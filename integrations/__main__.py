@@ -57,21 +57,21 @@ def check(name: str) -> tuple[bool, str, list[str]]:
             os.chdir(home)
     options = ", ".join(f"{key}={value!r}" for key, value in case.options.items())
     cells = [
-        package,
-        version(package),
-        description,
-        f"`{options}`" if options else "nothing",
-        f"{result.threshold:.5g} / {result.expected_threshold:.5g}",
-        "no test step" if case.test is None else f"{result.coverage:.3f} / {result.expected_coverage:.3f}",
+        f"{package} {version(package)}",
+        f"{description}, with `{options}`" if options else description,
+        f"{result.threshold:.5g}",
+        "untested" if case.test is None else f"{result.coverage:.3f}",
     ]
+    if not result.is_right:
+        cells.append(f"by hand: {result.expected_threshold}, {result.expected_coverage}")
     return result.is_right, f"| {' | '.join(cells)} |", result.warnings
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    print("| Library | Version | Set-up | What to write | Threshold: ours / by hand | Test coverage: ours / by hand |")
-    print("| --- " * 6 + "|")
+    print("| Library | Set-up | Threshold | Test coverage |")
+    print("| --- " * 4 + "|")
     failed = []
     notes = []
     for name in sys.argv[1:] or CASES:

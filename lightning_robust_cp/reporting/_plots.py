@@ -75,6 +75,7 @@ def _target(ax: Axes, alpha: float) -> None:
 
 
 def _chosen_rho(ax: Axes, rho: float) -> None:
+    ax.locator_params(axis="x", nbins=5)  # small radii have long labels
     if rho < math.inf:
         ax.axvline(rho, color="0.2", linestyle=":", label=f"chosen rho {rho:.3g}")
 

@@ -43,7 +43,7 @@ def _size(calibration: Calibration, evaluation: Evaluation | None) -> str:
         return f"The bound is {size:.3g} from the prediction on average, in the unit of the target. {standard}"
     if not calibration.task.has_classes:
         return f"An interval is {size:.3g} wide on average, in the unit of the target. {standard}"
-    answer = f"A set holds {size:.3g} labels on average, and smaller sets are more useful. {standard}"
+    answer = f"A set holds {size:.2f} labels on average, and smaller sets are more useful. {standard}"
     if min(size, metrics["standard_set_size"]) < 1:
         answer += " A mean size below 1 means that some sets are empty: no label fits those examples well enough."
     return answer
