@@ -75,6 +75,7 @@ OF_CLASSES = {
     "Categorical": lambda p, y: -D.Categorical(logits=p).log_prob(y).mean(),
     "Categorical of probabilities": lambda p, y: -D.Categorical(p.softmax(1)).log_prob(y).mean(),
     "OneHotCategorical": lambda p, y: -D.OneHotCategorical(logits=p).log_prob(one_hot(y)).mean(),
+    "Multinomial of one draw": lambda p, y: -D.Multinomial(logits=p).log_prob(one_hot(y)).mean(),
     "indexed": lambda p, y: -p.softmax(1)[range(len(y)), y].log().mean(),
     "log-sum-exp": lambda p, y: (p.logsumexp(1) - p.gather(1, y[:, None])[:, 0]).mean(),
     "softmax written out": lambda p, y: -log_probs(p)[torch.arange(len(y)), y].mean(),
@@ -104,6 +105,8 @@ OF_VALUES = {
     "squared": lambda p, y: ((p - y) ** 2).mean(),
     "times itself": lambda p, y: (lambda error: (error * error).mean().sqrt())(y - p),
     "norm": lambda p, y: torch.linalg.norm(p - y),
+    "distance": torch.dist,
+    "distance of each row": lambda p, y: F.pairwise_distance(p[:, None], y[:, None]).mean(),
     "relative": lambda p, y: ((p - y) / y).abs().mean(),
     "ratio": lambda p, y: (p / y - 1).abs().mean(),
     "symmetric relative": lambda p, y: (2 * (p - y).abs() / (p.abs() + y.abs())).mean(),
@@ -259,6 +262,41 @@ def test_a_likelihood_gives_intervals_by_its_spread_also_in_predict(name):
     assert said == []
     assert callback.predictor.calibration.direction.width == HIDDEN
     assert_predicts(model, callback, meant)
+
+
+@pytest.mark.parametrize(
+    "density_of",
+    [D.Cauchy, lambda loc, scale: D.TransformedDistribution(D.Normal(0 * loc, 1), D.AffineTransform(loc, scale))],
+    ids=["Cauchy", "transformed"],
+)
+def test_a_likelihood_without_moments_gives_intervals_by_its_location_and_scale(density_of):
+    def meant(m, b):
+        out = m.net(b["x"])
+        return torch.stack([50 + out[:, 0], positive(out, 1)], dim=1), b["value"]
+
+    def step(m, b):
+        out = m.net(b["x"])
+        return -density_of(50 + out[:, 0], positive(out, 1)).log_prob(b["value"]).mean()
+
+    _, said = assert_read_as(Stepping(step), meant, score="normalized")
+    assert said == []
+
+
+@pytest.mark.parametrize(
+    ("predict", "message"),
+    [
+        (lambda m, b: m.reg(b["x"])[:, 0].exp(), "returns another"),
+        (lambda m, b: m.other(b["x"])[:, 0], "but `predict_step` runs"),
+        (lambda m, b: {"preds": m.other(b["x"])[:, 0].exp()}, "but `predict_step` runs"),
+    ],
+    ids=["another scale", "another head", "both"],
+)
+def test_predict_warns_if_its_sets_are_not_for_what_the_step_returns(predict, message):
+    model = Stepping(lambda m, b: F.l1_loss(m.reg(b["x"])[:, 0], b["value"]), predict=predict, other=mlp(1))
+    trainer = make_trainer(RobustConformalCallback())
+    trainer.validate(model, batches(), verbose=False)
+    with pytest.warns(UserWarning, match=message):
+        trainer.predict(model, batches())
 
 
 def test_a_likelihood_on_the_scale_of_each_window_is_repeated_where_predict_shows_the_same_mean():

@@ -151,6 +151,8 @@ def _comparison_at(meeting: Node, ordered: set[Hashable]) -> Comparison | None:
         return replace(_found("an accuracy", Compares.UNKNOWN, model, batch, meeting), authority=Authority.OWN_METRIC)
     if not model.is_float or model in meeting.selectors:
         return None
+    if name in ("dist", "pairwise_distance") and model.kept is not None:
+        return _found("an error", Compares.VALUES, model, batch, meeting)
     if name in ("sub", "rsub", "div"):
         return _error(meeting, model, batch, ordered) if model.kept is not None else None
     if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:

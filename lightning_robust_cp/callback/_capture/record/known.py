@@ -189,7 +189,8 @@ def of_frame(frame: FrameType) -> Comparison:
     name = f"{type(density).__name__}.{code.co_name}"
     found = Comparison(name, Compares.VALUES, Authority.OWN_LOSS, None, given[code.co_varnames[1]], class_dim=-1)
     form = "probs" if "probs" in vars(density) and "logits" not in vars(density) else "logits"
-    if isinstance(density, distributions.Categorical | distributions.OneHotCategorical):
+    is_one_draw = isinstance(density, distributions.Multinomial) and density.total_count == 1
+    if is_one_draw or isinstance(density, distributions.Categorical | distributions.OneHotCategorical):
         found.compares = Compares.CLASSES
         found.preds = getattr(density, form)
     elif isinstance(density, distributions.Bernoulli):
