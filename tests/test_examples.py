@@ -25,7 +25,14 @@ EXPECTED = {
     "metrics_alone": r"worst slab: 0\.\d",
     "sensitivity_analysis": "^age: ",
 }
-SLOW = {"finetune_timm_wandb", "segmentation_masks", "serve_onnx", "sensitivity_analysis"}
+SLOW = {
+    "forecast_bands",
+    "multilabel_tags",
+    "finetune_timm_wandb",
+    "segmentation_masks",
+    "serve_onnx",
+    "sensitivity_analysis",
+}
 NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"two_process_ddp"})
 
 

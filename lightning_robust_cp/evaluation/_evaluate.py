@@ -129,7 +129,8 @@ def _online_rule(calibration: Calibration, scored: ScoredShard, index: Tensor) -
 def _outcomes(rules: list[SetRule], calibration: Calibration, scored: ScoredShard) -> list[Outcome]:
     """The outcome of each rule on the rows of all processes, as floats. The scores of all labels are computed once."""
     own = calibration.scorer.outcomes(scored.outputs, scored.noise, scored.own_scores, rules)
-    return [Outcome(*(scored.shard.gather(to_exact(part)) for part in outcome)) for outcome in own]
+    stacked = (torch.stack([to_exact(part) for part in outcome]) for outcome in own)  # one exchange serves all three
+    return [Outcome(*scored.shard.gather(parts.T).T) for parts in stacked]
 
 
 def _cross_fit_slab_coverage(hits: Tensor, projection: Tensor, half: Tensor, delta: float) -> float:

@@ -2,6 +2,7 @@ import pytest
 import torch
 
 from lightning_robust_cp import calibrate
+from lightning_robust_cp._tasks.base import Outcome
 from tests.callback.launching import SAME_WORKER, launch
 from tests.callback.two_ranks import FEW_SPLITS
 from tests.helpers import Model, outputs
@@ -67,8 +68,8 @@ def test_a_bad_epoch_on_one_rank_is_survived_by_all(results):
     assert results["2_0"]["recovered"][0] == 1
 
 
-def test_ranks_gather_one_number_for_each_row_and_split_and_never_the_embeddings(results):
-    assert results["2_0"]["gathered"] == {(), (FEW_SPLITS.splits,)}
+def test_ranks_gather_a_few_numbers_for_each_row_and_never_the_embeddings(results):
+    assert results["2_0"]["gathered"] == {(), (FEW_SPLITS.splits,), (len(Outcome._fields),)}
 
 
 def test_after_a_fork_the_parent_is_told_how_to_load_the_calibration(results):

@@ -108,7 +108,7 @@ def scenarios(rank, world):
     def run(val=None, model=Model, trainer_options=None, test=None, loses_embeddings=False, is_tested=True, **options):
         torch.manual_seed(0)
         options.setdefault("rho", FEW_SPLITS)
-        options.setdefault("log_online", True)
+        options.setdefault("log_online", test is not None)
         model, callback = model(), RobustConformalCallback(log_adapted=True, **options)
         runner = trainer(world, callback, **trainer_options or {})
         runner.validate(model, loader(batch_size=size) if val is None else val, verbose=False)
@@ -140,7 +140,7 @@ def scenarios(rank, world):
         yield f"{rho}, {failure.__name__}", found["scores"] if rho == 0.01 else found
     yield "balls", run(rho=shift.SampledDirections(num_directions=30, region="ball"), is_tested=False)
     yield "own estimator", run(rho=upper_half, is_tested=False)
-    yield "randomised, per class", run(score="aps", rho=0.01, per_class=True)
+    yield "randomised, per class", run(score="aps", rho=0.01, per_class=True, log_online=True)
     yield "capped", run(score="aps", rho=0.2, max_growth=1.1)
     yield "masked tokens", run(model=Masking)
     yield "subsample", run(max_samples=150)

@@ -19,6 +19,7 @@ from tests.helpers import classification, heteroskedastic, noise_scale
         (heteroskedastic, 0.4, 0.05),
     ],
 )
+@pytest.mark.slow
 def test_adapted_sets_cover_and_stay_near_the_oracle(make, shift, alpha):
     found = []
     for seed in range(20):

@@ -263,11 +263,15 @@ class Returning(Model):
 
 
 def dealt_to_each_setup():
-    """A Trainer and a trace are slow, so each set-up runs them on two cells that differ in how they count."""
+    """A Trainer and a trace are slow, so each set-up runs them on two cells that differ in how they count.
+
+    `make test` takes one of the two, with and without groups and strata in turn.
+    """
     for number, setup in enumerate(SERVED):
         for grouped in (False, True):
             wanted = (setup, grouped, bool((number + grouped) % 2), max(UNITS))
-            yield next(cell for cell in CELLS if (cell.setup, cell.grouped, cell.stratified, cell.units) == wanted)
+            cell = next(cell for cell in CELLS if (cell.setup, cell.grouped, cell.stratified, cell.units) == wanted)
+            yield pytest.param(cell, marks=[pytest.mark.slow] if number // 2 % 2 == grouped else [])
 
 
 @pytest.mark.parametrize("cell", list(dealt_to_each_setup()), ids=str)
