@@ -37,6 +37,7 @@ def test_the_python_snippets_of_each_page_run_in_order(page):
     assert any(getattr(value, "__module__", "").startswith("lightning_robust_cp") for value in names.values())
 
 
+@pytest.mark.slow
 def test_the_documented_commands_run(monkeypatch, capsys):
     lines = [line for page in PAGES for block in blocks(page, "bash") for line in block.splitlines()]
     for line in (line for line in lines if re.match("robust-cp (fit|test|predict|report)", line)):

@@ -8,6 +8,7 @@ from tests.helpers import Model, assert_calibrated_for, dataset, outputs
 
 pytestmark = [
     SAME_WORKER,
+    pytest.mark.slow,
     pytest.mark.skipif(torch.__version__ < "2.7", reason="it cannot shard on a CPU"),
 ]
 

@@ -228,6 +228,7 @@ def test_a_flag_keeps_the_traceback():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_export_writes_a_graph_from_images_to_sets(trained):
     command("export", trained[1], "--output=model.onnx")
     session = onnxruntime.InferenceSession("model.onnx", providers=["CPUExecutionProvider"])

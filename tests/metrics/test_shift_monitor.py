@@ -17,6 +17,7 @@ def watching(predictor, *data):
 
 
 @pytest.mark.parametrize(("n", "m", "divergence"), [(300, 3000, "chi2"), (2000, 30, "kl"), (500, 500, "tv")])
+@pytest.mark.slow
 def test_false_alarms_stay_under_five_percent_even_at_rho_zero(n, m, divergence):
     alarms = []
     for seed in range(200):

@@ -192,6 +192,7 @@ TIMM = {
 
 
 @pytest.mark.parametrize("name", [*TIMM, "torchvision resnet18", "torchvision mobilenet_v3_small"])
+@pytest.mark.slow
 def test_the_head_of_each_family_is_found(name):
     if name in TIMM:
         net = timm.create_model(name, num_classes=7, **TIMM[name]).eval()
