@@ -13,7 +13,7 @@ from lightning_robust_cp._paths import PathLike
 from lightning_robust_cp._table_labels import check_tables_agree
 from lightning_robust_cp.predictor import _files, _storage
 from lightning_robust_cp.predictor._calibration import Calibration
-from lightning_robust_cp.predictor._recentering import Recentering, after_learning, corrected, recentering_for
+from lightning_robust_cp.predictor._recentering import Recentering, after_learning, recentering_for
 from lightning_robust_cp.predictor._scored import ScoredShard, score_checked_shard
 from lightning_robust_cp.predictor._storage import StoredState
 from lightning_robust_cp.predictor._trackers import Batch, Trackers
@@ -127,8 +127,11 @@ class OnlinePredictor(nn.Module):
             self._trackers = trackers
 
     def _corrected(self, preds: Tensor) -> Tensor:
-        """Corrections from late labels may be out of date. They fade as long as the issued sets miss more for it."""
-        return corrected(self._recentering, preds, share=math.exp(-self._trackers.arrears()))
+        """Without `recenter`, or before the first label, the very same predictions."""
+        if self._recentering is None or not self._recentering.state.any() or not len(preds):
+            return preds
+        # Corrections from late labels may be out of date. They fade as long as the issued sets miss more for it.
+        return self._recentering.apply(preds, share=math.exp(-self._trackers.arrears()))
 
     def _covered_by(self, sets: Tensor, target: Tensor, scored: ScoredShard, index: Tensor) -> Tensor:
         """For each score, whether the issued sets cover its target. The scored rows are those at `index`."""

@@ -152,13 +152,6 @@ def _zeros(*shape: int) -> Tensor:
     return torch.zeros(shape, dtype=torch.float64, device="cpu")
 
 
-def corrected(recentering: Recentering | None, preds: Tensor, share: float) -> Tensor:
-    """With a `share` of the correction. Before the first label, the very same predictions."""
-    if recentering is None or not recentering.state.any() or not len(preds):
-        return preds
-    return recentering.apply(preds, share)
-
-
 def after_learning(recentering: Recentering, preds: Tensor, target: Tensor) -> Recentering:
     """Of a very large batch, an even sample is as good as all."""
     rows = slice(None, None, max(len(preds) // (4 * _MEMORY), 1))
