@@ -10,14 +10,9 @@ from tests.helpers import classification, heteroskedastic, noise_scale
 
 
 @pytest.mark.filterwarnings("error:The observed shift")
+@pytest.mark.parametrize("alpha", [0.05, 0.1])
 @pytest.mark.parametrize(
-    ("make", "shift", "alpha"),
-    [
-        (classification, 0.0, 0.05),
-        (classification, 0.7, 0.1),
-        (heteroskedastic, 0.0, 0.1),
-        (heteroskedastic, 0.4, 0.05),
-    ],
+    ("make", "shift"), [(classification, 0.0), (classification, 0.7), (heteroskedastic, 0.0), (heteroskedastic, 0.4)]
 )
 @pytest.mark.slow
 def test_adapted_sets_cover_and_stay_near_the_oracle(make, shift, alpha):

@@ -1,7 +1,6 @@
 """A compiled model is read as its plain twin is, and runs compiled after the first batch where that can be done."""
 
 import copy
-import itertools
 import logging
 
 import pytest
@@ -111,6 +110,7 @@ def compile_lightning_module(model, **options):
 
 
 WAYS = [compile_body, compile_block, compile_net, compile_in_place, compile_forward, compile_lightning_module]
+COMMON_WAYS = [compile_net, compile_lightning_module]
 
 
 def runs_when_read_as_plain(plain, way, backend, **options):
@@ -136,8 +136,9 @@ def runs_when_read_as_plain(plain, way, backend, **options):
 @pytest.mark.parametrize(
     ("way", "kind"),
     [
-        *((way, Judging) for way in WAYS),
-        *itertools.product([compile_net, compile_lightning_module], [CallingItsNet, Model]),
+        pytest.param(way, kind, marks=[] if kind is Judging or way in COMMON_WAYS else [pytest.mark.slow])
+        for way in WAYS
+        for kind in (Judging, CallingItsNet, Model)
     ],
 )
 def test_only_the_first_batch_runs_eagerly(backend, way, kind):
