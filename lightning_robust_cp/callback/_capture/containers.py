@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
-from lightning_robust_cp.callback._capture.errors import CaptureError
+from .errors import CaptureError
 
 Keys = tuple[Hashable, ...]  # the keys, positions and attribute names that lead into a nested value
 BatchKey = str | int

@@ -1,7 +1,7 @@
 """Finds, in `predict_step`, the predictions on the scale that was calibrated. No comparison shows them there."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -12,26 +12,14 @@ from lightning_robust_cp._math.indexed_rows import Matrix, dense
 from lightning_robust_cp._tasks import REGRESSION
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import columns_last
-from lightning_robust_cp.callback._capture.containers import Keys, Returned, tensors_in
-from lightning_robust_cp.callback._capture.errors import PREDICT_LINE, Question, advise, ask
-from lightning_robust_cp.callback._capture.follow.recipe import follow_recipe
-from lightning_robust_cp.callback._capture.follow.scale import Scale, output_scale, without_link
-from lightning_robust_cp.callback._capture.plan.output import (
-    are_close,
-    named_outputs,
-    outermost,
-    output_of,
-    plain_output,
-)
-from lightning_robust_cp.callback._capture.plan.step import Step, Tap
-from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.graph import Node, ancestry
-from lightning_robust_cp.callback._capture.record.recording import Recording
-from lightning_robust_cp.callback._capture.record.watcher import Watcher
-from lightning_robust_cp.callback._capture.take.agreement import with_link
-from lightning_robust_cp.callback._capture.take.embeddings import Embeddings
-from lightning_robust_cp.callback._capture.take.selection import all_rows
 from lightning_robust_cp.callback._notices import Notices
+from .containers import Keys, Returned, tensors_in
+from .errors import PREDICT_LINE, Question, advise, ask
+from .follow import Scale, follow_recipe, output_scale
+from .plan import Hints, Step, Tap, are_close, named_outputs, outermost, output_of, plain_output
+from .reading import Reading
+from .record import Node, Recording, Watcher, ancestry
+from .take import Embeddings, all_rows, with_link
 
 _ROLL_OUT = (
     "RobustConformalCallback found that `predict_step` feeds the model its own output, as `generate` and recurrent "
@@ -59,7 +47,7 @@ def _tapped(tap: Tap | None, step: Step, outputs: object) -> Node | None:
     return None if tap is None and step.returned.preds is None else step.output(tap)
 
 
-def _candidates(step: Step, outputs: object, layer: nn.Module | None, calibration: Reading) -> list[_Candidate]:
+def _candidates(step: Step, outputs: object, calibration: Reading) -> list[_Candidate]:
     """The most explicit first. Of several passes of the model, only those that went into what the step returned."""
     recording = step.recording
     explicit = (
@@ -73,8 +61,8 @@ def _candidates(step: Step, outputs: object, layer: nn.Module | None, calibratio
     heads = [head for head in recording.heads if head.name in calibration.heads] or recording.heads
     heads = [head for head in heads if head in used] or heads
     models = {outermost(head) for head in heads}
-    if layer is not None:
-        found = named_outputs(layer, recording)
+    if step.hints.preds_layer is not None:
+        found = named_outputs(step.hints.preds_layer, recording)
         found = [output for output in found if not output.node.layers.isdisjoint(heads)] or found
         found = found if len(found) == 1 else []
     elif (plain := plain_output(heads, recording)) is not None:
@@ -92,7 +80,7 @@ def _with_columns(preds: Tensor, columns: int) -> tuple[Tensor, int]:
 
 
 def _scale_of(node: Node, calibration: Reading) -> Scale:
-    return output_scale(node) if calibration.probabilities is None else without_link(output_scale(node))
+    return output_scale(node, of_classes=calibration.probabilities is not None)
 
 
 def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Candidate | None:
@@ -194,54 +182,46 @@ def _embeddings_of(preds: Tensor, node: Node, step: Step, embeddings: Embeddings
     return dense(matrix).view(*columns_last(preds, 1, -1)[0].shape[:-1], matrix.shape[1])
 
 
+@dataclass(eq=False)
 class PredictCapture:
-    """Call `start` before each step of one loader, and `read` after it. `columns` is what the predictor takes."""
+    """Call `start` before each step of one loader, and `read` after it."""
 
-    def __init__(
-        self,
-        watcher: Watcher,
-        layer: nn.Module | None,
-        embeddings: Embeddings | None,
-        calibration: Reading,
-        columns: int,
-        notices: Notices,
-    ) -> None:
-        self.watcher = watcher
-        self._layer = layer
-        self._embeddings = embeddings
-        self._calibration = calibration
-        self._columns = columns
-        self._notices = notices
-        self._recording: Recording | None = None
-        self._chosen: _Candidate | None = None
-        self._has_given_up = False
+    watcher: Watcher
+    layer: nn.Module | None
+    embeddings: Embeddings | None
+    calibration: Reading
+    columns: int  # as many as the predictor takes
+    notices: Notices
+    _recording: Recording | None = None
+    _chosen: _Candidate | None = None
+    _has_given_up: bool = False
 
     def start(self, batch: object) -> None:
-        is_all_returned = self._chosen is not None and self._chosen.is_returned and self._embeddings is None
+        is_all_returned = self._chosen is not None and self._chosen.is_returned and self.embeddings is None
         self._recording = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
 
     def _choose(self, step: Step, outputs: object) -> None:
-        calibration, recording = self._calibration, step.recording
+        calibration, recording = self.calibration, step.recording
         heads = calibration.heads or [head.name for head in recording.heads]
         is_roll_out = recording.is_rolled_out(heads) and not calibration.is_rolled_out
         try:
-            candidates = _candidates(step, outputs, self._layer, calibration)
+            candidates = _candidates(step, outputs, calibration)
             if is_roll_out:  # the model's own output would be that of the last step alone
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)
-            self._chosen = _choose(step, candidates, calibration, self._columns, self._notices)
+            self._chosen = _choose(step, candidates, calibration, self.columns, self.notices)
             self.watcher.narrow(recording)
         except Question:
             if not is_roll_out:
                 raise
             self._has_given_up = True
         if is_roll_out:
-            self._notices.warn(f"{_ROLL_OUT}, and it gives none." if self._has_given_up else f"{_ROLL_OUT}.")
+            self.notices.warn(f"{_ROLL_OUT}, and it gives none." if self._has_given_up else f"{_ROLL_OUT}.")
 
     def read(self, outputs: object, batch: object) -> tuple[Tensor, Tensor | None] | None:
         """The predictions as the predictor takes them, and any embeddings. None if the batch gets no sets."""
         self.watcher.stop()
-        step = Step(batch, self._recording or Recording(None), Returned.of(outputs), [])
+        step = Step(batch, self._recording or Recording(None), Returned.of(outputs), [], Hints(self.layer))
         self._recording = None
         if outputs is None and not step.recording.heads:
             return None
@@ -256,8 +236,8 @@ class PredictCapture:
             )
         preds = self._chosen.conversion.apply(node.value)
         if self._chosen.needs_link:
-            probabilities = bool(self._calibration.probabilities)
-            preds = with_link(*_with_columns(preds, self._columns), probabilities=probabilities).reshape(preds.shape)
-        if self._embeddings is None:
+            probabilities = bool(self.calibration.probabilities)
+            preds = with_link(*_with_columns(preds, self.columns), probabilities=probabilities).reshape(preds.shape)
+        if self.embeddings is None:
             return preds, None
-        return preds, _embeddings_of(preds, node, step, self._embeddings, self._calibration)
+        return preds, _embeddings_of(preds, node, step, self.embeddings, self.calibration)

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from lightning_robust_cp.callback._capture.follow.recipe import Recipe
-from lightning_robust_cp.callback._capture.follow.scale import Scale
+from .follow import Recipe, Scale
 
 # The step returned them; the user named their layer; the model returned its head's output; or only a loss got them.
 Source = Literal["step", "layer", "model", "loss"]

@@ -1,39 +1,22 @@
 """Reads the rows of each batch of one validation or test loader, for one epoch."""
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
-from lightning_robust_cp.callback._capture.compare.pair import Pair
-from lightning_robust_cp.callback._capture.compare.search import comparisons_in, signature_of
-from lightning_robust_cp.callback._capture.compare.unsupported import refuse_unsupported
-from lightning_robust_cp.callback._capture.containers import Returned
-from lightning_robust_cp.callback._capture.errors import (
-    SEVERAL_HEADS,
-    CaptureError,
-    Question,
-    advise,
-    ask,
-    fix_for_head,
-)
-from lightning_robust_cp.callback._capture.fixes import with_tried_fixes
-from lightning_robust_cp.callback._capture.follow.recipe import recipe_for
-from lightning_robust_cp.callback._capture.follow.scale import Scale
-from lightning_robust_cp.callback._capture.plan.doubts import meetings_of
-from lightning_robust_cp.callback._capture.plan.order import find_pairs, make_plan
-from lightning_robust_cp.callback._capture.plan.step import Hints, Plan, Step
-from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.deriving import apply
-from lightning_robust_cp.callback._capture.record.recording import Recording
-from lightning_robust_cp.callback._capture.record.watcher import Watcher
-from lightning_robust_cp.callback._capture.take.agreement import check_agreement
-from lightning_robust_cp.callback._capture.take.batch import CapturedBatch, take_batch, take_like
-from lightning_robust_cp.callback._capture.take.embeddings import Embeddings
-from lightning_robust_cp.callback._capture.take.examples import Examples
 from lightning_robust_cp.callback._notices import Notices
+from .compare import Pair, comparisons_in, refuse_unsupported, signature_of
+from .containers import Returned
+from .errors import SEVERAL_HEADS, CaptureError, Question, advise, ask, fix_for_head
+from .fixes import with_tried_fixes
+from .follow import Scale, recipe_for
+from .plan import Hints, Plan, Step, find_pairs, make_plan, meetings_of
+from .reading import Reading
+from .record import Recording, Watcher, apply
+from .take import CapturedBatch, Embeddings, Examples, check_agreement, take_batch, take_like
 
 _MOST_PLANS = 64
 _BY_BATCH = Scale(("changed differently in each batch",))
@@ -55,17 +38,16 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
     found = step.comparisons[place]
     preds = Pair(found, layout).scores
     if reading.score == "normalized":
-        columns = apply(torch.broadcast_tensors, (preds, found.spread), number=1)
-        preds = apply(torch.stack, ([preds, columns], -1))
+        columns = apply(torch.broadcast_tensors, preds, found.spread, number=1)
+        preds = apply(torch.stack, [preds, columns], -1)
     return replace(reading, recipe=recipe_for(preds, step.recording))
 
 
 class _Plans:
     """A plan for each graph that the loader's batches have had."""
 
-    def __init__(self, hints: Hints) -> None:
+    def __init__(self) -> None:
         self.open_question: CaptureError | None = None  # about batches that may yet turn out to be skipped ones
-        self._hints = hints
         self._by_graph: dict[Hashable, Plan] = {}
         self._side_terms: set[Hashable] = set()  # the signatures of losses that stood beside the chosen one
 
@@ -92,19 +74,19 @@ class _Plans:
         return plan
 
     def _is_skipped(self, step: Step, signatures: tuple[Hashable, ...]) -> bool:
-        layer = self._hints.preds_layer
+        layer = step.hints.preds_layer
         has_run = step.recording.calls_of(layer) if layer is not None else step.recording.heads or step.comparisons
         are_empty = all(found.preds.shape.numel() == 0 for found in step.comparisons)
         has_only_others = bool(signatures) and (are_empty or self._side_terms.issuperset(signatures))
         return step.returned.preds is None and (not has_run or has_only_others)
 
     def _make(self, step: Step, expected: Reading | None) -> Plan | None:
-        pairs = find_pairs(step, self._hints, expected)
+        pairs = find_pairs(step, expected)
         try:
-            plan = make_plan(step, self._hints, pairs, expected)
+            plan = make_plan(step, pairs, expected)
         except Question as question:
             refuse_unsupported(step.recording, is_lost=True)
-            answered = with_tried_fixes(question, step, self._hints)
+            answered = with_tried_fixes(question, step)
             is_met = any(meetings_of(head.node, step.recording) for head in step.recording.heads if head.node)
             if pairs or step.returned.preds is not None or is_met:
                 raise answered from None
@@ -144,33 +126,26 @@ def _description(plan: Plan, embeddings: Embeddings) -> str:
     return message.rstrip(",")
 
 
+@dataclass(eq=False)
 class LoaderCapture:
-    """Call `start` before each step and `read` after it. `calibration` is the reading that it is held to, if any."""
+    """Call `start` before each step and `read` after it."""
 
-    def __init__(
-        self,
-        watcher: Watcher,
-        hints: Hints,
-        examples: Examples,
-        embeddings: Embeddings,
-        calibration: Reading | None,
-        notices: Notices,
-    ) -> None:
-        self.reading: Reading | None = None  # of the batches so far
-        self.task: Task | None = None  # the one that the step implies
-        self.grouping: str | None = None
-        self.has_seen_work = False  # whether any step has done anything with a tensor
-        self.watcher = watcher
-        self.embeddings = embeddings
-        self.examples = examples
-        self._calibration = calibration
-        self._notices = notices
-        self._plans = _Plans(hints)
-        self._recording: Recording | None = None
-        self._has_judged = False
-        self._last_plan: Plan | None = None
-        self._last_rows: CapturedBatch | None = None
-        self._is_watching = True
+    watcher: Watcher
+    hints: Hints
+    examples: Examples
+    embeddings: Embeddings
+    calibration: Reading | None  # the reading that it is held to, if any
+    notices: Notices
+    reading: Reading | None = None  # of the batches so far
+    task: Task | None = None  # the one that the step implies
+    grouping: str | None = None
+    has_seen_work: bool = False  # whether any step has done anything with a tensor
+    _plans: _Plans = field(default_factory=_Plans)
+    _recording: Recording | None = None
+    _has_judged: bool = False
+    _last_plan: Plan | None = None
+    _last_rows: CapturedBatch | None = None
+    _is_watching: bool = True
 
     def raise_open_question(self) -> None:
         """At the end of an epoch: batches that could not be read were no skipped ones, unless others had a loss."""
@@ -186,7 +161,7 @@ class LoaderCapture:
         returned = Returned.of(outputs)
         if recording.error is not None and (returned.preds is None or returned.target is None):
             raise ask(f"could not follow this step ({recording.error!r})") from recording.error
-        step = Step(batch, recording, returned, comparisons_in(recording))
+        step = Step(batch, recording, returned, comparisons_in(recording), self.hints)
         self.has_seen_work |= recording.has_operations or bool(recording.calls)
         plan = self._plan_for(step)
         if plan is None:
@@ -198,7 +173,7 @@ class LoaderCapture:
         task = self.examples.task or self.task
         rows = None if is_new or self._last_rows is None else take_like(self._last_rows, step, plan)
         if rows is None:
-            rows = take_batch(step, plan, task, self.examples, self.embeddings, self._calibration)
+            rows = take_batch(step, plan, task, self.examples, self.embeddings, self.calibration)
             self._last_rows = rows if rows.is_plain else None
         if is_new:
             self._settle(step, plan)
@@ -210,9 +185,9 @@ class LoaderCapture:
             if step.returned.preds is None and has_any:
                 raise ask("got predictions from the step in its first batch, but not in a later one")
             return self._last_plan if has_any else None
-        plan = self._plans.get(step, self.reading if self._has_judged else self._calibration)
+        plan = self._plans.get(step, self.reading if self._has_judged else self.calibration)
         if plan is not None and self._has_judged and not _is_meant(plan):
-            self._notices.inform("leaves out the batches in which the step runs the model but computes no loss")
+            self.notices.inform("leaves out the batches in which the step runs the model but computes no loss")
             return None
         return plan
 
@@ -221,19 +196,19 @@ class LoaderCapture:
         self._has_judged |= _is_meant(plan)
         self.task = self.task or (None if plan.task is None else plan.task.whole)
         self.reading = plan.reading if is_first or self.reading is None else _joint_reading(self.reading, plan.reading)
-        disagreement = check_agreement(plan, self._calibration) if is_first and self._calibration else None
+        disagreement = check_agreement(plan, self.calibration) if is_first and self.calibration else None
         for warning in filter(None, (*plan.warnings, disagreement)):
-            self._notices.warn(warning)
+            self.notices.warn(warning)
 
     def _settle(self, step: Step, plan: Plan) -> None:
         """Say what is taken, and from now on watch no more than that needs."""
         self._last_plan = plan
         self.grouping = self.examples.grouping(step.batch)
-        self._notices.inform(_description(plan, self.embeddings))
+        self.notices.inform(_description(plan, self.embeddings))
         is_all_returned = plan.reading.source == "step" and plan.reading.is_judged and not plan.comparisons
         self._is_watching = not is_all_returned or self.embeddings.source == "layer"
         if self._is_watching and self.watcher.narrow(step.recording).slows_compiled_code:
-            self._notices.inform(
+            self.notices.inform(
                 "runs compiled code eagerly to watch the step. To keep it compiled after the first batch, end the "
                 'step with: return {"preds": logits, "target": labels, "embeddings": features}'
             )

@@ -9,20 +9,23 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_robust_cp.callback._capture.follow.masks import blanked_on_the_way
-from lightning_robust_cp.callback._capture.follow.rows import without_changes
-from lightning_robust_cp.callback._capture.record.deriving import apply
-from lightning_robust_cp.callback._capture.record.functions import LINKS, ORDER_TESTS, Effect
-from lightning_robust_cp.callback._capture.record.graph import (
+from ..follow import blanked_on_the_way, without_changes
+from ..record import (
+    LINKS,
+    ORDER_TESTS,
+    Authority,
+    Compares,
+    Comparison,
+    Effect,
     Node,
+    Recording,
     ancestry,
+    apply,
     before_reshaping,
     map_operands,
     path_between,
     reachable,
 )
-from lightning_robust_cp.callback._capture.record.known import Authority, Compares, Comparison
-from lightning_robust_cp.callback._capture.record.recording import Recording
 
 _MAGNITUDES = ("abs", "absolute", "square", "pow", "norm", "linalg_norm", "linalg_vector_norm", "cosh", "hypot")
 _HINGES = ("max", "maximum", "min", "minimum", "fmax", "relu", "leaky_relu", "clamp", "softplus", "sign", *ORDER_TESTS)
@@ -34,9 +37,9 @@ _PRODUCTS = ("mul", "einsum", "dot", "matmul", "bmm", "xlogy", "special_xlogy")
 def _identity(node: Node) -> Hashable:
     """The same for tensors that were cut from the same one in the same way."""
     node = before_reshaping(node)
-    if node.operation is None or node.effect not in (Effect.MOVES, Effect.SELECTS):
+    if node.effect not in (Effect.MOVES, Effect.SELECTS):
         return node.serial
-    return node.made_by, node.output_number, repr(map_operands(node.operation.args, Node, _identity))
+    return node.made_by, node.output_number, repr(map_operands(node.args, Node, _identity))
 
 
 def _found(name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> Comparison:
@@ -85,14 +88,12 @@ def _of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
 
 def _pick(meeting: Node, model: Node, labels: Node) -> Comparison | None:
     """`scores.gather(1, labels)` or `scores[rows, labels]`."""
-    operation = meeting.operation
-    assert operation is not None
     found = _of_scores(meeting, model, labels)
     if found is None or found.compares is not Compares.CLASSES:
         return None
-    if operation.name != "getitem":
-        return replace(found, class_dim=operation.argument(1 if operation.name == "gather" else 2, "dim"))
-    index = operation.args[1]
+    if meeting.made_by != "getitem":
+        return replace(found, class_dim=meeting.argument(1 if meeting.made_by == "gather" else 2, "dim"))
+    index = meeting.args[1]
     if not isinstance(index, tuple) or len(index) != len(model.shape) or Ellipsis in index:
         return None
     place = max(place for place, part in enumerate(index) if part is labels)
@@ -100,7 +101,7 @@ def _pick(meeting: Node, model: Node, labels: Node) -> Comparison | None:
     are_ranges = all(isinstance(part, Node) and before_reshaping(part).made_by == "arange" for part in others)
     if are_ranges and meeting.shape == model.shape[:place] + model.shape[place + 1 :]:
         return replace(found, class_dim=place)
-    rows = apply(Tensor.__getitem__, (apply(Tensor.movedim, (found.preds, place, -1)), others))
+    rows = apply(Tensor.__getitem__, apply(Tensor.movedim, found.preds, place, -1), others)
     return replace(found, preds=rows, class_dim=-1, blanked=None)
 
 
@@ -139,7 +140,7 @@ def _branches(meeting: Node, condition: Node) -> Comparison | None:
         return None
     flips = [node.made_by in ("rsub", "neg") for node in path_between(found.link_input, meeting.inputs[0])]
     is_flipped = flips[:1] == [True] or "rsub" in [node.made_by for node in ancestry(meeting.inputs[0])]
-    return replace(found, target=apply(torch.logical_not, (condition,))) if is_flipped else found
+    return replace(found, target=apply(torch.logical_not, condition)) if is_flipped else found
 
 
 def _comparison_at(meeting: Node, ordered: set[Hashable]) -> Comparison | None:
@@ -171,7 +172,7 @@ def _joined(pinballs: list[Comparison]) -> Comparison:
     columns = list({_identity(found.preds): found.preds for found in pinballs}.values())
     if len(columns) == 1 or len({column.shape for column in columns}) > 1:
         return pinballs[0]
-    return replace(pinballs[0], preds=apply(torch.stack, (columns, -1)), class_dim=-1)
+    return replace(pinballs[0], preds=apply(torch.stack, columns, -1), class_dim=-1)
 
 
 def written_by_hand(recording: Recording) -> list[Comparison]:

@@ -5,20 +5,11 @@ from itertools import combinations
 
 import torch
 
-from lightning_robust_cp.callback._capture.compare.pair import Pair, targets_of
-from lightning_robust_cp.callback._capture.containers import as_batch_key
-from lightning_robust_cp.callback._capture.errors import (
-    MASK_LINE,
-    RETURN_LINE,
-    SEVERAL_HEADS,
-    Fix,
-    Question,
-    ask,
-    fix_for_head,
-)
-from lightning_robust_cp.callback._capture.follow.rows import numbered_rows
-from lightning_robust_cp.callback._capture.record.graph import Call, Node, descendants
-from lightning_robust_cp.callback._capture.record.known import Authority
+from ..containers import as_batch_key
+from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
+from ..follow import numbered_rows
+from ..record import Authority, Call, Node, descendants
+from .pair import Pair, targets_of
 
 LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)
 

@@ -7,12 +7,8 @@ from torch import Tensor
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
-from lightning_robust_cp.callback._capture.follow.rows import broadcasts_to, decision_dim
-from lightning_robust_cp.callback._capture.follow.scale import columns_in_words, output_scale
-from lightning_robust_cp.callback._capture.record.functions import DECIDING, Effect
-from lightning_robust_cp.callback._capture.record.graph import Node, ancestry
-from lightning_robust_cp.callback._capture.record.known import Authority, Compares, Comparison
-from lightning_robust_cp.callback._capture.record.layers import column_dim
+from ..follow import broadcasts_to, columns_in_words, decision_dim, output_scale
+from ..record import DECIDING, Authority, Compares, Comparison, Effect, Node, ancestry, column_dim
 
 
 @dataclass(frozen=True)
@@ -122,9 +118,7 @@ def _of_values(found: Comparison) -> Layout | None:
     if target.shape.numel() != preds.shape.numel():
         if found.compares is Compares.QUANTILES:
             sizes = (1,) * (len(preds.shape) - len(target.shape)) + target.shape
-            dims = (
-                [dim for dim, size in enumerate(preds.shape) if size != sizes[dim]] if found.class_dim is None else []
-            )
+            dims = [dim for dim, size in enumerate(preds.shape) if found.class_dim is None and size != sizes[dim]]
             dim = dims[0] if len(dims) == 1 else -1
             return Layout(REGRESSION, dim) if target.shape.numel() * preds.shape[dim] == preds.shape.numel() else None
         # The parts of a mixture, or samples, are not the prediction. torch's own losses take each for a row.
@@ -153,8 +147,8 @@ def find_layout(found: Comparison) -> Layout | None:
     if target.layers or not (preds.layers or preds.is_unseen) or preds.shape.numel() == 0:
         return None
     decision = decision_behind(preds)
-    if decision is not None and decision.operation is not None:
-        dim = decision_dim(decision.operation)
+    if decision is not None:
+        dim = decision_dim(decision)
         is_usable = target.shape.numel() == preds.shape.numel() and holds_labels(target.value)
         if not is_usable or (dim is None and head_columns(preds)[0] > 1) or found.compares is Compares.VALUES:
             return None

@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from lightning_robust_cp.callback._capture.errors import ask
-from lightning_robust_cp.callback._capture.record.functions import Effect
-from lightning_robust_cp.callback._capture.record.graph import Node, ancestry, reachable
-from lightning_robust_cp.callback._capture.record.known import Comparison
+from ..errors import ask
+from ..record import Comparison, Effect, Node, ancestry, reachable
 
 
 def _holds_labels_of(node: Node, entry: Node) -> bool:

@@ -4,19 +4,18 @@ import torch
 from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
-from lightning_robust_cp.callback._capture.compare.layout import Layout, decision_behind, labels_of_smoothed, main_entry
-from lightning_robust_cp.callback._capture.follow.masks import blanked_on_the_way, counted_in_loss
-from lightning_robust_cp.callback._capture.follow.rows import numbered_rows, replay
-from lightning_robust_cp.callback._capture.follow.scale import (
+from ..follow import (
     Scale,
+    blanked_on_the_way,
+    counted_in_loss,
+    numbered_rows,
     output_path,
     output_scale,
+    replay,
     target_scale,
-    without_link,
 )
-from lightning_robust_cp.callback._capture.record.functions import Effect
-from lightning_robust_cp.callback._capture.record.graph import Node, ancestry, has_effect
-from lightning_robust_cp.callback._capture.record.known import Compares, Comparison
+from ..record import Compares, Comparison, Effect, Node, ancestry, has_effect
+from .layout import Layout, decision_behind, labels_of_smoothed, main_entry
 
 
 class Pair:
@@ -40,7 +39,7 @@ class Pair:
 
     @property
     def scale(self) -> Scale:
-        return without_link(output_scale(self.scores)) if self.layout.has_classes else output_scale(self.scores)
+        return output_scale(self.scores, of_classes=self.layout.has_classes)
 
     @property
     def target_scale(self) -> Scale:

@@ -6,12 +6,10 @@ import torch
 
 from lightning_robust_cp._tasks import MULTILABEL
 from lightning_robust_cp._tasks.base import Task
-from lightning_robust_cp.callback._capture.compare.by_hand import written_by_hand
-from lightning_robust_cp.callback._capture.compare.layout import Layout, find_layout
-from lightning_robust_cp.callback._capture.compare.pair import Pair
-from lightning_robust_cp.callback._capture.record.graph import Node, ancestry, descendants, reachable
-from lightning_robust_cp.callback._capture.record.known import Authority, Compares, Comparison
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from ..record import Authority, Compares, Comparison, Node, Recording, ancestry, descendants, reachable
+from .by_hand import written_by_hand
+from .layout import Layout, find_layout
+from .pair import Pair
 
 
 def comparisons_in(recording: Recording) -> list[Comparison]:

@@ -1,11 +1,8 @@
 """Kinds of model for which no set of this library has a meaning."""
 
-from lightning_robust_cp.callback._capture.compare.layout import head_columns, is_binary, main_entry
-from lightning_robust_cp.callback._capture.errors import CaptureError
-from lightning_robust_cp.callback._capture.record.functions import ORDER_TESTS
-from lightning_robust_cp.callback._capture.record.graph import Node, ancestry, descendants
-from lightning_robust_cp.callback._capture.record.known import Compares, Comparison
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from ..errors import CaptureError
+from ..record import ORDER_TESTS, Compares, Comparison, Node, Recording, ancestry, descendants
+from .layout import head_columns, is_binary, main_entry
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
@@ -36,7 +33,7 @@ def _has_risk_sets(recording: Recording) -> bool:
     later = [node for head in recording.heads if head.node is not None for node in descendants(head.node)]
     for node in later:
         if node.made_by in ("cumsum", "cumprod", "logcumsumexp"):
-            is_along_examples = node.operation.argument(1, "dim") in (0, -len(node.shape))  # type: ignore[union-attr]
+            is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
             is_of_risks = node.made_by == "logcumsumexp" or any(step.made_by == "exp" for step in ancestry(node))
             is_cut_off = any(user.made_by == "gather" and user.selectors[0].entries for user in descendants(node))
             if (is_along_examples and is_of_risks) or is_cut_off:

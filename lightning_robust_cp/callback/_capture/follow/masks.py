@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from lightning_robust_cp.callback._capture.follow.rows import replay, run_on
-from lightning_robust_cp.callback._capture.record.functions import BLANKING, JOINING, Effect
-from lightning_robust_cp.callback._capture.record.graph import Node, Operation, descendants, path_between
+from ..record import BLANKING, JOINING, Effect, Node, descendants, has_effect, path_between
+from .rows import replay, run_on
 
 _WEIGHTED_SUMS = ("dot", "matmul", "inner", "einsum")
 _REDUCTIONS = ("sum", "mean", "nansum", "nanmean")
@@ -13,24 +12,19 @@ _REDUCTIONS = ("sum", "mean", "nansum", "nanmean")
 
 def blanked_by(node: Node, through: Node) -> Tensor | None:
     """Where the operation that made `node` replaced the values of its input `through` by others."""
-    operation = node.operation
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
-    if operation is None or operation.func is None or not others:
+    if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
         return None
-    if any(operand.kept is None or operand.layers for operand in others):
-        return None
-    if operation.name in ("mul", "and", "logical_and"):
+    if node.made_by in ("mul", "and", "logical_and"):
         return (others[0].value == 0).expand(node.shape)
-    if operation.name not in BLANKING or not operation.selectors:
+    if node.made_by not in BLANKING or not node.selectors:
         return None
-    device = operation.selectors[0].device
 
     def marked(operand: Node) -> Tensor:
-        if operand in operation.selectors:
-            return operand.value
-        return torch.full(operand.shape, torch.nan if operand is through else 0.0, device=device)
+        mark = torch.nan if operand is through else 0.0
+        return operand.value if operand in node.selectors else torch.full(operand.shape, mark, device=node.device)
 
-    return ~operation.run(marked).isnan()
+    return ~node.run(marked).isnan()
 
 
 def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
@@ -46,16 +40,8 @@ def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
     return blanked
 
 
-def _reduces_examples(operation: Operation) -> bool:
-    dims = operation.argument(1, "dim", operation.kwargs.get("axis"))
-    ndim = len(operation.inputs[0].shape)
-    return dims is None or not ndim or any(dim % ndim == 0 for dim in ([dims] if isinstance(dims, int) else dims))
-
-
 def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     """One step of `counted_in_loss`: the stand-in for `node`, or None at an end."""
-    operation = node.operation
-    assert operation is not None
     parents = [parent for parent in node.inputs if parent in weights]
     others = [operand for operand in node.inputs if operand not in weights]
     if node.effect is Effect.KEEPS:
@@ -65,7 +51,9 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
         blanked = blanked_by(node, parents[0])
         return total if blanked is None else total * ~blanked
     if node.made_by in _REDUCTIONS:
-        return None if _reduces_examples(operation) else run_on(node, weights)
+        dims = node.argument(1, "dim", node.kwargs.get("axis"))
+        dims = [0] if dims is None else [dims] if isinstance(dims, int) else dims
+        return None if any(dim % (len(parents[0].shape) or 1) == 0 for dim in dims) else run_on(node, weights)
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
     if any(selector.layers for selector in node.selectors):
         return None
@@ -77,17 +65,14 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     return None
 
 
-def _can_mask(node: Node) -> bool:
-    return node.effect is Effect.SELECTS or any(operand.shape and not operand.layers for operand in node.operands)
-
-
 def counted_in_loss(unreduced: Node) -> Tensor | None:
     """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
 
     The later steps are repeated on a tensor of ones. An element counts if its gradient at their ends is not 0.
     """
     later = descendants(unreduced) if unreduced.shape else []
-    if not any(map(_can_mask, later)):
+    has_mask = any(operand.shape and not operand.layers for node in later for operand in node.operands)
+    if not has_mask and not has_effect(later, Effect.SELECTS):
         return None
     with torch.inference_mode(False), torch.enable_grad():
         ones = torch.ones(unreduced.shape, device=unreduced.device, requires_grad=True)

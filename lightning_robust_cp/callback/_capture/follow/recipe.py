@@ -4,17 +4,13 @@ A recipe is a list of steps. Each takes a head's output or an entry of the batch
 earlier steps. Only plain arithmetic and indexing are looked up, so a stored recipe can run no other code.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lightning_robust_cp.callback._capture.record.deriving import apply
-from lightning_robust_cp.callback._capture.record.functions import Effect, TorchFunction, function_named
-from lightning_robust_cp.callback._capture.record.graph import Node, reachable
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from ..record import Effect, Node, Recording, TorchFunction, apply, function_named, node_like, reachable
 
 Recipe = list[dict[str, Any]]
 
@@ -53,7 +49,8 @@ def _written(value: Any, places: dict[Node, int]) -> tuple[str, Any]:
 def _read(written: tuple[str, Any], made: list[Node]) -> Any:
     kind, content = written
     if kind == "tensor":
-        return _root(torch.tensor(content[0], dtype=_read(content[1], made), device=made[0].device))
+        values = torch.tensor(content[0], dtype=_read(content[1], made), device=made[0].device)
+        return node_like(values, kept=values)
     if kind in ("slice", "tuple", "list"):
         parts = [_read(part, made) for part in content]
         return slice(*parts) if kind == "slice" else parts if kind == "list" else tuple(parts)
@@ -63,43 +60,24 @@ def _read(written: tuple[str, Any], made: list[Node]) -> Any:
     return made[content] if kind == "step" else content
 
 
-def _root(value: Tensor) -> Node:
-    return Node(value.shape, value.dtype, value.device, kept=value)
-
-
 def _is_left_out(node: Node) -> bool:
     """A cast, or a choice of rows by the batch. Sets are wanted for all rows."""
     is_cast = node.effect is Effect.KEEPS and node.is_float and node.shape == node.inputs[0].shape
-    return (is_cast and node.inputs[0].is_float) or (
-        node.made_by == "getitem" and any(s.entries for s in node.selectors)
-    )
+    is_choice = node.made_by == "getitem" and any(selector.entries for selector in node.selectors)
+    return (is_cast and node.inputs[0].is_float) or is_choice
 
 
 def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
-    operation = node.operation
-    if operation is None:
+    if not node.made_by:
         source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
         return {name: _written(value, places) for name, value in {**source, "shape": node.shape[1:]}.items()}
-    spelling = getattr(operation.func, "__name__", "")
-    owner = next(
-        (name for name, space in _OWNERS.items() if getattr(space, spelling, None) is operation.func), "Tensor"
-    )
-    args = operation.args
-    if operation.name in _RESHAPES and node.shape:  # for any number of rows
+    spelling = getattr(node.func, "__name__", "")
+    owner = next((name for name, space in _OWNERS.items() if getattr(space, spelling, None) is node.func), "Tensor")
+    args = node.args
+    if node.made_by in _RESHAPES and node.shape:  # for any number of rows
         args = (args[0], (-1, *node.shape[1:]))
-    kwargs = {name: _written(value, places) for name, value in operation.kwargs.items()}
+    kwargs = {name: _written(value, places) for name, value in node.kwargs.items()}
     return {"function": (owner, spelling), "args": _written(args, places), "kwargs": kwargs, "part": node.output_number}
-
-
-def _cook(recipe: Recipe, source_for: Callable[[dict[str, Any]], Node]) -> Node:
-    made: list[Node] = []
-    for step in recipe:
-        if "function" in step:
-            kwargs = {name: _read(value, made) for name, value in step["kwargs"].items()}
-            made.append(apply(_function(*step["function"]), _read(step["args"], made), kwargs, step["part"]))
-        else:
-            made.append(source_for(step))
-    return made[-1]
 
 
 def _source_in(recording: Recording, recipe: Recipe, step: dict[str, Any]) -> Node:
@@ -114,10 +92,22 @@ def _source_in(recording: Recording, recipe: Recipe, step: dict[str, Any]) -> No
     return found[0]
 
 
+def _cook(recipe: Recipe, recording: Recording, *, repeats_first_row: bool = False) -> Node:
+    made: list[Node] = []
+    for step in recipe:
+        if "function" in step:
+            kwargs = {name: _read(value, made) for name, value in step["kwargs"].items()}
+            made.append(apply(_function(*step["function"]), *_read(step["args"], made), number=step["part"], **kwargs))
+        else:
+            source = _source_in(recording, recipe, step)
+            made.append(recording.keep(torch.cat([source.value, source.value[:1]])) if repeats_first_row else source)
+    return made[-1]
+
+
 def follow_recipe(recipe: Recipe, recording: Recording) -> Node | None:
     """The predictions for this batch. None if a head did not run exactly once, or the batch has another layout."""
     try:
-        return _cook(recipe, lambda step: _source_in(recording, recipe, step))
+        return _cook(recipe, recording)
     except (ValueError, RuntimeError, IndexError):
         return None
 
@@ -127,11 +117,6 @@ def recipe_for(preds: Node, recording: Recording) -> Recipe | None:
     nodes = reachable([preds], lambda node: node.inputs[:1] if _is_left_out(node) else node.operands)
     recipe: Recipe = []
     places: dict[Node, int] = {}
-
-    def with_one_more_row(step: dict[str, Any]) -> Node:
-        values = _source_in(recording, recipe, step).value
-        return _root(torch.cat([values, values[:1]]))
-
     try:
         for node in nodes[: _MOST_STEPS + 1]:
             if _is_left_out(node) and node.inputs[0] in places:
@@ -140,8 +125,8 @@ def recipe_for(preds: Node, recording: Recording) -> Recipe | None:
                 places[node] = len(recipe)
                 recipe.append(_step(node, places))
         recipe = recipe[: places[preds] + 1]
-        values = _cook(recipe, lambda step: _source_in(recording, recipe, step)).value.flatten()
-        longer = _cook(recipe, with_one_more_row).value.flatten()
+        values = _cook(recipe, recording).value.flatten()
+        longer = _cook(recipe, recording, repeats_first_row=True).value.flatten()
     except (ValueError, RuntimeError, IndexError, KeyError, AttributeError, TypeError):
         return None
     is_by_example = len(longer) > len(values) and longer[: len(values)].allclose(values, 1e-3, 1e-6, equal_nan=True)

@@ -5,24 +5,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_robust_cp.callback._capture.record.deriving import apply
-from lightning_robust_cp.callback._capture.record.functions import DECIDING, Effect
-from lightning_robust_cp.callback._capture.record.graph import Node, Operation, map_operands, path_between
+from ..record import DECIDING, Effect, Node, apply, map_operands, path_between
 
 _PADDING = -1
 
 
-def numbered(shape: Sequence[int], dims: Sequence[int], device: torch.device) -> Tensor:
+def numbered(like: Node | Tensor, dims: Sequence[int]) -> Tensor:
     """A stand-in that counts along `dims`, and is the same along all others. It takes no memory for those."""
-    counted = [dim % len(shape) for dim in dims]
-    sizes = torch.Size(size if dim in counted else 1 for dim, size in enumerate(shape))
-    return torch.arange(sizes.numel(), dtype=torch.int32, device=device).view(sizes).expand(tuple(shape))
+    counted = [dim % len(like.shape) for dim in dims]
+    sizes = torch.Size(size if dim in counted else 1 for dim, size in enumerate(like.shape))
+    return torch.arange(sizes.numel(), dtype=torch.int32, device=like.device).view(sizes).expand(like.shape)
 
 
-def numbered_rows(node: Node, class_dim: int | None) -> Tensor:
+def numbered_rows(like: Node | Tensor, class_dim: int | None) -> Tensor:
     """A stand-in that holds each element's row. Without a `class_dim`, each element is a row."""
-    dims = [dim for dim in range(len(node.shape)) if class_dim is None or dim != class_dim % len(node.shape)]
-    return numbered(node.shape, dims, node.device)
+    ndim = len(like.shape)
+    return numbered(like, [dim for dim in range(ndim) if class_dim is None or dim != class_dim % ndim])
 
 
 def broadcasts_to(shape: Sequence[int], wanted: Sequence[int]) -> bool:
@@ -32,28 +30,25 @@ def broadcasts_to(shape: Sequence[int], wanted: Sequence[int]) -> bool:
 
 def run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
     """The operation that made `node`, with the stand-ins for its inputs."""
-    operation = node.operation
-    if operation is None or operation.func is None or any(parent not in stand_ins for parent in operation.inputs):
+    has_selectors = all(selector.kept is not None for selector in node.selectors)
+    if node.func is None or not has_selectors or any(parent not in stand_ins for parent in node.inputs):
         return None
-    if any(selector.kept is None for selector in operation.selectors):
-        return None
-    if operation.name == "pad":
-        return torch.nn.functional.pad(stand_ins[node.inputs[0]], operation.argument(1, "pad"), value=_PADDING)
+    if node.made_by == "pad":
+        return torch.nn.functional.pad(stand_ins[node.inputs[0]], node.argument(1, "pad"), value=_PADDING)
     # A copy, because autograd refuses an index that was made in inference mode.
-    values = {**{selector: selector.value.clone() for selector in operation.selectors}, **stand_ins}
-    return operation.run(values.get, node.output_number)
+    return node.run({**{selector: selector.value.clone() for selector in node.selectors}, **stand_ins}.get)
 
 
-def decision_dim(operation: Operation) -> int | None:
+def decision_dim(decision: Node) -> int | None:
     """The dimension of classes that an `argmax` or its like decided along. None for a threshold."""
-    if operation.name == "topk":
-        return operation.argument(2, "dim", -1)
-    return operation.argument(1, "dim", operation.kwargs.get("axis")) if operation.name in ("argmax", "max") else None
+    if decision.made_by == "topk":
+        return decision.argument(2, "dim", -1)
+    return decision.argument(1, "dim", decision.kwargs.get("axis")) if decision.made_by in ("argmax", "max") else None
 
 
 def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor | None:
     known = [stand_ins[parent] for parent in node.inputs if parent in stand_ins]
-    if not known or node.operation is None:
+    if not known:
         return None
     largest = max(known, key=Tensor.numel)
     if node.effect is Effect.KEEPS:
@@ -65,7 +60,7 @@ def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor |
         return run_on(node, stand_ins)
     if is_in_place or (trusting and largest.shape == node.shape):
         return largest.expand(node.shape) if broadcasts_to(largest.shape, node.shape) else None
-    if node.made_by in DECIDING and isinstance(dim := decision_dim(node.operation), int):
+    if node.made_by in DECIDING and isinstance(dim := decision_dim(node), int):
         first = largest.select(dim, 0)
         return first.reshape(node.shape) if first.numel() == node.shape.numel() else None
     return None
@@ -89,17 +84,15 @@ def without_changes(root: Node, node: Node) -> Node | None:
     """The values of `root`, arranged as they are in `node`. None unless `node` only moves and changes them."""
     twins = {root: root}
     for current in path_between(root, node):
-        operation = current.operation
-        assert operation is not None
         source = next((twins[parent] for parent in current.inputs if parent in twins), root)
         if current.effect is Effect.CHANGES and source.shape == current.shape:
             twins[current] = source
         elif current.effect is Effect.KEEPS or current.made_by == "expand_as":
             change = Tensor.reshape if current.effect is Effect.KEEPS else Tensor.expand
-            twins[current] = source if source.shape == current.shape else apply(change, (source, current.shape))
-        elif operation.func and current.effect in (Effect.MOVES, Effect.SELECTS) and len(current.inputs) == 1:
-            args, kwargs = map_operands((operation.args, operation.kwargs), Node, lambda old: twins.get(old, old))
-            twins[current] = apply(operation.func, args, kwargs, current.output_number)
+            twins[current] = source if source.shape == current.shape else apply(change, source, current.shape)
+        elif current.func and current.effect in (Effect.MOVES, Effect.SELECTS) and len(current.inputs) == 1:
+            args, kwargs = map_operands((current.args, current.kwargs), Node, lambda old: twins.get(old, old))
+            twins[current] = apply(current.func, *args, number=current.output_number, **kwargs)
         else:
             return None
     return twins.get(node)

@@ -7,10 +7,8 @@ from typing import Any
 
 import torch
 
-from lightning_robust_cp.callback._capture.follow.rows import numbered, replay
-from lightning_robust_cp.callback._capture.record.functions import BLANKING, LINKS, Effect
-from lightning_robust_cp.callback._capture.record.graph import Call, Node, Operation, ancestry, has_effect, path_between
-from lightning_robust_cp.callback._capture.record.layers import column_dim
+from ..record import BLANKING, LINKS, Effect, Node, ancestry, column_dim, has_effect, path_between
+from .rows import numbered, replay
 
 _LARGEST_GUARD = 1e-5  # what is added to a probability to keep its logarithm finite
 _NAMED_COLUMNS = 8
@@ -70,7 +68,7 @@ class Scale:
         return "sigmoid" in self.steps and self.steps[-1] != "log"
 
 
-def without_link(scale: Scale) -> Scale:
+def _without_link(scale: Scale) -> Scale:
     """The scale of class scores, which is the same as logits, probabilities or their logarithms."""
     steps = list(scale.steps)
     while (scale.slope, scale.offset) == (1, 0) and LINKS.intersection(steps) and steps[-1] in (*LINKS, "log", "exp"):
@@ -91,56 +89,56 @@ def _constant(operand: Any) -> float | None:
     return float(operand.value) if is_scalar and not (operand.entries or operand.layers) else None
 
 
-def _linear(operation: Operation) -> tuple[float, float] | None:
+def _linear(node: Node) -> tuple[float, float] | None:
     """The slope and offset of an operation with one constant."""
-    if operation.name == "neg":
+    if node.made_by == "neg":
         return -1.0, 0.0
-    if len(operation.args) != 2 or operation.kwargs:
+    if len(node.args) != 2 or node.kwargs:
         return None
-    first, second = map(_constant, operation.args)
+    first, second = map(_constant, node.args)
     constant = first if second is None else second
     if constant is None:
         return None
-    is_reversed = (second is None) != (operation.name == "rsub")
-    if operation.name == "add":
+    is_reversed = (second is None) != (node.made_by == "rsub")
+    if node.made_by == "add":
         return 1.0, constant
-    if operation.name == "mul":
+    if node.made_by == "mul":
         return constant, 0.0
-    if operation.name in ("sub", "rsub"):
+    if node.made_by in ("sub", "rsub"):
         return (-1.0, constant) if is_reversed else (1.0, -constant)
-    if operation.name == "div" and not is_reversed and constant != 0:
+    if node.made_by == "div" and not is_reversed and constant != 0:
         return 1 / constant, 0.0
     return None
 
 
-def _in_words(operation: Operation, on_path: set[Node]) -> str:
-    others = [operand for operand in operation.inputs if operand not in on_path]
+def _in_words(node: Node, on_path: set[Node]) -> str:
+    others = [operand for operand in node.inputs if operand not in on_path]
     if any(operand.entries for operand in others):
-        return f"{operation.name} with the batch"
-    small = [node for node in others if node.kept is not None and node.shape.numel() <= _LARGEST_CONSTANT]
-    small = [node for node in small if not node.layers and not (node.is_weight and sum(node.shape[1:]) > 1)]
+        return f"{node.made_by} with the batch"
+    small = [other for other in others if other.kept is not None and other.shape.numel() <= _LARGEST_CONSTANT]
+    small = [other for other in small if not other.layers and not (other.is_weight and sum(other.shape[1:]) > 1)]
     constants = [float(operand.value.float().sum()) for operand in small]
-    if operation.name in ("pow", "clamp", "rdiv"):
-        constants += [part for part in (*operation.args, *operation.kwargs.values()) if isinstance(part, int | float)]
-    if constants and operation.effect is Effect.CHANGES:
-        return f"{operation.name} with {', '.join(f'{constant:.6g}' for constant in constants)}"
-    return operation.name
+    if node.made_by in ("pow", "clamp", "rdiv"):
+        constants += [part for part in (*node.args, *node.kwargs.values()) if isinstance(part, int | float)]
+    if constants and node.effect is Effect.CHANGES:
+        return f"{node.made_by} with {', '.join(f'{constant:.6g}' for constant in constants)}"
+    return node.made_by
 
 
 def scale_along(path: Sequence[Node], root: Node | None = None, skipped: Sequence[str] = ()) -> Scale:
     """What the operations on a path, apart from those called one of `skipped`, do to values."""
     on_path = {*path} if root is None else {root, *path}
     scale = Scale()
-    for operation in (node.operation for node in path):
-        if operation is None or operation.effect not in (Effect.CHANGES, Effect.MIXES):
+    for node in path:
+        if node.effect not in (Effect.CHANGES, Effect.MIXES):
             continue
-        linear = _linear(operation)
+        linear = _linear(node)
         follows_link = scale.steps[-1:] in (("softmax",), ("sigmoid",))
         is_tiny = linear is not None and linear[0] == 1 and abs(linear[1]) <= _LARGEST_GUARD
-        if operation.name in skipped or (follows_link and (is_tiny or operation.name == "clamp")):
+        if node.made_by in skipped or (follows_link and (is_tiny or node.made_by == "clamp")):
             continue
         if linear is None:
-            scale = Scale((*scale.all_steps, _in_words(operation, on_path)))
+            scale = Scale((*scale.all_steps, _in_words(node, on_path)))
         else:
             scale = scale.followed_by(Scale((), *linear))
     return scale
@@ -153,28 +151,20 @@ def target_scale(entry: Node, node: Node) -> Scale:
     return scale_along(path[:spread_out], entry, (*BLANKING, "nan_to_num", "bool"))
 
 
-def _chosen_columns(head: Call, node: Node) -> list[int] | None:
-    """Which of the head's columns reach `node`, unless that is all of them in their order."""
-    assert head.node is not None
-    shape = head.node.shape
-    if len(shape) < 2 or node.shape.numel() == 0 or not has_effect(path_between(head.node, node), Effect.SELECTS):
+def columns_in_words(node: Node) -> str | None:
+    """Which of a head's columns `node` holds, unless it holds all of them in their order."""
+    head = min(node.layers, key=lambda call: call.node.serial if call.node else -1, default=None)
+    if head is None or head.node is None or len(head.node.shape) < 2 or node.shape.numel() == 0:
         return None
-    everything = list(range(shape[column_dim(head)]))
-    columns = replay(head.node, node, numbered(shape, [column_dim(head)], head.node.device))
+    is_cut = has_effect(path_between(head.node, node), Effect.SELECTS)
+    columns = replay(head.node, node, numbered(head.node, [column_dim(head)])) if is_cut else None
     if columns is None:
         return None
     # Some dimension runs through the columns. Where a mask has flattened them, their order means nothing.
     lines = [columns.movedim(dim, 0).reshape(columns.shape[dim], -1)[:, 0].tolist() for dim in range(columns.ndim)]
     chosen = max((list(dict.fromkeys(line)) for line in lines), key=len, default=[int(columns.flatten()[0])])
     chosen = sorted(chosen) if columns.ndim == 1 else chosen
-    return None if chosen == everything else chosen
-
-
-def columns_in_words(node: Node) -> str | None:
-    """Which of a head's columns `node` holds, unless it holds all of them in their order."""
-    head = min(node.layers, key=lambda call: call.node.serial if call.node else -1, default=None)
-    chosen = None if head is None or head.node is None else _chosen_columns(head, node)
-    if chosen is None:
+    if chosen == list(range(head.node.shape[column_dim(head)])):
         return None
     if len(chosen) <= _NAMED_COLUMNS:
         return f"columns {chosen}"
@@ -187,10 +177,11 @@ def output_path(node: Node) -> list[Node]:
     return [ancestor for ancestor in ancestry(node) if ancestor.layers]
 
 
-def output_scale(node: Node) -> Scale:
-    """How a tensor differs from the outputs of the layers that it came from."""
+def output_scale(node: Node, *, of_classes: bool = False) -> Scale:
+    """How a tensor differs from the outputs of the layers that it came from. For classes, a link is no difference."""
     scale = scale_along(output_path(node))
     if len(node.layers) > 1:  # the number of views or windows may follow the size of the input
         scale = replace(scale, steps=tuple(dict.fromkeys(scale.steps)))
     columns = columns_in_words(node)
-    return scale if columns is None else replace(scale, steps=(columns, *scale.steps))
+    scale = scale if columns is None else replace(scale, steps=(columns, *scale.steps))
+    return _without_link(scale) if of_classes else scale

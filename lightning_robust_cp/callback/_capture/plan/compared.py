@@ -8,25 +8,14 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
-from lightning_robust_cp.callback._capture.compare.layout import is_binary, main_entry
-from lightning_robust_cp.callback._capture.compare.pair import Pair, targets_of
-from lightning_robust_cp.callback._capture.errors import advise
-from lightning_robust_cp.callback._capture.follow.rows import replay
-from lightning_robust_cp.callback._capture.follow.scale import (
-    Scale,
-    columns_in_words,
-    output_path,
-    output_scale,
-    scale_along,
-    without_link,
-)
-from lightning_robust_cp.callback._capture.plan.doubts import doubt_at_meetings
-from lightning_robust_cp.callback._capture.plan.output import Output, arrange, column_hint, shared_base, stand_in_for
-from lightning_robust_cp.callback._capture.plan.step import Plan, Step
-from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.functions import BLANKING, Effect
-from lightning_robust_cp.callback._capture.record.graph import Node, has_effect, path_between
-from lightning_robust_cp.callback._capture.record.known import Authority, Compares
+from ..compare import Pair, is_binary, main_entry, targets_of
+from ..errors import advise
+from ..follow import Scale, columns_in_words, output_path, output_scale, replay, scale_along
+from ..reading import Reading
+from ..record import BLANKING, Authority, Compares, Effect, Node, has_effect, path_between
+from .doubts import doubt_at_meetings
+from .output import Output, arrange, column_hint, shared_base, stand_in_for
+from .step import Plan, Step
 
 _IGNORED_BY_DEFAULT = -100
 
@@ -163,13 +152,13 @@ def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list
     if output is None or base is None or class_dim is None:
         return [] if output is not None and output.source == "step" else [own]
     has_classes = pair.layout.has_classes
-    scale = output_scale(output.node)
+    scale = output_scale(output.node, of_classes=has_classes)
     probabilities = output.probabilities if has_classes else None
     if has_classes and pair.columns > 1:
         probabilities = looks_like_probabilities(arrange(output.node.value, pair.columns, class_dim)[0].flatten(0, -2))
-    elif has_classes and probabilities is None and without_link(scale).matches(pair.scale):
-        probabilities = scale.has_sigmoid or (own.reading.probabilities and not output_path(pair.scores)[1:])
-    scale = without_link(scale) if has_classes else scale
+    elif has_classes and probabilities is None and scale.matches(pair.scale):
+        is_sigmoid = output_scale(output.node).has_sigmoid
+        probabilities = is_sigmoid or (own.reading.probabilities and not output_path(pair.scores)[1:])
     reading = replace(own.reading, source=output.source, scale=scale, probabilities=probabilities)
     description = f"{output.description}, on the rows of `{pair.comparison.name}`,"
     kept = replace(own, reading=reading, description=description, uses_output=True, tap=output.tap, class_dim=class_dim)

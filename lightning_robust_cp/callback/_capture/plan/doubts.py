@@ -2,11 +2,8 @@
 
 import torch
 
-from lightning_robust_cp.callback._capture.follow.masks import counted_in_loss
-from lightning_robust_cp.callback._capture.follow.scale import scale_along
-from lightning_robust_cp.callback._capture.record.functions import LINKS, Effect
-from lightning_robust_cp.callback._capture.record.graph import Node, ancestry, descendants, has_effect, path_between
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from ..follow import counted_in_loss, scale_along
+from ..record import LINKS, Effect, Node, Recording, ancestry, descendants, has_effect, path_between
 
 
 def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node | None]]:

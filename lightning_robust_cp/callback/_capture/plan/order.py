@@ -2,85 +2,81 @@
 
 from dataclasses import replace
 
-from lightning_robust_cp.callback._capture.compare.choice import choose, prefer
-from lightning_robust_cp.callback._capture.compare.layout import main_entry
-from lightning_robust_cp.callback._capture.compare.margin import depends_on_target, without_margin
-from lightning_robust_cp.callback._capture.compare.pair import Pair, targets_of
-from lightning_robust_cp.callback._capture.compare.search import pairs_among
-from lightning_robust_cp.callback._capture.compare.unsupported import refuse_misleading, refuse_unsupported
-from lightning_robust_cp.callback._capture.errors import MASK_LINE, Question, advise
-from lightning_robust_cp.callback._capture.follow.scale import output_scale, scale_along, without_link
-from lightning_robust_cp.callback._capture.plan.compared import compared_plans, own_values_plan
-from lightning_robust_cp.callback._capture.plan.output import (
-    Output,
-    handed_outputs,
-    layers_of,
-    named_outputs,
-    plain_output,
-    returned_output,
-    shared_base,
+from ..compare import (
+    Pair,
+    choose,
+    depends_on_target,
+    main_entry,
+    pairs_among,
+    prefer,
+    refuse_misleading,
+    refuse_unsupported,
+    targets_of,
+    without_margin,
 )
-from lightning_robust_cp.callback._capture.plan.step import Hints, Plan, Step
-from lightning_robust_cp.callback._capture.plan.uncompared import uncompared_plan
-from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.functions import Effect
-from lightning_robust_cp.callback._capture.record.graph import ancestry, before_reshaping, has_effect, path_between
-from lightning_robust_cp.callback._capture.record.known import Authority
+from ..errors import MASK_LINE, Question, advise
+from ..follow import output_scale, scale_along
+from ..reading import Reading
+from ..record import Authority, Effect, ancestry, before_reshaping, has_effect, path_between
+from .compared import compared_plans, own_values_plan
+from .output import Output, handed_outputs, layers_of, named_outputs, plain_output, returned_output, shared_base
+from .step import Plan, Step
+from .uncompared import uncompared_plan
 
 
-def _outputs_behind(pair: Pair, step: Step, hints: Hints) -> list[Output]:
+def _outputs_behind(pair: Pair, step: Step) -> list[Output]:
     """Those of the user's `preds_layer`."""
-    outputs = [] if hints.preds_layer is None else named_outputs(hints.preds_layer, step.recording)
+    outputs = [] if step.hints.preds_layer is None else named_outputs(step.hints.preds_layer, step.recording)
     return [output for output in outputs if shared_base(output.node, pair.scores) is not None]
 
 
-def _output_for(pair: Pair, step: Step, hints: Hints) -> Output | None:
+def _output_for(pair: Pair, step: Step) -> Output | None:
     """The model's own output behind a pair's scores."""
-    if step.returned.preds is not None or hints.preds_layer is None:
+    if step.returned.preds is not None or step.hints.preds_layer is None:
         return returned_output(step) or plain_output(layers_of(pair.scores), step.recording)
-    outputs = _outputs_behind(pair, step, hints)
+    outputs = _outputs_behind(pair, step)
     return outputs[0] if len(outputs) == 1 and pair.scores.layers <= outputs[0].node.layers else None
 
 
-def _uses_spread(pair: Pair, step: Step, hints: Hints, expected: Reading | None) -> bool:
+def _uses_spread(pair: Pair, step: Step, expected: Reading | None) -> bool:
     """An output that is already what the score takes stays that, since programs feed it to the predictor."""
     spread = pair.comparison.spread
     if spread is None or not spread.layers or pair.layout.has_classes:
         return False
     if expected is not None:
         return expected.score == "normalized"
-    if hints.has_score and hints.columns != "normalized":
+    if step.hints.has_score and step.hints.columns != "normalized":
         return False
     size = pair.scores.shape.numel()
-    explicit = [output for output in (returned_output(step), *_outputs_behind(pair, step, hints)) if output]
+    explicit = [output for output in (returned_output(step), *_outputs_behind(pair, step)) if output]
     handed = [output.node for output in explicit or handed_outputs(pair.scores, step.recording)]
     if not explicit:
         handed = [node for node in handed if scale_along(path_between(node, pair.scores), node).is_unchanged]
-    if hints.has_score:
+    if step.hints.has_score:
         return not any(node.shape[-1] == 2 and bool((node.value[..., 1] > 0).all()) for node in handed)
     return not any(node.shape.numel() == size for node in handed)
 
 
-def find_pairs(step: Step, hints: Hints, expected: Reading | None) -> list[Pair]:
+def find_pairs(step: Step, expected: Reading | None) -> list[Pair]:
     """The comparisons of predictions with targets, as far as they agree with what the user named."""
-    target = step.target(hints.target_key)
-    named = target if step.returned.target is not None or hints.target_key is not None else None
-    pairs = pairs_among(step.comparisons, hints.task, None if target is None else main_entry(target))
-    if hints.columns is not None:
-        has_quantiles = hints.columns == "cqr" and (step.returned.preds is None or expected is not None)
+    target = step.target(step.hints.target_key)
+    named = target if step.returned.target is not None or step.hints.target_key is not None else None
+    pairs = pairs_among(step.comparisons, step.hints.task, None if target is None else main_entry(target))
+    if step.hints.columns is not None:
+        has_quantiles = step.hints.columns == "cqr" and (step.returned.preds is None or expected is not None)
         wanted = [pair for pair in pairs if has_quantiles and pair.columns > 1]
-        pairs = wanted or [pair for pair in pairs if _uses_spread(pair, step, hints, expected)]
+        pairs = wanted or [pair for pair in pairs if _uses_spread(pair, step, expected)]
     output = returned_output(step)
     if output is not None:
         pairs = [pair for pair in pairs if pair.scores.layers & output.node.layers]
-    elif hints.preds_layer is not None:
-        pairs = [pair for pair in pairs if _outputs_behind(pair, step, hints)]
+    elif step.hints.preds_layer is not None:
+        pairs = [pair for pair in pairs if _outputs_behind(pair, step)]
     return [pair for pair in pairs if named is None or before_reshaping(named) in ancestry(pair.comparison.target)]
 
 
-def _returned_plan(step: Step, hints: Hints, pairs: list[Pair]) -> Plan:
+def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     """The step returned predictions and targets. A loss on the same tensors can still say that some do not count."""
-    plan = uncompared_plan(step, hints)
+    plan = uncompared_plan(step)
     output, target = step.output(None), step.node("target", step.returned.target)
     surest = min((pair.comparison.authority.value for pair in pairs), default=0)
     pairs = [pair for pair in pairs if pair.comparison.authority.value <= max(surest, Authority.METRIC.value)]
@@ -106,14 +102,14 @@ def _returned_plan(step: Step, hints: Hints, pairs: list[Pair]) -> Plan:
     return plan
 
 
-def _unlinked_plan(own: Plan, pair: Pair, step: Step, hints: Hints) -> Plan:
+def _unlinked_plan(own: Plan, pair: Pair, step: Step) -> Plan:
     """The step returned predictions whose rows cannot be followed into its loss."""
     returned = step.output(None)
-    scale = without_link(output_scale(returned)) if pair.layout.has_classes else output_scale(returned)
+    scale = output_scale(returned, of_classes=pair.layout.has_classes)
     if returned.shape == pair.scores.shape and pair.selects and scale.matches(pair.scale):
         return own
     try:
-        plan = uncompared_plan(step, hints)
+        plan = uncompared_plan(step)
     except Question:  # such as logits with an axis of samples, which the step averages for its loss
         return own
     plan.task = plan.task or (pair.layout.task if returned.shape.numel() == pair.scores.shape.numel() else None)
@@ -123,25 +119,27 @@ def _unlinked_plan(own: Plan, pair: Pair, step: Step, hints: Hints) -> Plan:
     return plan
 
 
-def _plan_for_pieces(pieces: list[Pair], step: Step, hints: Hints, expected: Reading | None) -> Plan:
+def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -> Plan:
     pair = pieces[0]
     own = own_values_plan(pieces, step)
-    if _uses_spread(pair, step, hints, expected):
+    if _uses_spread(pair, step, expected):
         return replace(own, reading=replace(own.reading, score="normalized"))
     if pair.layout.has_classes and depends_on_target(pair.scores, pair.entry):
         if step.returned.preds is not None and not depends_on_target(step.output(None), pair.entry):
-            return replace(uncompared_plan(step, hints), warnings=[], task=pair.layout.task)
+            return replace(uncompared_plan(step), warnings=[], task=pair.layout.task)
         pieces = [Pair(without_margin(piece.comparison), piece.layout) for piece in pieces]
         cause = f"takes the output of {list(own.reading.heads)}, since the predictions of `{pair.comparison.name}`"
         warning = advise(f"{cause} depend on the target, as with a margin. Give the predictor that output")
         reading = replace(own.reading, scale=pieces[0].scale, probabilities=False)
-        own = replace(own, reading=reading, has_margin=True, warnings=[warning] if hints.preds_layer is None else [])
-    plans = compared_plans(own, pieces, _output_for(pieces[0], step, hints))
+        own = replace(
+            own, reading=reading, has_margin=True, warnings=[warning] if step.hints.preds_layer is None else []
+        )
+    plans = compared_plans(own, pieces, _output_for(pieces[0], step))
     matching = [plan for plan in plans if expected is not None and plan.reading.has_same_scale(expected)]
-    return (matching or plans)[0] if plans else _unlinked_plan(own, pair, step, hints)
+    return (matching or plans)[0] if plans else _unlinked_plan(own, pair, step)
 
 
-def make_plan(step: Step, hints: Hints, pairs: list[Pair], expected: Reading | None) -> Plan:
+def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     """The plan for this batch. Among valid readings, one like `expected` is preferred.
 
     Raises:
@@ -149,18 +147,18 @@ def make_plan(step: Step, hints: Hints, pairs: list[Pair], expected: Reading | N
     """
     if step.returned.preds is not None and step.returned.target is not None:
         try:
-            return _returned_plan(step, hints, pairs)
+            return _returned_plan(step, pairs)
         except Question:
             if not pairs:  # otherwise the loss shows what to make of them, such as the mean over an axis of samples
                 raise
-    usual = step.target(hints.target_key)
+    usual = step.target(step.hints.target_key)
     sure = [pair for pair in pairs if pair.comparison.authority is Authority.LOSS]
-    if hints.task is None and not any(pair.columns > 1 or not pair.layout.has_classes for pair in sure):
+    if step.hints.task is None and not any(pair.columns > 1 or not pair.layout.has_classes for pair in sure):
         refuse_misleading(step.recording, step.comparisons, usual)
     if not sure:
         refuse_unsupported(step.recording)
     if not pairs:
-        return uncompared_plan(step, hints)
+        return uncompared_plan(step)
     if expected is not None and expected.heads:
         pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
         pairs = prefer(pairs, lambda pair: pair.scale.matches(expected.scale))
@@ -169,8 +167,8 @@ def make_plan(step: Step, hints: Hints, pairs: list[Pair], expected: Reading | N
     except Question:
         outer = [pair for pair in pairs if pair.comparison.authority is Authority.OWN_CLASS]
         if step.returned.mask is not None:  # it says which rows are meant
-            return replace(uncompared_plan(step, hints), warnings=[])
+            return replace(uncompared_plan(step), warnings=[])
         if sure or not outer:
             raise
         pieces = choose(outer, usual)  # what goes on within the class is unclear, and its arguments are not
-    return _plan_for_pieces(pieces, step, hints, expected)
+    return _plan_for_pieces(pieces, step, expected)

@@ -10,16 +10,12 @@ from torch import Tensor, nn
 from lightning_robust_cp._tasks import UNDECIDED
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs, as_matrix, columns_last, is_flat
-from lightning_robust_cp.callback._capture.containers import Keys
-from lightning_robust_cp.callback._capture.errors import ask
-from lightning_robust_cp.callback._capture.follow.rows import numbered
-from lightning_robust_cp.callback._capture.follow.scale import output_path
-from lightning_robust_cp.callback._capture.plan.step import Step, Tap
-from lightning_robust_cp.callback._capture.reading import Source
-from lightning_robust_cp.callback._capture.record.functions import Effect
-from lightning_robust_cp.callback._capture.record.graph import Call, Node, ancestry, has_effect
-from lightning_robust_cp.callback._capture.record.layers import HEAD_TYPES, column_dim, describe_layer
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from ..containers import Keys
+from ..errors import ask
+from ..follow import numbered, numbered_rows, output_path
+from ..reading import Source
+from ..record import HEAD_TYPES, Call, Effect, Node, Recording, ancestry, column_dim, describe_layer, has_effect
+from .step import Step, Tap
 
 _USUAL_KEYS = ((), ("preds",), ("logits",), ("out",), ("embeddings",), ("pooler_output",))
 
@@ -66,7 +62,7 @@ def _classifier_owner(heads: Sequence[Call]) -> Call | None:
     """The enclosing timm model, if these are its classifiers. It may average several, as distilled models do."""
     for outer in heads[0].around if heads else ():
         if hasattr(outer.module, "get_classifier") and all(outer in head.around for head in heads):
-            classifier = outer.module.get_classifier()  # type: ignore[union-attr, operator]
+            classifier = outer.module.get_classifier()
             parts = classifier if isinstance(classifier, tuple | list) else [classifier]
             members = {module for part in parts if isinstance(part, nn.Module) for module in part.modules()}
             if all(head.module in members for head in heads):
@@ -166,5 +162,5 @@ def arrange(output: Tensor, columns: int, class_dim: int | None) -> tuple[Tensor
 def stand_in_for(base: Node, output: Node, columns: int, class_dim: int | None, *, of_columns: bool = False) -> Tensor:
     """The row, or the column, of each element of the output, in the shape of `base`."""
     arranged, dim = arrange(output.value, columns, class_dim)
-    number = numbered(arranged.shape, [-1] if of_columns else range(arranged.ndim - 1), base.device)
+    number = (numbered(arranged, [-1]) if of_columns else numbered_rows(arranged, -1)).to(base.device)
     return (number.movedim(-1, 1) if dim == 1 else number).reshape(base.shape)

@@ -8,24 +8,22 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._checks import as_tensor
 from lightning_robust_cp._tasks.base import Task
-from lightning_robust_cp.callback._capture.compare.layout import Layout
-from lightning_robust_cp.callback._capture.containers import BatchKey, Keys, Returned, named_entry, usual_target
-from lightning_robust_cp.callback._capture.errors import ask
-from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.graph import Node
-from lightning_robust_cp.callback._capture.record.known import Comparison
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from ..compare import Layout
+from ..containers import BatchKey, Keys, Returned, named_entry, usual_target
+from ..errors import ask
+from ..reading import Reading
+from ..record import Comparison, Node, Recording
 
 
 class Hints(NamedTuple):
     """What the user's options say about the step. `columns` names their score, if that takes several for a target."""
 
     preds_layer: nn.Module | None
-    target_key: BatchKey | None
-    task: Task | None
-    class_dim: int | None
-    has_score: bool
-    columns: str | None
+    target_key: BatchKey | None = None
+    task: Task | None = None
+    class_dim: int | None = None
+    has_score: bool = False
+    columns: str | None = None
 
 
 class Tap(NamedTuple):
@@ -37,12 +35,13 @@ class Tap(NamedTuple):
 
 
 class Step(NamedTuple):
-    """One batch, what the step did with it, and what it returned."""
+    """One batch, what the step did with it, what it returned, and what the user has said about it."""
 
     batch: object
     recording: Recording
     returned: Returned
     comparisons: list[Comparison]
+    hints: Hints
 
     def node(self, name: str, value: object) -> Node:
         return self.recording.keep(value if isinstance(value, Tensor) else as_tensor(name, value))

@@ -2,27 +2,18 @@
 
 from contextlib import suppress
 
+from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
-from lightning_robust_cp.callback._capture.compare.layout import holds_labels, is_binary
-from lightning_robust_cp.callback._capture.containers import BatchKey, as_batch_key, describe_batch
-from lightning_robust_cp.callback._capture.errors import SEVERAL_HEADS, Fix, Question, advise, ask, fix_for_head
-from lightning_robust_cp.callback._capture.follow.scale import Scale, output_scale, without_link
-from lightning_robust_cp.callback._capture.plan.doubts import doubt_at_meetings, doubt_before_leaving, meetings_of
-from lightning_robust_cp.callback._capture.plan.output import (
-    Output,
-    handed_outputs,
-    named_outputs,
-    outermost,
-    plain_output,
-    returned_output,
-    rows_of,
-    usual_keys,
-)
-from lightning_robust_cp.callback._capture.plan.step import Hints, Plan, Step
-from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.graph import Call, Node, ancestry
-from lightning_robust_cp.callback._capture.record.layers import describe_layer
+from ..compare import holds_labels, is_binary
+from ..containers import BatchKey, as_batch_key, describe_batch
+from ..errors import SEVERAL_HEADS, Fix, Question, advise, ask, fix_for_head
+from ..follow import Scale, output_scale
+from ..reading import Reading
+from ..record import Call, Node, ancestry, describe_layer
+from .doubts import doubt_at_meetings, doubt_before_leaving, meetings_of
+from .output import Output, handed_outputs, named_outputs, outermost, plain_output, returned_output, rows_of, usual_keys
+from .step import Plan, Step
 
 
 def _why_no_output(heads: list[Call]) -> Question:
@@ -44,7 +35,7 @@ def _why_no_output(heads: list[Call]) -> Question:
     return ask(cause if model is heads[0] else f"{cause}: {describe_layer(model.name)} changes it further", whole_model)
 
 
-def _find_output(step: Step, hints: Hints, target: Node | None) -> Output:
+def _find_output(step: Step, target: Node | None) -> Output:
     """From the heads, without those of teachers, pictures and other extra passes."""
     recording = step.recording
     heads = recording.heads
@@ -54,8 +45,8 @@ def _find_output(step: Step, hints: Hints, target: Node | None) -> Output:
         head: [side for side, _, _ in meetings_of(head.node, recording) if side.is_float] for head in heads if head.node
     }
     heads = [head for head in heads if met[head]] or heads
-    if hints.preds_layer is not None:
-        outputs = named_outputs(hints.preds_layer, recording)
+    if step.hints.preds_layer is not None:
+        outputs = named_outputs(step.hints.preds_layer, recording)
         outputs = [output for output in outputs if not output.node.layers.isdisjoint(heads)] or outputs
         if len(outputs) != 1:
             raise ask(f"expected `preds_layer` to run once in each batch, but saw it {len(outputs)} times")
@@ -68,28 +59,29 @@ def _find_output(step: Step, hints: Hints, target: Node | None) -> Output:
     return output
 
 
-def could_be_targets(rows: LabelledOutputs, hints: Hints) -> bool:
+def could_be_targets(rows: LabelledOutputs, task: Task | None) -> bool:
     """Whether the targets suit the columns. Negative labels, and 255, are common marks of padding."""
     columns = rows.preds.shape[1]
-    if columns == 1 or not (hints.task is None or hints.task.has_classes):
+    if columns == 1 or not (task is None or task.has_classes):
         return True
     return holds_labels(rows.target) and not ((rows.target >= columns) & (rows.target != 255)).any()
 
 
-def _fitting_entries(step: Step, output: Node, hints: Hints) -> dict[BatchKey, bool]:
+def _fitting_entries(step: Step, output: Node) -> dict[BatchKey, bool]:
     """The `target_key` of each entry of the batch that could be the target, and whether the output meets it."""
     met = {entry for _, side, _ in meetings_of(output, step.recording) for entry in side.entries}
+    task = step.hints.task
     found = {}
     for entry in step.recording.entries:
         with suppress(ValueError):
-            if entry.keys and could_be_targets(rows_of(output, entry, hints.task, hints.class_dim), hints):
+            if entry.keys and could_be_targets(rows_of(output, entry, task, step.hints.class_dim), task):
                 found[as_batch_key(entry.keys)] = entry in met
     return found
 
 
-def _find_target_key(step: Step, output: Node, hints: Hints) -> BatchKey:
+def _find_target_key(step: Step, output: Node) -> BatchKey:
     """For a batch with no usual target: the one entry that the output meets."""
-    entries = _fitting_entries(step, output, hints)
+    entries = _fitting_entries(step, output)
     met = [key for key, is_met in entries.items() if is_met]
     if len(met) != 1:
         cause = f"cannot tell which part of the batch is the target: it is {describe_batch(step.batch)}"
@@ -97,9 +89,9 @@ def _find_target_key(step: Step, output: Node, hints: Hints) -> BatchKey:
     return met[0]
 
 
-def _checked_rows(step: Step, output: Output, target: Node, hints: Hints) -> LabelledOutputs:
+def _checked_rows(step: Step, output: Output, target: Node) -> LabelledOutputs:
     try:
-        return rows_of(output.node, target, hints.task, hints.class_dim)
+        return rows_of(output.node, target, step.hints.task, step.hints.class_dim)
     except AmbiguousClassDim:
         raise
     except ValueError:
@@ -107,11 +99,11 @@ def _checked_rows(step: Step, output: Output, target: Node, hints: Hints) -> Lab
             f"found predictions {tuple(output.node.shape)} in {output.description} and a target {tuple(target.shape)}, "
             "whose shapes do not match. It takes (n, classes) with (n,), (n, tokens, classes) with (n, tokens), and "
             "(n, classes, h, w) with (n, h, w). An axis of samples must be averaged first",
-            [{"target_key": key} for key in _fitting_entries(step, output.node, hints)] + [{"task": "regression"}],
+            [{"target_key": key} for key in _fitting_entries(step, output.node)] + [{"task": "regression"}],
         ) from None
 
 
-def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs, hints: Hints) -> tuple[bool, str | None]:
+def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> tuple[bool, str | None]:
     """Whether the step judges the output by the target, and what completes "the step ..." if that is in doubt."""
     if step.returned.target is not None and output.source == "step":
         return True, None  # the user has said all there is to say
@@ -121,44 +113,44 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs, hint
         sides = [side for side, other, _ in meetings_of(root, step.recording) if target in ancestry(other)]
         if not sides:
             continue
-        if not could_be_targets(rows, hints):
+        if not could_be_targets(rows, step.hints.task):
             raise ask("knows no loss in this step, whose targets are no labels for the columns of the model's output")
-        doubt = doubt_at_meetings(root, target, step.recording, may_change_output=hints.columns is not None)
+        doubt = doubt_at_meetings(root, target, step.recording, may_change_output=step.hints.columns is not None)
         # The output of a regression may be anything that its loss makes of it, such as the logarithm of a rate.
         is_unknown = any(side.is_float for side in sides) and rows.preds.shape[1] == 1 and not is_binary(rows.target)
         is_named = output.source != "model" or any(found.target is target for found in step.recording.comparisons)
         return True, doubt or ("compares them in a way that it does not know" if is_unknown and not is_named else None)
-    if hints.target_key is None and any(_fitting_entries(step, output.node, hints).values()):
+    if step.hints.target_key is None and any(_fitting_entries(step, output.node).values()):
         return False, "compares that output with another entry of the batch"
     return False, None if output.source == "step" else doubt_before_leaving(output.node, target)
 
 
-def uncompared_plan(step: Step, hints: Hints) -> Plan:
+def uncompared_plan(step: Step) -> Plan:
     """Raises a `Question` if the output or the target cannot be found, or their shapes do not match."""
-    target_key = hints.target_key
+    target_key = step.hints.target_key
     target = step.target(target_key)
-    output = returned_output(step) or _find_output(step, hints, target)
+    output = returned_output(step) or _find_output(step, target)
     if target is None:
-        target_key = _find_target_key(step, output.node, hints)
+        target_key = _find_target_key(step, output.node)
         target = step.target(target_key)
         assert target is not None
-    rows = _checked_rows(step, output, target, hints)
-    is_judged, doubt = _doubt(step, output, target, rows, hints)
+    rows = _checked_rows(step, output, target)
+    is_judged, doubt = _doubt(step, output, target, rows)
     columns = rows.preds.shape[1]
-    has_classes = columns > 1 or is_binary(rows.target) if hints.task is None else hints.task.has_classes
+    has_classes = columns > 1 or is_binary(rows.target) if step.hints.task is None else step.hints.task.has_classes
     probabilities = output.probabilities
     if has_classes and columns > 1:
         probabilities = None if rows.preds.is_meta else looks_like_probabilities(rows.preds)
     reading = Reading(
         source=output.source,
         heads=output.node.head_names,
-        scale=without_link(output_scale(output.node)) if has_classes else output_scale(output.node),
+        scale=output_scale(output.node, of_classes=has_classes),
         target_scale=Scale() if step.returned.target is None else None,
         probabilities=probabilities if has_classes else None,
         is_judged=is_judged,
     )
-    plan = Plan(reading, hints.task, output.description, tap=output.tap, target_key=target_key)
-    plan.class_dim = rows.class_dim or hints.class_dim
+    plan = Plan(reading, step.hints.task, output.description, tap=output.tap, target_key=target_key)
+    plan.class_dim = rows.class_dim or step.hints.class_dim
     if doubt is not None:
         cause = f"knows no loss in this step, so it takes {output.description} and the target as they are"
         plan.warnings.append(advise(f"{cause}. But the step {doubt}, so the figures may be wrong"))

@@ -1,17 +1,13 @@
 """Makes the node for the result of an operation. Different spellings of one thing get one name."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from lightning_robust_cp.callback._capture.record.functions import (
-    JOINING,
-    Args,
-    Effect,
-    Kwargs,
-    TorchFunction,
-    describe_function,
-)
-from lightning_robust_cp.callback._capture.record.graph import Call, Node, Operation, before_reshaping, map_operands
+from .functions import JOINING, Args, Effect, Kwargs, TorchFunction, describe_function
+from .graph import Node, before_reshaping, map_operands, node_like, run_with
 
 _OVER_CLASSES = ("logsumexp", "sum", "max", "amax")
 
@@ -30,14 +26,6 @@ def _inputs_and_selectors(name: str, effect: Effect, operands: list[Node]) -> tu
     return operands, []
 
 
-def operation_of(
-    func: TorchFunction, args: Args, kwargs: Kwargs, operands: list[Node], around: tuple[Call, ...] = ()
-) -> Operation:
-    name, effect, _, makes_constant, _ = describe_function(func)
-    inputs, selectors = ([], []) if makes_constant else _inputs_and_selectors(name, effect, operands)
-    return Operation(name, effect, func, args, kwargs, operands, inputs, selectors, around)
-
-
 def _is_total_of(total: Node, scores: Node) -> bool:
     """Whether it is the maximum, the sum or the log-sum-exp of each row of `scores`."""
     steps = set()
@@ -48,81 +36,80 @@ def _is_total_of(total: Node, scores: Node) -> bool:
     return total is scores and not steps.isdisjoint(_OVER_CLASSES) and steps <= {*_OVER_CLASSES, "log", "exp"}
 
 
-def _as_softmax(operation: Operation) -> Operation:
+def _as_softmax(node: Node) -> Node:
     """A softmax that is written out. To take off the maximum changes logits no more than a log-softmax does."""
-    scores, total = operation.inputs
+    scores, total = node.inputs
     if not scores.layers or not _is_total_of(total, scores):
-        return operation
-    if operation.name == "sub":
-        return operation._replace(name="log_softmax", inputs=[scores])
+        return node
+    if node.made_by == "sub":
+        return replace(node, made_by="log_softmax", inputs=[scores])
     source = before_reshaping(scores)
     if source.made_by in ("exp", "softmax") and source.shape == scores.shape:
-        return operation._replace(name="softmax", inputs=source.inputs)
-    return operation
+        return replace(node, made_by="softmax", inputs=source.inputs)
+    return node
 
 
-def _refined(operation: Operation, result: Tensor | Node, number: int) -> Operation:
+def _refined(node: Node) -> Node:
     """Correct what the name of a function suggests, by what this call of it did."""
-    name = operation.name
+    name = node.made_by
     if name == "broadcast_tensors":
-        return operation._replace(name="expand_as", inputs=[operation.operands[number]], selectors=[])
-    indices = [selector for selector in operation.selectors if selector.entries or selector.layers]
-    if indices and not any(node.layers or node.entries for node in operation.inputs):
+        return replace(node, made_by="expand_as", inputs=[node.operands[node.output_number]], selectors=[])
+    indices = [selector for selector in node.selectors if selector.entries or selector.layers]
+    if indices and not any(parent.layers or parent.entries for parent in node.inputs):
         # The values come from a constant, so it is the index that carries the information.
-        if name in ("scatter", "setitem") or (name == "getitem" and len(result.shape) > len(indices[0].shape)):
-            return operation._replace(name="one_hot", effect=Effect.MIXES, inputs=indices, selectors=[])
-        return operation._replace(name="lookup", effect=Effect.CHANGES, inputs=indices, selectors=[])
-    if name in ("sub", "div") and len(operation.inputs) == 2:
-        return _as_softmax(operation)
-    if len(operation.operands) == len(operation.inputs) == 1:
-        is_whole = result.shape.numel() == operation.inputs[0].shape.numel()
-        may_only_reshape = name in ("sum", "mean", "select", "unbind") or name in JOINING
-        if is_whole and (may_only_reshape or (name == "getitem" and _has_plain_index(operation.args))):
-            return operation._replace(effect=Effect.KEEPS)
-    return operation
+        if name in ("scatter", "setitem") or (name == "getitem" and len(node.shape) > len(indices[0].shape)):
+            return replace(node, made_by="one_hot", effect=Effect.MIXES, inputs=indices, selectors=[])
+        return replace(node, made_by="lookup", effect=Effect.CHANGES, inputs=indices, selectors=[])
+    if name in ("sub", "div") and len(node.inputs) == 2:
+        return _as_softmax(node)
+    if len(node.operands) == len(node.inputs) == 1 and node.shape.numel() == node.inputs[0].shape.numel():
+        if name in ("sum", "mean", "select", "unbind", *JOINING) or (name == "getitem" and _is_plain(node.args[1])):
+            node.effect = Effect.KEEPS
+    return node
 
 
-def _has_plain_index(args: Args) -> bool:
-    parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+def _is_plain(index: object) -> bool:
+    parts = index if isinstance(index, tuple) else (index,)
     return all(isinstance(part, int | slice | None) or part is Ellipsis for part in parts)
 
 
-def derive(operation: Operation, result: Tensor | Node, number: int = 0) -> Node:
-    """The node for a `result`, which has all that its inputs have."""
-    operation = _refined(operation, result, number)
-    node = Node(result.shape, result.dtype, result.device, operation, number)
-    for parent in operation.inputs:
+def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor, number: int, around: list) -> Node:
+    """The node for one result of a call whose tensors have been replaced by nodes. It has yet to be linked."""
+    name, effect, _, makes_constant, is_random = describe_function(func)
+    node = node_like(result, name, effect, func, args, kwargs, number, tuple(around), is_random)
+    map_operands((args, kwargs), Node, node.operands.append)
+    if not makes_constant:
+        node.inputs, node.selectors = _inputs_and_selectors(name, effect, node.operands)
+    return _refined(node)
+
+
+def link(node: Node) -> Node:
+    """Enter the node in the graph, where it has all that its inputs have."""
+    for parent in node.inputs:
         parent.users.append(node)
         node.layers |= parent.layers
         node.entries |= parent.entries
         node.history |= parent.history
-        node.is_weight |= parent.is_weight
-        node.is_unseen |= parent.is_unseen
         node.is_picked_by_model |= parent.is_picked_by_model
-    for selector in operation.selectors:
+    for selector in node.selectors:
         if node.layers:
             node.layers |= selector.layers
         node.history |= selector.history
         node.is_picked_by_model |= bool(selector.layers)
-    if node.layers or node.entries:
-        node.is_weight = False
-        node.is_unseen = False
-    signatures = [parent.signature for parent in operation.inputs]
-    if operation.effect is Effect.KEEPS and signatures:
-        node.signature = signatures[0]
-    else:
-        numbers = [part for part in operation.args if type(part) in (int, float) and node.effect is Effect.CHANGES]
-        node.signature = hash((operation.name, *signatures, *numbers))
+    if not node.layers and not node.entries:
+        node.is_weight = any(parent.is_weight for parent in node.inputs)
+        node.is_unseen = any(parent.is_unseen for parent in node.inputs)
+    signatures = [parent.signature for parent in node.inputs]
+    numbers = [part for part in node.args if type(part) in (int, float) and node.effect is Effect.CHANGES]
+    is_same = node.effect is Effect.KEEPS and signatures
+    node.signature = signatures[0] if is_same else hash((node.made_by, *signatures, *numbers))
     return node
 
 
-def apply(func: TorchFunction, args: Args, kwargs: Kwargs | None = None, number: int = 0) -> Node:
+def apply(func: TorchFunction, *args: Any, number: int = 0, **kwargs: Any) -> Node:
     """Call a torch function on nodes whose values are kept, as if the step had done it."""
-    operands: list[Node] = []
-    map_operands((args, kwargs), Node, operands.append)
-    operation = operation_of(func, args, kwargs or {}, operands)
-    writes = describe_function(func).in_place or operation.kwargs.get("inplace")
-    result = operation.run(lambda operand: operand.value.clone() if writes else operand.value, number)
-    node = derive(operation, result, number)
+    writes = describe_function(func).in_place or kwargs.get("inplace")
+    result = run_with(func, (args, kwargs), number, lambda node: node.value.clone() if writes else node.value)
+    node = link(result_node(func, args, kwargs, result, number, []))
     node.kept = result
     return node

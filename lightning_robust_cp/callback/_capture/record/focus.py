@@ -8,10 +8,10 @@ from itertools import pairwise
 
 from torch import nn
 
-from lightning_robust_cp.callback._capture.record.compiled import Seal, seal_of
-from lightning_robust_cp.callback._capture.record.graph import Call, Node, reachable
-from lightning_robust_cp.callback._capture.record.layers import has_parameters
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from .compiled import Seal, seal_of
+from .graph import Call, Node, reachable
+from .layers import has_parameters
+from .recording import Recording
 
 
 @dataclass
@@ -42,8 +42,7 @@ def _needed(recording: Recording, tapped: Collection[nn.Module]) -> tuple[list[N
 
     # A scalar, such as the total loss, may take in a penalty from each layer.
     nodes = sorted({*after, *reachable([node for node in after if node.shape], sources)}, key=lambda node: node.serial)
-    calls = {call for node in nodes if node.operation is not None for call in node.operation.around}
-    calls |= {call for node in nodes if node.operation is None for call in node.layers}
+    calls = {call for node in nodes for call in (node.around if node.made_by else node.layers)}
     calls |= {call for found in recording.comparisons for call in found.around}
     modules = set(tapped)
     size = -1
@@ -57,9 +56,7 @@ def _needed(recording: Recording, tapped: Collection[nn.Module]) -> tuple[list[N
 
 def _gaps(children: list[Call], needed: set[Call], serials: list[int]) -> Iterator[tuple[list[Call], Call | None]]:
     """The runs of calls in which nothing is needed, each with the needed call that follows it at once, if any."""
-    weighted = [
-        call for call in children if call in needed or (call.module is not None and has_parameters(call.module))
-    ]
+    weighted = [call for call in children if call in needed or (call.product is None and has_parameters(call.module))]
     run: list[Call] = []
     for call, following in pairwise([*weighted, None]):
         if call is None or call in needed:
@@ -83,14 +80,13 @@ def narrow_focus(recording: Recording, tapped: Collection[nn.Module]) -> Focus:
     counts = Counter(call.module for call in calls)
     compiled = [call for call in calls if call in needed and call.is_compiled]
     for module in dict.fromkeys(call.module for call in compiled if set(call.around).isdisjoint(compiled)):
-        assert module is not None
         seal = seal_of(recording.calls_of(module), recording, nodes, needed)
         focus.slows_compiled_code |= seal is None
         if seal is not None:
             focus.seals[module] = seal
     sealed = {call for call in calls if call.module in focus.seals}
 
-    serials = [node.serial for node in nodes if node.operation is not None]
+    serials = [node.serial for node in nodes if node.made_by]
     watched = {call.module for call in needed if sealed.isdisjoint(call.around)}
     for parent in (None, *(call for call in needed if call.module in watched and call not in sealed)):
         for run, following in _gaps(children[parent], needed, serials):
@@ -101,9 +97,7 @@ def narrow_focus(recording: Recording, tapped: Collection[nn.Module]) -> Focus:
             focus.gap_ends.update(modules if not are_ends_unique else [] if is_in_sequence else modules[-1:])
     inner = {part for module in counts if module is not None and module not in watched for part in module.modules()}
     focus.unwatched = inner - watched
-    focus.read = {
-        module for module in watched if module is not None and all(c.is_read for c in recording.calls_of(module))
-    }
+    focus.read = watched - {call.module for call in calls if not call.is_read}
     runs_compiled = [call for call in calls if call.is_compiled and (call in sealed or call not in needed)]
     focus.compiled_apart = {call.module for call in runs_compiled if call.module is not None and not call.around}
     return focus

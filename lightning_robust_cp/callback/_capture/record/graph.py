@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_robust_cp.callback._capture.containers import Keys
-from lightning_robust_cp.callback._capture.errors import CaptureError
-from lightning_robust_cp.callback._capture.record.functions import Args, Effect, Kwargs, TorchFunction, function_named
+from ..containers import Keys
+from ..errors import CaptureError
+from .functions import Args, Effect, Kwargs, TorchFunction
 
 next_serial = count().__next__  # the order in which things happened
 
@@ -20,10 +20,10 @@ class Call:
     """One call of a module. Weights that are applied without a module have a call too, whose `product` applies them."""
 
     name: str
-    module: nn.Module | None
+    module: Any  # None for such weights
     around: tuple["Call", ...]  # the calls that enclose it, outermost first
     serial: int = field(default_factory=next_serial)
-    product: "Operation | None" = None
+    product: "Node | None" = None
     input: "Node | None" = None  # of a layer that may be a head
     arguments: dict[Keys, "Node"] = field(default_factory=dict)  # only of a compiled module
     outputs: dict[Keys, "Node"] = field(default_factory=dict)
@@ -40,13 +40,22 @@ class Call:
 
 @dataclass(eq=False, repr=False, slots=True)
 class Node:
-    """One value of one tensor. An operation in place gives the tensor a new node."""
+    """One value of one tensor, with the operation that made it. An operation in place gives the tensor a new node."""
 
     shape: torch.Size
     dtype: torch.dtype
     device: torch.device
-    operation: "Operation | None" = None  # None for a layer's output, an entry of the batch, or a stored tensor
+    made_by: str = ""  # empty for a root: a layer's output, an entry of the batch, or a stored tensor
+    effect: Effect | None = None
+    func: TorchFunction | None = None  # None too for what a write to one view does to the others
+    args: Args = ()  # here and in `kwargs`, each tensor is replaced by its node, one of the `operands`
+    kwargs: Kwargs = field(default_factory=dict)
     output_number: int = 0
+    around: tuple[Call, ...] = ()
+    is_random: bool = False
+    operands: list["Node"] = field(default_factory=list)
+    inputs: list["Node"] = field(default_factory=list)  # the operands whose values flow into it
+    selectors: list["Node"] = field(default_factory=list)  # the indices and masks, which only choose among those
     layers: frozenset[Call] = frozenset()  # the last layers that its values passed through
     entries: frozenset["Node"] = frozenset()  # the entries of the batch that entered it since then
     keys: Keys | None = None  # where it is in the batch, if it is an entry
@@ -68,30 +77,6 @@ class Node:
         return self.dtype.is_floating_point
 
     @property
-    def is_random(self) -> bool:
-        return self.operation is not None and function_named(self.operation.name).is_random
-
-    @property
-    def made_by(self) -> str:
-        return "" if self.operation is None else self.operation.name
-
-    @property
-    def effect(self) -> Effect | None:
-        return None if self.operation is None else self.operation.effect
-
-    @property
-    def inputs(self) -> list["Node"]:
-        return [] if self.operation is None else self.operation.inputs
-
-    @property
-    def selectors(self) -> list["Node"]:
-        return [] if self.operation is None else self.operation.selectors
-
-    @property
-    def operands(self) -> list["Node"]:
-        return [] if self.operation is None else self.operation.operands
-
-    @property
     def head_names(self) -> tuple[str, ...]:
         return tuple(sorted({call.name for call in self.layers}))
 
@@ -105,34 +90,26 @@ class Node:
             )
         return self.kept
 
-
-class Operation(NamedTuple):
-    """A call of a torch function. In `args` and `kwargs`, each tensor is replaced by its node, one of the `operands`.
-
-    The values of `inputs` flow into the result. `selectors` are indices and masks, which only choose among them.
-    """
-
-    name: str
-    effect: Effect
-    func: TorchFunction | None  # None for what a write to one view does to the others
-    args: Args
-    kwargs: Kwargs
-    operands: list[Node]
-    inputs: list[Node]
-    selectors: list[Node]
-    around: tuple[Call, ...] = ()
-
     def argument(self, position: int, name: str, default: object = None) -> Any:
         return self.args[position] if position < len(self.args) else self.kwargs.get(name, default)
 
-    def run(self, value_of: Callable[[Node], object], output_number: int = 0) -> Tensor:
-        """The same call on other values."""
-        assert self.func is not None
-        args, kwargs = map_operands((self.args, self.kwargs), Node, value_of)
-        result = self.func(*args, **kwargs)
-        if result is None:  # it has written in place
-            return args[0]
-        return result if isinstance(result, Tensor) else result[output_number]
+    def run(self, value_of: Callable[["Node"], object]) -> Tensor:
+        """The same operation on other values."""
+        return run_with(self.func, (self.args, self.kwargs), self.output_number, value_of)
+
+
+def run_with(func: Any, arguments: tuple[Args, Kwargs], number: int, value_of: Callable[[Node], object]) -> Tensor:
+    """The result with that `number` of a call whose tensors have been replaced by nodes."""
+    args, kwargs = map_operands(arguments, Node, value_of)
+    result = func(*args, **kwargs)
+    if result is None:  # it has written in place
+        return args[0]
+    return result if isinstance(result, Tensor) else result[number]
+
+
+def node_like(tensor: Tensor | Node, *fields: Any, **named_fields: Any) -> Node:
+    shape = torch.Size() if isinstance(tensor, Tensor) and tensor.is_nested else tensor.shape
+    return Node(shape, tensor.dtype, tensor.device, *fields, **named_fields)
 
 
 def map_operands(value: Any, kind: type, convert: Callable[[Any], object]) -> Any:
@@ -157,7 +134,7 @@ def reachable(starts: Iterable[Node], neighbours: Callable[[Node], Iterable[Node
 
 def ancestry(node: Node) -> list[Node]:
     """The node and all whose values flowed into it."""
-    return reachable([node], lambda child: child.inputs) if node.operation is not None else [node]
+    return reachable([node], lambda child: child.inputs) if node.inputs else [node]
 
 
 def descendants(root: Node) -> list[Node]:
@@ -167,8 +144,6 @@ def descendants(root: Node) -> list[Node]:
 
 def path_between(root: Node, node: Node) -> list[Node]:
     """The nodes on the way from `root`, which is left out, to `node`."""
-    if node is root:
-        return []
     reached = {root: None}
     for ancestor in ancestry(node):
         if any(parent in reached for parent in ancestor.inputs):

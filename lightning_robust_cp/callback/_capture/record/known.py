@@ -1,19 +1,17 @@
 """The losses, metrics and likelihoods whose arguments are known to be predictions and targets."""
 
-import inspect
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cache
 from types import CodeType, FrameType
 from typing import Any
 
-import torch.nn.functional as F
-from torch import Tensor, distributions, nn
+from torch import Tensor, distributions
 from torchmetrics import Metric
 
-from lightning_robust_cp.callback._capture.record.functions import Args, Kwargs
-from lightning_robust_cp.callback._capture.record.graph import Call, Node
+from .functions import Args, Kwargs
+from .graph import Call, Node
 
 
 class Compares(Enum):
@@ -50,10 +48,10 @@ class Comparison:
     authority: Authority
     preds: Any
     target: Any
-    spread: Any = None
-    weight: Any = None
-    ignore_index: int | None = None
     class_dim: int | None = None  # of the classes or quantiles, where that is known
+    ignore_index: int | None = None
+    weight: Any = None
+    spread: Any = None
     result: Node | None = None  # what it gave, for each row if that was not reduced
     link_input: Node | None = None  # the logits, if it took them through a softmax or sigmoid
     blanked: Tensor | None = None  # the elements that were masked after that
@@ -76,26 +74,15 @@ _NOT_ESTIMATES = ("divergence", "cosine", "criticalsuccess", "continuousranked")
 _MOST_OTHER_FRAMES = 5  # between an operation and the likelihood or metric that it belongs to
 
 
-@cache
-def _parameter_names(name: str) -> list[str]:
-    return list(inspect.signature(getattr(F, name)).parameters)
-
-
-def of_loss_function(name: str, args: Args, kwargs: Kwargs) -> Comparison | None:
+def comparison_by_loss(name: str, args: Args, kwargs: Kwargs) -> Comparison | None:
     compares = _LOSSES.get(name) or _SECOND_LOSSES.get(name)
     if compares is None:
         return None
-    given = {**dict(zip(_parameter_names(name), args, strict=False)), **kwargs}
-    preds, target = list(given.values())[:2] if compares is Compares.SEQUENCES else (given["input"], given["target"])
-    found = Comparison(name, compares, Authority.LOSS if name in _LOSSES else Authority.OWN_LOSS, preds, target)
-    found.weight = given.get("weight")
-    found.ignore_index = given.get("ignore_index")
-    found.class_dim = None if name == "kl_div" else 1
-    return found
-
-
-def gives_log_rate(name: str, args: Args, kwargs: Kwargs) -> bool:
-    return name == "poisson_nll_loss" and bool(kwargs.get("log_input", args[2] if len(args) > 2 else True))
+    preds, target, *_ = *args, *kwargs.values()  # `torch.nn.functional` hands these two on first, and the rest by name
+    authority = Authority.LOSS if name in _LOSSES else Authority.OWN_LOSS
+    class_dim = None if name == "kl_div" else 1
+    weight = args[2] if len(args) > 2 and compares is Compares.LOGITS else kwargs.get("weight")
+    return Comparison(name, compares, authority, preds, target, class_dim, kwargs.get("ignore_index"), weight)
 
 
 def _metric_compares(path: str, name: str) -> Compares:
@@ -116,7 +103,7 @@ def compares_of_class(kind: type) -> Compares:
     return _metric_compares(owner.__module__, owner.__name__) if is_theirs else Compares.UNKNOWN
 
 
-def of_module(module: nn.Module, args: Args, kwargs: Kwargs) -> Comparison | None:
+def comparison_by_module(module: Any, args: Args, kwargs: Kwargs) -> Comparison | None:
     """The first two arguments of a metric's `update`, or of a loss class."""
     given = [*args, *kwargs.values()]
     if len(given) < 2:
@@ -126,10 +113,8 @@ def of_module(module: nn.Module, args: Args, kwargs: Kwargs) -> Comparison | Non
     target = kwargs.get("target", given[1])
     if type(target) in (tuple, list) and target:  # a target with its weights
         target = target[0]
-    found = Comparison(type(module).__name__, compares, authority, kwargs.get("preds", given[0]), target, class_dim=1)
-    ignore_index = getattr(module, "ignore_index", None)
-    found.ignore_index = ignore_index if isinstance(ignore_index, int) else None
-    return found
+    ignored = module.ignore_index if isinstance(getattr(module, "ignore_index", None), int) else None
+    return Comparison(type(module).__name__, compares, authority, kwargs.get("preds", given[0]), target, 1, ignored)
 
 
 @cache
@@ -175,14 +160,12 @@ def _centre_and_spread(density: Any) -> tuple[Tensor, Tensor | None]:
     return centre, spread
 
 
-def of_frame(frame: FrameType) -> Comparison:
+def comparison_in_frame(frame: FrameType) -> Comparison:
     """The comparison that a `known_frame` makes. What this computes must be recorded."""
     given, code = frame.f_locals, frame.f_code
     if code.co_name not in ("log_prob", "cdf"):
         found = Comparison(code.co_name, _compares_of_code(code), Authority.OWN_METRIC, given["preds"], given["target"])
-        found.ignore_index = given.get("ignore_index")
-        found.class_dim = 1
-        return found
+        return replace(found, class_dim=1, ignore_index=given.get("ignore_index"))
     density = given["self"]
     while isinstance(density, distributions.Independent):
         density = density.base_dist
@@ -191,12 +174,9 @@ def of_frame(frame: FrameType) -> Comparison:
     form = "probs" if "probs" in vars(density) and "logits" not in vars(density) else "logits"
     is_one_draw = isinstance(density, distributions.Multinomial) and density.total_count == 1
     if is_one_draw or isinstance(density, distributions.Categorical | distributions.OneHotCategorical):
-        found.compares = Compares.CLASSES
-        found.preds = getattr(density, form)
-    elif isinstance(density, distributions.Bernoulli):
-        found.compares = Compares.LOGITS if form == "logits" else Compares.PROBABILITIES
-        found.preds = getattr(density, form)
-    else:
-        found.compares = Compares.CENSORED if code.co_name == "cdf" else Compares.VALUES
-        found.preds, found.spread = _centre_and_spread(density)
-    return found
+        return replace(found, compares=Compares.CLASSES, preds=getattr(density, form))
+    if isinstance(density, distributions.Bernoulli):
+        compares = Compares.LOGITS if form == "logits" else Compares.PROBABILITIES
+        return replace(found, compares=compares, preds=getattr(density, form))
+    found.preds, found.spread = _centre_and_spread(density)
+    return replace(found, compares=Compares.CENSORED) if code.co_name == "cdf" else found

@@ -10,10 +10,10 @@ import torch
 from torch import nn
 
 from lightning_robust_cp._private_names import Convolution
-from lightning_robust_cp.callback._capture.errors import CaptureError
-from lightning_robust_cp.callback._capture.record.functions import Args, Kwargs
-from lightning_robust_cp.callback._capture.record.graph import Call
 from lightning_robust_cp.predictor._fingerprint import plain_name
+from ..errors import CaptureError
+from .functions import Args, Kwargs
+from .graph import Call
 
 ROOT = "forward"  # the name of the LightningModule itself
 HEAD_TYPES = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from lightning_robust_cp.callback._capture.record.deriving import derive
-from lightning_robust_cp.callback._capture.record.functions import Effect
-from lightning_robust_cp.callback._capture.record.graph import Call, Node, Operation
+from .deriving import link
+from .functions import Effect
+from .graph import Call, Node, node_like
 
 
 @dataclass(slots=True)
@@ -55,8 +55,7 @@ class Lineage:
         node = memory.views.get(view)
         if node is None or new_root:
             fields = new_root or {"is_weight": memory.holds_weights, "is_unseen": not memory.holds_weights}
-            shape = torch.Size() if tensor.is_nested else tensor.shape
-            node = memory.views[view] = Node(shape, tensor.dtype, tensor.device, memory=memory.kept, **fields)
+            node = memory.views[view] = node_like(tensor, memory=memory.kept, **fields)
         return node
 
     def hold(self, node: Node, tensor: Tensor, holders: Iterable[Call | None] = (None,)) -> Node:
@@ -74,9 +73,6 @@ class Lineage:
             self._kept.append(node)
         return node
 
-    def keep(self, tensor: Tensor) -> Node:
-        return self.hold(self.node_of(tensor), tensor)
-
     def protect(self, tensor: Tensor) -> None:
         """Copy the kept values that a write to `tensor` would change."""
         memory, _ = self._locate(tensor)
@@ -86,27 +82,18 @@ class Lineage:
             node.kept = None if node.kept is None else node.kept.clone()
         memory.kept.clear()
 
-    def add(self, operation: Operation, results: list[Tensor], *, writes: bool = False) -> Node:
-        """Give each result its node, and return the first."""
-        nodes = []
-        for number, result in enumerate(results):
-            memory, view = self._locate(result)
-            if result.is_nested:
-                self.node_of(result, layers=frozenset().union(*(node.layers for node in operation.inputs)))
-            elif writes or view not in memory.views:  # otherwise it is the same view again, as `detach` gives
-                memory.views[view] = written = derive(operation, result, number)
-                written.memory = memory.kept
-                if writes:
-                    _change_other_views(memory, written)
-            nodes.append(memory.views[view])
-        return nodes[0]
-
-
-def _change_other_views(memory: _Memory, written: Node) -> None:
-    assert written.operation is not None
-    for view, old in list(memory.views.items()):
-        if old is not written and (old.layers or old.entries):
-            name, around = written.operation.name, written.operation.around
-            memory.views[view] = derive(Operation(name, Effect.CHANGES, None, (), {}, [old], [old], [], around), old)
-            memory.views[view].memory = memory.kept
-        memory.views[view].history |= written.history
+    def add(self, node: Node, result: Tensor, *, writes: bool = False) -> Node:
+        """Make `node` that of the `result`, unless this is the same view again, as `detach` gives."""
+        memory, view = self._locate(result)
+        if result.is_nested:
+            return self.node_of(result, layers=frozenset().union(*(parent.layers for parent in node.inputs)))
+        if writes or view not in memory.views:
+            memory.views[view] = link(node)
+            node.memory = memory.kept
+        for other, old in list(memory.views.items()) if writes else ():
+            if old is not node and (old.layers or old.entries):
+                new = node_like(old, node.made_by, Effect.CHANGES, operands=[old], inputs=[old], around=node.around)
+                memory.views[other] = link(new)
+                new.memory = memory.kept
+            memory.views[other].history |= node.history
+        return memory.views[view]

@@ -1,6 +1,7 @@
 """Sees each call of a torch function, and enters it in the recording."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from types import FrameType
 from typing import Any
 
@@ -8,50 +9,38 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from lightning_robust_cp._private_names import innermost_function_mode, without_torch_function
-from lightning_robust_cp.callback._capture.record import known
-from lightning_robust_cp.callback._capture.record.deriving import apply, operation_of
-from lightning_robust_cp.callback._capture.record.functions import (
-    DECIDING,
-    ESCAPING,
-    LINKS,
-    PRODUCTS,
-    Args,
-    Kwargs,
-    TorchFunction,
-    describe_function,
-)
-from lightning_robust_cp.callback._capture.record.graph import Node, Operation, map_operands
-from lightning_robust_cp.callback._capture.record.layers import ROOT
-from lightning_robust_cp.callback._capture.record.recording import Recording, until_read
+from lightning_robust_cp._private_names import has_loaded_compiler, innermost_function_mode, without_torch_function
+from .deriving import apply, result_node
+from .functions import DECIDING, ESCAPING, LINKS, PRODUCTS, Args, Kwargs, TorchFunction, describe_function
+from .graph import Node, map_operands
+from .known import Authority, Comparison, comparison_by_loss, comparison_in_frame, known_frame
+from .layers import ROOT
+from .recording import Recording, until_read
 
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
 _TAKING_LOGITS = LINKS | {"exp", "logsumexp", "amax"}
 _COMPARING = ("sub", "rsub", "div", "eq")
 
 
-def is_meeting(operands: list[Node]) -> bool:
+def _is_meeting(operands: list[Node]) -> bool:
     """Whether one comes from the model, and another from the batch alone or from out of sight."""
     sizes = [node.shape.numel() for node in operands if node.layers]
     others = [node for node in operands if not node.layers]
     return bool(sizes) and any(node.entries or (node.is_unseen and node.shape.numel() in sizes) for node in others)
 
 
-def _operation(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs) -> Operation:
-    """Of activations, only those are kept that may turn out to be predictions."""
+def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:
+    """The arguments with a node for each tensor. Of activations, only possible predictions are kept."""
     tensors: dict[Node, Tensor] = {}
-    operands: list[Node] = []
 
-    def node_for(tensor: Tensor) -> Node:
-        operands.append(recording.lineage.node_of(tensor))
-        tensors[operands[-1]] = tensor
-        return operands[-1]
+    def node_of(tensor: Tensor) -> Node:
+        node = recording.lineage.node_of(tensor)
+        tensors[node] = tensor
+        return node
 
-    kwargs = {key: kwargs[key] for key in kwargs if key != "out"}
-    args, kwargs = map_operands((tuple(args), kwargs), Tensor, node_for)
-    operation = operation_of(func, args, kwargs, operands, tuple(recording.open))
-    name = operation.name
-    meets = is_meeting(operands)
+    arguments = map_operands((tuple(args), {key: kwargs[key] for key in kwargs if key != "out"}), Tensor, node_of)
+    name = describe_function(func).name
+    meets = _is_meeting(list(tensors))
     for node, tensor in tensors.items():
         is_large_weight = node.is_weight and node.shape.numel() > (_LARGEST_COPIED_WEIGHT if len(node.shape) < 2 else 1)
         if node.layers and node.is_float and name not in DECIDING and not (meets and name in _COMPARING):
@@ -59,17 +48,16 @@ def _operation(recording: Recording, func: TorchFunction, args: Args, kwargs: Kw
                 recording.lineage.hold(node, tensor, until_read(node))
         elif node.keys is None and (not is_large_weight or tensor.is_leaf):
             recording.lineage.hold(node, tensor)
-    return operation
+    return arguments
 
 
-def _add_bare_layer(recording: Recording, operation: Operation, given: object, results: list[Tensor]) -> None:
+def _add_bare_layer(recording: Recording, product: Node, given: object, results: list[Tensor]) -> None:
     """Weights that are applied without a module: a tied or cosine head, or a teacher kept outside the model."""
-    call = recording.begin(recording.open[-1].name if recording.open else ROOT, None)
-    call.product = operation
+    call = recording.begin(recording.open[-1].name if recording.open else ROOT, None, product=product)
     tensors: list[Tensor] = []
     map_operands(given, Tensor, tensors.append)
-    features = [tensor for tensor, node in zip(tensors, operation.operands, strict=False) if not node.is_weight]
-    kind = call.name, *(node.shape for node in operation.operands if node.is_weight)
+    features = [tensor for tensor, node in zip(tensors, product.operands, strict=False) if not node.is_weight]
+    kind = call.name, *(node.shape for node in product.operands if node.is_weight)
     recording.read_inputs(call, features[:1], kind)
     recording.start_trails(call, results)
     recording.lineage.hold(recording.lineage.node_of(results[0]), results[0], [call])
@@ -79,30 +67,32 @@ def _add_results(
     recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs, results: list[Tensor], is_inner: bool
 ) -> Node | None:
     """`is_inner` says that the operation is part of a known comparison."""
-    operation = _operation(recording, func, args, kwargs)
-    weights = [node for node in operation.inputs if node.is_weight]
+    arguments = _with_nodes(recording, func, args, kwargs)
+    nodes = [result_node(func, *arguments, part, number, recording.open) for number, part in enumerate(results)]
+    name, inputs = nodes[0].made_by, nodes[0].inputs
+    weights = [node for node in inputs if node.is_weight]
     if weights and not recording.open:
-        for call in (call for node in operation.inputs if len(node.shape) > 1 for call in node.layers):
+        for call in (call for node in inputs if len(node.shape) > 1 for call in node.layers):
             call.is_reweighted = True
-    if weights and operation.name == "getitem" and sum(bool(node.entries) for node in operation.selectors) == 2:
-        recording.has_transitions |= len(set(weights[0].shape)) == 1 and bool(recording.heads)
-    if weights and operation.name in PRODUCTS and len(weights) < len(operation.inputs):
-        _add_bare_layer(recording, operation, (args, kwargs), results)
+    if weights and name in PRODUCTS and len(weights) < len(inputs):
+        _add_bare_layer(recording, nodes[0], (args, kwargs), results)
         return None
-    found = None if is_inner else recording.add_comparison(known.of_loss_function(operation.name, args, kwargs))
-    result = recording.lineage.add(operation, results)
+    if name == "lookup" and sum(bool(node.entries) for node in inputs) == 2 and nodes[0].operands[0].is_weight:
+        recording.has_transitions |= len(set(nodes[0].operands[0].shape)) == 1 and bool(recording.heads)
+    found = None if is_inner else recording.add_comparison(comparison_by_loss(name, args, kwargs))
+    result, *_ = map(recording.lineage.add, nodes, results)
     if found is not None:
         found.result = result
-        if known.gives_log_rate(operation.name, args, kwargs):
-            found.preds = apply(torch.exp, (found.preds,))
-    elif not is_inner and result.operation is not None and is_meeting(operation.inputs + operation.selectors):
+        if name == "poisson_nll_loss" and result.argument(2, "log_input", True):
+            found.preds = apply(torch.exp, found.preds)
+    elif not is_inner and result.made_by and _is_meeting(inputs + nodes[0].selectors):
         recording.meetings.append(result)
     return result
 
 
-def _add_write(recording: Recording, operation: Operation, written: Tensor) -> None:
-    result = recording.lineage.add(operation, [written], writes=True)
-    if is_meeting(operation.inputs + operation.selectors):
+def _add_write(recording: Recording, func: TorchFunction, arguments: tuple[Args, Kwargs], written: Tensor) -> None:
+    result = recording.lineage.add(result_node(func, *arguments, written, 0, recording.open), written, writes=True)
+    if _is_meeting(result.inputs + result.selectors):
         recording.meetings.append(result)
 
 
@@ -111,9 +101,10 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.recording = recording
         self.pauses = 0
+        self.eager_stance = ExitStack()  # closing it gives the user's own stance back
         self._has_left_stack = False
         self._frame: FrameType | None = None  # of the last likelihood or functional metric
-        self._comparison: known.Comparison | None = None  # the one that it makes
+        self._comparison: Comparison | None = None  # the one that it makes
         self._escaped = 0  # the history of the values that went on as Python's numbers
 
     def note(self, work: Callable[..., Any], *args: object, **kwargs: object) -> Any:
@@ -138,19 +129,28 @@ class Recorder(TorchFunctionMode):
             self.__enter__()
             self._has_left_stack = False
 
+    def force_eager(self) -> None:
+        if has_loaded_compiler():
+            self.eager_stance.enter_context(torch.compiler.set_stance("force_eager"))
+
+    def open(self) -> None:
+        self.force_eager()
+        self.__enter__()
+
     def close(self) -> None:
+        self.eager_stance.close()
         if not self._has_left_stack:
             self.__exit__(None, None, None)
         self._frame = None
 
-    def _enclosing_comparison(self) -> known.Comparison | None:
-        frame = known.known_frame()
+    def _enclosing_comparison(self) -> Comparison | None:
+        frame = known_frame()
         if frame is not None and frame is not self._frame:
             self._frame = frame
             self._comparison = None
             try:
                 with self:
-                    found = known.of_frame(frame)
+                    found = comparison_in_frame(frame)
             except (NotImplementedError, RuntimeError, KeyError):  # such as a distribution without a mean
                 return None
             self._comparison = self.note(self.recording.add_comparison, found)
@@ -171,10 +171,10 @@ class Recorder(TorchFunctionMode):
         function = describe_function(func)
         written = args[0] if args and (function.in_place or kwargs.get("inplace")) else kwargs.get("out")
         if isinstance(written, Tensor):
-            operation = self.note(_operation, recording, func, args, kwargs)
+            arguments = self.note(_with_nodes, recording, func, args, kwargs)
             self.note(recording.lineage.protect, written)
             result = func(*args, **kwargs)
-            self.note(_add_write, recording, operation, written)
+            self.note(_add_write, recording, func, arguments, written)
             return result
         if function.name in ESCAPING:
             self.note(self._let_escape, args[0])
@@ -188,6 +188,6 @@ class Recorder(TorchFunctionMode):
             return result
         comparison = self._enclosing_comparison()
         node = self.note(_add_results, recording, func, args, kwargs, results, comparison is not None)
-        if comparison is not None and comparison.authority is known.Authority.OWN_LOSS:
+        if comparison is not None and comparison.authority is Authority.OWN_LOSS:
             comparison.result = node
         return result

@@ -1,15 +1,16 @@
 """What one batch did. Call the methods that take tensors with `__torch_function__` off, apart from `keep`."""
 
 from collections.abc import Hashable, Iterable
+from typing import Any
 
 from torch import Tensor, nn
 
 from lightning_robust_cp._private_names import without_torch_function
-from lightning_robust_cp.callback._capture.containers import Keys, tensors_in
-from lightning_robust_cp.callback._capture.record.graph import Call, Node
-from lightning_robust_cp.callback._capture.record.known import Compares, Comparison
-from lightning_robust_cp.callback._capture.record.layers import HEAD_TYPES
-from lightning_robust_cp.callback._capture.record.lineage import Lineage
+from ..containers import Keys, tensors_in
+from .graph import Call, Node
+from .known import Compares, Comparison
+from .layers import HEAD_TYPES, is_layer
+from .lineage import Lineage
 
 
 def until_read(node: Node) -> list[Call]:
@@ -49,10 +50,10 @@ class Recording:
 
     def keep(self, tensor: Tensor) -> Node:
         with without_torch_function():
-            return self.lineage.keep(tensor)
+            return self.lineage.hold(self.lineage.node_of(tensor), tensor)
 
-    def begin(self, name: str, module: nn.Module | None) -> Call:
-        self.calls.append(Call(name, module, tuple(self.open)))
+    def begin(self, name: str, module: nn.Module | None, **facts: Any) -> Call:
+        self.calls.append(Call(name, module, tuple(self.open), **facts))
         return self.calls[-1]
 
     def read_inputs(self, call: Call, inputs: Iterable[Tensor], kind: Hashable) -> None:
@@ -86,7 +87,9 @@ class Recording:
             node = self.lineage.node_of(tensor, inner=inner if is_inner else None, **root)
             call.node = call.node or node
 
-    def add_outputs(self, call: Call, outputs: dict[Keys, Tensor], *, for_good: bool) -> None:
+    def end(self, call: Call, outputs: dict[Keys, Tensor], *, for_good: bool) -> None:
+        if is_layer(call.module):
+            self.start_trails(call, outputs.values())
         for keys, tensor in outputs.items():
             node = self.lineage.node_of(tensor)
             call.outputs[keys] = self.lineage.hold(node, tensor, [None] if for_good else until_read(node))
@@ -97,7 +100,7 @@ class Recording:
             return None
         for name in ("preds", "target", "spread", "weight"):
             tensor = getattr(found, name)
-            setattr(found, name, self.lineage.keep(tensor) if isinstance(tensor, Tensor) else None)
+            setattr(found, name, self.keep(tensor) if isinstance(tensor, Tensor) else None)
         is_symmetric = found.compares in (Compares.VALUES, Compares.UNKNOWN) and found.spread is None
         if is_symmetric and found.target.layers and not found.preds.layers:
             found.preds, found.target = found.target, found.preds

@@ -10,13 +10,13 @@ from torch import nn
 from torchmetrics import Metric
 
 from lightning_robust_cp import _private_names as private
-from lightning_robust_cp.callback._capture.containers import tensors_in
-from lightning_robust_cp.callback._capture.record import known
-from lightning_robust_cp.callback._capture.record.compiled import EagerStance, Seal, shadows_for, unseal
-from lightning_robust_cp.callback._capture.record.focus import Focus, narrow_focus
-from lightning_robust_cp.callback._capture.record.functions import Args, Kwargs
-from lightning_robust_cp.callback._capture.record.graph import Call
-from lightning_robust_cp.callback._capture.record.layers import (
+from ..containers import tensors_in
+from .compiled import Seal, shadows_for, unseal
+from .focus import Focus, narrow_focus
+from .functions import Args, Kwargs
+from .graph import Call
+from .known import Compares, compares_of_class, comparison_by_module
+from .layers import (
     HEAD_TYPES,
     Method,
     Shadow,
@@ -27,8 +27,8 @@ from lightning_robust_cp.callback._capture.record.layers import (
     swap_in,
     wrapping,
 )
-from lightning_robust_cp.callback._capture.record.recorder import Recorder
-from lightning_robust_cp.callback._capture.record.recording import Recording
+from .recorder import Recorder
+from .recording import Recording
 
 _UNSTARTED: WeakValueDictionary[Hashable, "Watcher"] = WeakValueDictionary()
 
@@ -38,8 +38,6 @@ class _Watched(NamedTuple):
 
     name: str
     module: nn.Module
-    is_layer: bool
-    is_builtin: bool
     is_tapped: bool  # the user has named its output
     is_read: bool
     is_compiled: bool
@@ -49,36 +47,24 @@ class _Watched(NamedTuple):
 
 def _begin(recording: Recording, watched: _Watched, args: Args, kwargs: Kwargs) -> Call:
     module = watched.module
-    call = recording.begin(watched.name, module)
-    call.modes = private.count_function_modes()
-    call.is_read = watched.is_read
+    call = recording.begin(watched.name, module, is_read=watched.is_read, modes=private.count_function_modes())
     call.is_compiled = watched.is_compiled or (watched.is_compiled_if_outermost and not call.around)
     if call.is_compiled:
         call.arguments = {keys: recording.lineage.node_of(tensor) for keys, tensor in tensors_in((args, kwargs))}
     if isinstance(module, HEAD_TYPES) or watched.is_tapped:
         call.is_in_subgraph = any(outer.is_compiled for outer in call.around) and private.is_in_subgraph()
-    if watched.is_layer:
+    if is_layer(module):
         recording.read_inputs(call, [tensor for _, tensor in tensors_in([*args, *kwargs.values()])], module)
     elif isinstance(module, private.Loss) and not type(module).__module__.startswith("torch.nn"):
-        recording.add_comparison(known.of_module(module, args, kwargs))
+        recording.add_comparison(comparison_by_module(module, args, kwargs))
     return call
-
-
-def _end(recording: Recording, watched: _Watched, call: Call, output: object) -> None:
-    outputs = dict(tensors_in(output))
-    if watched.is_layer:
-        recording.start_trails(call, outputs.values())
-    recording.add_outputs(call, outputs, for_good=watched.is_tapped or not call.around)
 
 
 class _Handlers:
     """What stands in for the methods of modules while a batch runs."""
 
     recorder: Recorder
-
-    def __init__(self) -> None:
-        self.stance = EagerStance()
-        self.is_in_gap = False
+    is_in_gap = False
 
     def unrecorded(self, method: Method, args: Args, kwargs: Kwargs) -> object:
         self.recorder.pause()
@@ -89,43 +75,38 @@ class _Handlers:
 
     def metric(self, metric: Metric, is_known: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
         if not self.recorder.pauses:
-            self.recorder.note(self.recorder.recording.add_comparison, known.of_module(metric, args, kwargs))
+            self.recorder.note(self.recorder.recording.add_comparison, comparison_by_module(metric, args, kwargs))
         return self.unrecorded(method, args, kwargs) if is_known else method(*args, **kwargs)
 
-    def _open_gap(self) -> None:
-        self.is_in_gap = True
-        self.recorder.pause()
-        self.stance.leave()
-
     def close_gap(self, *, is_expected: bool = True) -> None:
-        self.is_in_gap = False
-        self.stance.take()
-        self.recorder.resume()
-        if not is_expected:
-            self.recorder.recording.error = RuntimeError("the model did not run its last layer as in the first batch")
+        if self.is_in_gap:
+            self.is_in_gap = False
+            self.recorder.force_eager()
+            self.recorder.resume()
+            if not is_expected:
+                self.recorder.recording.error = RuntimeError("the model ran other layers than in the first batch")
 
     def gap(self, watched: _Watched, opens: bool, closes: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
         recorder = self.recorder
         if opens and recorder.pauses:
             return method(*args, **kwargs)
         if opens:
-            self._open_gap()
+            self.is_in_gap = True
+            recorder.pause()
+            recorder.eager_stance.close()
         output = method(*args, **kwargs)
         if closes and self.is_in_gap:  # all of the gap counts as one layer
             self.close_gap()
-            call = recorder.recording.begin(watched.name, watched.module)
-            call.is_read = True
+            call = recorder.recording.begin(watched.name, watched.module, is_read=True)
             recorder.note(recorder.recording.start_trails, call, [tensor for _, tensor in tensors_in(output)])
         return output
 
     def _sealed(self, seal: Seal, method: Method, args: Args, kwargs: Kwargs) -> object:
-        self.recorder.pause()
-        self.stance.leave()
+        self.recorder.eager_stance.close()
         try:
-            output = method(*args, **kwargs)
+            output = self.unrecorded(method, args, kwargs)
         finally:
-            self.stance.take()
-            self.recorder.resume()
+            self.recorder.force_eager()
         try:
             unseal(seal, dict(tensors_in((args, kwargs))), output, self.recorder)
         except Exception as error:
@@ -135,8 +116,7 @@ class _Handlers:
     def module(self, watched: _Watched, method: Method, args: Args, kwargs: Kwargs) -> object:
         recorder = self.recorder
         recording = recorder.recording
-        if self.is_in_gap:
-            self.close_gap()
+        self.close_gap()
         is_hidden = recorder.pauses > 0
         call = None if is_hidden and not watched.is_tapped else recorder.note(_begin, recording, watched, args, kwargs)
         if call is None:
@@ -146,13 +126,14 @@ class _Handlers:
         try:
             if watched.seal is not None:
                 output = self._sealed(watched.seal, method, args, kwargs)
+            elif is_builtin_layer(watched.module):
+                output = self.unrecorded(method, args, kwargs)
             else:
-                output = self.unrecorded(method, args, kwargs) if watched.is_builtin else method(*args, **kwargs)
+                output = method(*args, **kwargs)
         finally:
             recording.open.pop()
-            if self.is_in_gap:
-                self.close_gap(is_expected=False)
-        recorder.note(_end, recording, watched, call, output)
+            self.close_gap(is_expected=False)
+        recorder.note(recording.end, call, dict(tensors_in(output)), for_good=watched.is_tapped or not call.around)
         return output
 
 
@@ -171,7 +152,7 @@ def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: _
         shadows.append(wrapping(model, "log", handlers.unrecorded))
     for metric in _metrics_in(model):
         # `forward` calls `update`, and then computes a value that is not worth recording.
-        is_known = known.compares_of_class(type(metric)) is not known.Compares.UNKNOWN
+        is_known = compares_of_class(type(metric)) is not Compares.UNKNOWN
         names = ("update", "forward") if is_known else ("update",)
         shadows += [wrapping(metric, name, partial(handlers.metric, metric, is_known)) for name in names]
     compiler = private.step_compiler(model)
@@ -186,8 +167,8 @@ def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: _
             shadows += [] if method is None else [Shadow(module, entry, method)]
             continue
         is_network = compiler is not None and has_parameters(module) and not is_layer(module)
-        facts = is_layer(module), is_builtin_layer(module), module in tapped, module in focus.read
-        watched = _Watched(name, module, *facts, is_compiled, is_network, focus.seals.get(module))
+        seal = focus.seals.get(module)
+        watched = _Watched(name, module, module in tapped, module in focus.read, is_compiled, is_network, seal)
         handle = partial(handlers.gap, watched, opens, closes) if opens or closes else partial(handlers.module, watched)
         shadows.append(wrapping(module, entry, handle, method))
     return shadows
@@ -224,20 +205,17 @@ class Watcher:
             focus = self.focus if self.focus is not None and is_narrow else Focus()
             self._shadows[is_narrow] = _shadows(self._model, self._tapped, focus, self._handlers)
         self._replaced = swap_in(self._shadows[is_narrow])
-        self._handlers.stance.take()
         self._handlers.recorder = Recorder(recording)
-        self._handlers.recorder.__enter__()
+        self._handlers.recorder.open()
         return recording
 
     def stop(self) -> None:
         """The first callback to finish a batch does that for all."""
         if self._replaced is None:
             return
-        if self._handlers.is_in_gap:
-            self._handlers.close_gap(is_expected=False)
+        self._handlers.close_gap(is_expected=False)
         self._handlers.recorder.close()
         del self._handlers.recorder
-        self._handlers.stance.leave()
         swap_in(self._replaced)
         self._replaced = None
 

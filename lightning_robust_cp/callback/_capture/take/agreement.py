@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from lightning_robust_cp.callback._capture.errors import advise, ask
-from lightning_robust_cp.callback._capture.follow.scale import Scale
-from lightning_robust_cp.callback._capture.plan.step import Plan
-from lightning_robust_cp.callback._capture.reading import Reading
+from ..errors import advise, ask
+from ..follow import Scale
+from ..plan import Plan
+from ..reading import Reading
 
 
 def with_link(preds: Tensor, class_dim: int, *, probabilities: bool) -> Tensor:

@@ -8,14 +8,14 @@ from torch import Tensor
 from lightning_robust_cp._math.indexed_rows import Matrix
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.cells import CellTask
-from lightning_robust_cp.callback._capture.containers import Keys
-from lightning_robust_cp.callback._capture.plan.step import Plan, Step
-from lightning_robust_cp.callback._capture.reading import Reading
-from lightning_robust_cp.callback._capture.record.graph import Node
-from lightning_robust_cp.callback._capture.take.agreement import to_calibration_scale
-from lightning_robust_cp.callback._capture.take.embeddings import Embeddings
-from lightning_robust_cp.callback._capture.take.examples import Examples, assemble, counted_rows, joined
-from lightning_robust_cp.callback._capture.take.selection import select
+from ..containers import Keys
+from ..plan import Plan, Step
+from ..reading import Reading
+from ..record import Node
+from .agreement import to_calibration_scale
+from .embeddings import Embeddings
+from .examples import Examples, assemble, counted_rows, joined
+from .selection import select
 
 
 class CapturedBatch(NamedTuple):
@@ -41,7 +41,7 @@ def _is_same(taken: object, node: Node) -> bool:
 def _plain_nodes(step: Step, plan: Plan) -> tuple[Node, Node, Node] | None:
     """The head's output, the batch's target and the head's input, if the step's one loss takes the first two as is."""
     found = step.comparisons[0] if len(step.comparisons) == len(plan.comparisons) == 1 else None
-    if found is None or found.preds.operation or found.target.keys is None or found.result is None:
+    if found is None or found.preds.made_by or found.target.keys is None or found.result is None:
         return None
     head = next(iter(found.preds.layers), None)
     is_plain = not (found.result.shape or found.weight or found.spread) and step.returned.mask is None
@@ -82,7 +82,7 @@ def take_batch(
         class_dim=first.class_dim,
         example_count=first.example_count if is_alone or places is not None else None,
         examples=places,
-        target_keys=[entry.keys for entry in first.entries if entry.keys is not None],
+        target_keys=[entry.keys for entry in first.pair.comparison.target.entries if entry.keys is not None],
     )
     nodes = _plain_nodes(step, plan) if not rows.per_row else None
     is_plain = nodes is not None and all(map(_is_same, rows[:3], nodes))

@@ -1,24 +1,24 @@
 """What is given for whole examples or single targets: masks, groups, and the cells of several labels or targets."""
 
 import math
+from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_robust_cp._checks import as_tensor
-from lightning_robust_cp._math.indexed_rows import IndexedRows, Matrix, dense, rows_at
 from lightning_robust_cp._math.numerics import to_exact
 from lightning_robust_cp._tasks.base import Ignored, Task
 from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, BY_IDS, group_numbers
-from lightning_robust_cp._tasks.shapes import as_matrix, is_flat
 from lightning_robust_cp._tasks.strata import StratumNames, stratum_numbers
-from lightning_robust_cp.callback._capture.containers import BatchKey, entry, named_entry, nested_entry
-from lightning_robust_cp.callback._capture.errors import MASK_LINE, CaptureError, ask
-from lightning_robust_cp.callback._capture.follow.rows import numbered_rows
-from lightning_robust_cp.callback._capture.plan.step import Step
-from lightning_robust_cp.callback._capture.take.selection import OutputRows, Selection
+from ..compare import Pair
+from ..containers import BatchKey, entry, named_entry, nested_entry
+from ..errors import MASK_LINE, CaptureError, ask
+from ..follow import numbered_rows
+from ..plan import Step
+from .selection import Frame, Selection
 
 
 def joined(parts: list[Tensor | None]) -> Tensor | None:
@@ -29,31 +29,14 @@ def joined(parts: list[Tensor | None]) -> Tensor | None:
     return present[0] if len(present) == 1 else torch.cat(present)
 
 
-def by_count(values: Tensor, selection: Selection) -> Matrix | None:
-    """Values that the step has selected itself, or that belong to whole examples."""
-    count = len(selection.target)
-    if values.ndim == 0 or not is_flat(values):
-        return None
-    matrix = as_matrix(values).to(selection.preds.device)
-    if len(matrix) == selection.example_count and selection.examples is not None:
-        return rows_at(matrix, selection.examples.long())
-    if len(matrix) == count:
-        return matrix
-    if len(matrix) == selection.example_count:
-        return IndexedRows(matrix, torch.arange(count, device=matrix.device) // (count // len(matrix)))
-    return None
-
-
 def value_per_row(values: Tensor, selection: Selection) -> Tensor | None:
     """(rows,) from one value for each target or for each example, or None if there are neither."""
-    column = values.reshape(-1, 1)
-    output = selection.output
-    if output is not None and output.taken is not None and len(column) == torch.Size(output.lead).numel():
-        return column.to(output.taken.device)[output.taken, 0].to(selection.preds.device)
-    if len(column) == len(selection.target) and len(column) != selection.example_count:
-        return column[:, 0].to(selection.preds.device)
-    per_row = by_count(column, selection)
-    return None if per_row is None else dense(per_row)[:, 0]
+    values = values.reshape(-1).to(selection.preds.device)
+    cut_outputs = [] if selection.output is None or selection.output.taken is None else [selection.output]
+    for frame in chain(cut_outputs, selection.frames_by_count()):
+        if len(values) == math.prod(frame.lead):
+            return values if frame.taken is None else values[frame.taken.to(values.device)]
+    return None
 
 
 def _is_a_mask(step: Step, selection: Selection) -> bool:
@@ -64,7 +47,8 @@ def _is_a_mask(step: Step, selection: Selection) -> bool:
     if not isinstance(returned.mask, Tensor):
         return False
     node = step.recording.keep(returned.mask)
-    is_target = node in selection.entries or (node.entries == selection.entries and returned.mask.dtype != torch.bool)
+    entries = selection.pair.comparison.target.entries
+    is_target = node in entries or (node.entries == entries and node.dtype != torch.bool)
     return bool(node.entries) and not node.layers and not is_target
 
 
@@ -80,19 +64,22 @@ def counted_rows(step: Step, selection: Selection) -> Tensor | None:
     return kept if selection.counted is None else kept & selection.counted
 
 
+def _lead_of(pair: Pair) -> tuple[int, ...]:
+    """The shape that the rows had in the step."""
+    return pair.scores.shape if pair.class_dim is None else pair.scores.value.select(pair.class_dim, 0).shape
+
+
 def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, ...]]:
     """Each row's place among the targets of all examples, and their shape. The model's own layout comes first."""
-    output, pair = selection.output, selection.pair
-    in_order = torch.arange(len(selection.target), device=selection.preds.device)
-    if is_alone and output is not None and output.lead[0] == selection.example_count:
-        return in_order if output.taken is None else output.taken.to(in_order.device), output.lead
-    if is_alone and selection.lead[:1] == (selection.example_count,):
-        return in_order, selection.lead
-    if pair is not None and pair.entry is not None and pair.entry.shape:
-        places = pair.follow_target(numbered_rows(pair.entry, None))
-        if places is not None:
-            return places, pair.entry.shape
-    raise ask("cannot tell which example each of the step's targets belongs to")
+    pair = selection.pair
+    for frame in (selection.output, Frame(_lead_of(pair))) if is_alone else ():
+        if frame is not None and frame.lead[:1] == (selection.example_count,):
+            in_order = torch.arange(len(selection.target), device=selection.preds.device)
+            return in_order if frame.taken is None else frame.taken.to(in_order.device), frame.lead
+    places = pair.follow_target(numbered_rows(pair.entry, None)) if pair.entry and pair.entry.shape else None
+    if pair.entry is None or places is None:
+        raise ask("cannot tell which example each of the step's targets belongs to")
+    return places, pair.entry.shape
 
 
 def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> Selection:
@@ -109,11 +96,10 @@ def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: I
         preds[places] = selection.preds
     class_dim = first.class_dim
     if task.has_classes:  # it tells masks, whose size may change, from tags
-        class_dim = 1 if len(first.lead) > 2 else None
+        class_dim = 1 if len(_lead_of(first.pair)) > 2 else None
     count = shape[0]
-    output = OutputRows(torch.Size([count]), (count,), None, None)
     rows = preds.view(count, -1), target.view(count, -1)
-    return Selection(*rows, None, class_dim, count, None, first.entries, output, first.head, lambda *_: None)
+    return Selection(*rows, None, class_dim, count, None, Frame((count,)), first.head, first.pair)
 
 
 class Examples(NamedTuple):
