@@ -115,12 +115,13 @@ class Returned(NamedTuple):
     target: object
     mask: object
     embeddings: object
+    whole: object
 
     @classmethod
     def of(cls, outputs: object) -> "Returned":
         if outputs is None or isinstance(outputs, Tensor):
-            return cls(None, None, None, None)
+            return cls(None, None, None, None, outputs)
         # Integer `preds` are an argmax that the step returns for another purpose.
         candidates = [entry(outputs, "preds"), entry(outputs, "logits")]
         preds = next(filter(_holds_floats, candidates), None)
-        return cls(preds, entry(outputs, "target"), entry(outputs, "mask"), entry(outputs, "embeddings"))
+        return cls(preds, entry(outputs, "target"), entry(outputs, "mask"), entry(outputs, "embeddings"), outputs)

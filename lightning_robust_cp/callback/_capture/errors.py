@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from typing import TypeVar
 
 RETURN_LINE = 'return {"preds": logits, "target": y}'
 MASK_LINE = 'return {"preds": logits, "target": y, "mask": mask}'
@@ -9,6 +10,7 @@ EMBEDDINGS_LINE = 'return {"preds": logits, "target": y, "embeddings": features}
 PREDICT_LINE = 'return {"preds": logits}'
 
 Fix = dict[str, str | int]  # arguments for the callback
+Found = TypeVar("Found")
 
 
 class CaptureError(ValueError):
@@ -39,6 +41,13 @@ def ask(cause: str, fixes: Sequence[Fix] = (), line: str = RETURN_LINE) -> Quest
     question.cause = cause
     question.fixes = fixes
     return question
+
+
+def required(found: Found | None) -> Found:
+    """Something that an earlier batch had."""
+    if found is None:
+        raise ask("could follow the predictions and their targets in one batch, but not in a later one")
+    return found
 
 
 def fix_for_head(name: str) -> Fix:

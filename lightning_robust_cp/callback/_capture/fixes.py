@@ -5,8 +5,10 @@ from typing import Any
 from lightning_robust_cp._tasks import TASKS
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from .errors import Fix, Question, advise
-from .plan import Step, could_be_targets, find_pairs, make_plan
-from .take import select
+from .plan.order import find_pairs, make_plan
+from .plan.step import Step
+from .plan.uncompared import could_be_targets
+from .take.selection import select
 
 
 def _with_fix(fix: Fix, step: Step) -> Step:

@@ -14,12 +14,18 @@ from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
-from .errors import PREDICT_LINE, Question, advise, ask
-from .follow import Scale, follow_recipe, output_scale
-from .plan import Hints, Step, Tap, are_close, named_outputs, outermost, output_of, plain_output
+from .errors import PREDICT_LINE, Question, advise, ask, required
+from .follow.recipe import follow_recipe
+from .follow.scale import Scale, output_scale
+from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
+from .plan.step import Hints, Step
 from .reading import Reading
-from .record import Node, Recording, Watcher, ancestry
-from .take import Embeddings, all_rows, with_link
+from .record.graph import Node, ancestry
+from .record.recording import Recording
+from .record.watcher import Watcher
+from .take.agreement import with_link
+from .take.embeddings import Embeddings
+from .take.selection import all_rows
 
 _ROLL_OUT = (
     "RobustConformalCallback found that `predict_step` feeds the model its own output, as `generate` and recurrent "
@@ -28,34 +34,27 @@ _ROLL_OUT = (
 
 
 class _Candidate(NamedTuple):
-    """A tensor of the first batch, and how to get it from a later step and from what that returned."""
+    """A tensor of the first batch, and how to get it from a later step."""
 
     node: Node
-    get: Callable[[Step, object], Node | None]
+    get: Callable[[Step], Node]
     is_returned: bool = False
     is_explicit: bool = False
     conversion: Scale = Scale()
     needs_link: bool = False
 
 
-def _returned_at(keys: Keys, step: Step, outputs: object) -> Node | None:
-    tensor = dict(tensors_in(outputs)).get(keys)
-    return None if tensor is None else step.recording.keep(tensor)
+def _returned_at(keys: Keys, step: Step) -> Node:
+    return step.recording.keep(required(dict(tensors_in(step.returned.whole)).get(keys)))
 
 
-def _tapped(tap: Tap | None, step: Step, outputs: object) -> Node | None:
-    return None if tap is None and step.returned.preds is None else step.output(tap)
-
-
-def _candidates(step: Step, outputs: object, calibration: Reading) -> list[_Candidate]:
+def _candidates(step: Step, calibration: Reading) -> list[_Candidate]:
     """The most explicit first. Of several passes of the model, only those that went into what the step returned."""
     recording = step.recording
-    explicit = (
-        [] if step.returned.preds is None else [_Candidate(step.output(None), partial(_tapped, None), True, True)]
-    )
+    explicit = [_Candidate(output.node, Step.output, True, True) for output in [returned_output(step)] if output]
     returned = [
         _Candidate(recording.keep(tensor), partial(_returned_at, keys), True, calibration.source == "step" and not keys)
-        for keys, tensor in tensors_in(outputs)
+        for keys, tensor in tensors_in(step.returned.whole)
     ]
     used = {call for candidate in explicit + returned for call in candidate.node.layers}
     heads = [head for head in recording.heads if head.name in calibration.heads] or recording.heads
@@ -70,7 +69,7 @@ def _candidates(step: Step, outputs: object, calibration: Reading) -> list[_Cand
     else:
         model = models.pop() if len(models) == 1 and calibration.heads else None
         found = [] if model is None else [output_of(model, keys, "model", recording) for keys in model.outputs]
-    own = [_Candidate(output.node, partial(_tapped, output.tap)) for output in found]
+    own = [_Candidate(output.node, partial(Step.output, tap=output.tap)) for output in found]
     returned = [candidate for candidate in returned if candidate.node.is_float]
     return explicit + (own + returned if calibration.source in ("model", "layer") else returned + own)
 
@@ -113,7 +112,7 @@ def _by_recipe(step: Step, candidates: list[_Candidate], calibration: Reading) -
     is_confirmed = any(are_close(candidate.node.value, part) for candidate in candidates for part in parts)
     if node.entries and not is_confirmed:
         return None
-    return _Candidate(node, lambda later, _: follow_recipe(recipe, later.recording))
+    return _Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)))
 
 
 def _trusted(explicit: _Candidate | None, calibration: Reading, notices: Notices) -> _Candidate:
@@ -149,11 +148,10 @@ def _choose(
     chosen = next(iter(converted), None) or _by_recipe(step, candidates, calibration)
     if chosen is None:
         return _trusted(explicit, calibration, notices)
-    if not set(calibration.heads) <= set(chosen.node.head_names) or (
-        converted and chosen.node.head_names != calibration.heads
-    ):
+    heads = chosen.node.head_names
+    if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
-        notices.warn(advise(f"{cause} {list(chosen.node.head_names)}, so the sets may be wrong", PREDICT_LINE))
+        notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
     # Sets of labels mean the same on any scale, and samples have no scale of their own.
     shown = [one.node for one in candidates if one.is_returned and one.node.layers]
     shown = shown if calibration.probabilities is None else shown[: explicit is not None]
@@ -200,12 +198,12 @@ class PredictCapture:
         is_all_returned = self._chosen is not None and self._chosen.is_returned and self.embeddings is None
         self._recording = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
 
-    def _choose(self, step: Step, outputs: object) -> None:
+    def _choose(self, step: Step) -> None:
         calibration, recording = self.calibration, step.recording
         heads = calibration.heads or [head.name for head in recording.heads]
         is_roll_out = recording.is_rolled_out(heads) and not calibration.is_rolled_out
         try:
-            candidates = _candidates(step, outputs, calibration)
+            candidates = _candidates(step, calibration)
             if is_roll_out:  # the model's own output would be that of the last step alone
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)
@@ -226,14 +224,10 @@ class PredictCapture:
         if outputs is None and not step.recording.heads:
             return None
         if self._chosen is None and not self._has_given_up:
-            self._choose(step, outputs)
+            self._choose(step)
         if self._chosen is None:
             return None
-        node = self._chosen.get(step, outputs)
-        if node is None:
-            raise ask(
-                "found predictions in the first batch of `predict_step`, but not in a later one", (), PREDICT_LINE
-            )
+        node = self._chosen.get(step)
         preds = self._chosen.conversion.apply(node.value)
         if self._chosen.needs_link:
             probabilities = bool(self.calibration.probabilities)

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
-from .follow import Recipe, Scale
+from .follow.recipe import Recipe
+from .follow.scale import Scale
 
 # The step returned them; the user named their layer; the model returned its head's output; or only a loss got them.
 Source = Literal["step", "layer", "model", "loss"]

@@ -8,17 +8,26 @@ import torch
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from lightning_robust_cp.callback._notices import Notices
-from .compare import Pair, comparisons_in, refuse_unsupported, signature_of
+from .compare.by_hand import written_by_hand
+from .compare.misleading import refuse_unsupported
+from .compare.pair import Pair
 from .containers import Returned
 from .errors import SEVERAL_HEADS, CaptureError, Question, advise, ask, fix_for_head
 from .fixes import with_tried_fixes
-from .follow import Scale, recipe_for
-from .plan import Hints, Plan, Step, find_pairs, make_plan, meetings_of
+from .follow.recipe import recipe_for
+from .follow.scale import Scale
+from .plan.order import find_pairs, make_plan
+from .plan.step import Hints, Plan, Step
+from .plan.uncompared import meetings_of
 from .reading import Reading
-from .record import Recording, Watcher, apply
-from .take import CapturedBatch, Embeddings, Examples, check_agreement, take_batch, take_like
+from .record.lineage import apply
+from .record.recording import Recording
+from .record.watcher import Watcher
+from .take.agreement import check_agreement
+from .take.batch import CapturedBatch, take_batch, take_like
+from .take.embeddings import Embeddings
+from .take.examples import Examples
 
-_MOST_PLANS = 64
 _BY_BATCH = Scale(("changed differently in each batch",))
 
 
@@ -54,8 +63,8 @@ class _Plans:
     def get(self, step: Step, expected: Reading | None) -> Plan | None:
         """None if the step skipped the batch."""
         recording = step.recording
-        signatures = tuple(map(signature_of, step.comparisons))
-        returned = tuple(part is not None for part in step.returned)
+        signatures = tuple(found.signature for found in step.comparisons)
+        returned = tuple(part is not None for part in step.returned[:-1])
         graph = (returned, signatures, len(recording.meetings), *(head.name for head in recording.heads))
         plan = self._by_graph.get(graph)
         if plan is not None or self._is_skipped(step, signatures):
@@ -69,8 +78,7 @@ class _Plans:
             raise ask(f"could not follow this step ({error!r})") from error
         # Which of several passes is meant may change from batch to batch.
         if plan is not None and (plan.tap is None or len(recording.calls_of(plan.tap.module)) == 1):
-            if len(self._by_graph) < _MOST_PLANS:
-                self._by_graph[graph] = plan
+            self._by_graph[graph] = plan
         return plan
 
     def _is_skipped(self, step: Step, signatures: tuple[Hashable, ...]) -> bool:
@@ -96,7 +104,7 @@ class _Plans:
             for pair in pairs:
                 is_alike = pair.scores.head_names == chosen.scores.head_names and pair.entry is chosen.entry
                 if not (is_alike and pair.scale.matches(chosen.scale)):
-                    self._side_terms.add(signature_of(pair.comparison))
+                    self._side_terms.add(pair.comparison.signature)
         plan.reading = _for_predict(plan, step)
         return plan
 
@@ -161,7 +169,8 @@ class LoaderCapture:
         returned = Returned.of(outputs)
         if recording.error is not None and (returned.preds is None or returned.target is None):
             raise ask(f"could not follow this step ({recording.error!r})") from recording.error
-        step = Step(batch, recording, returned, comparisons_in(recording), self.hints)
+        by_hand = written_by_hand(recording) if recording.meetings else []
+        step = Step(batch, recording, returned, recording.comparisons + by_hand, self.hints)
         self.has_seen_work |= recording.has_operations or bool(recording.calls)
         plan = self._plan_for(step)
         if plan is None:
@@ -181,7 +190,7 @@ class LoaderCapture:
 
     def _plan_for(self, step: Step) -> Plan | None:
         if not self._is_watching:
-            has_any = any(part is not None for part in step.returned)
+            has_any = any(part is not None for part in step.returned[:-1])
             if step.returned.preds is None and has_any:
                 raise ask("got predictions from the step in its first batch, but not in a later one")
             return self._last_plan if has_any else None

@@ -9,23 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..follow import blanked_on_the_way, without_changes
-from ..record import (
-    LINKS,
-    ORDER_TESTS,
-    Authority,
-    Compares,
-    Comparison,
-    Effect,
-    Node,
-    Recording,
-    ancestry,
-    apply,
-    before_reshaping,
-    map_operands,
-    path_between,
-    reachable,
-)
+from ..follow.rows import blanked_on_the_way, without_changes
+from ..record.functions import LINKS, ORDER_TESTS, Effect
+from ..record.graph import Node, ancestry, before_reshaping, map_nested, path_between, reachable
+from ..record.known import Authority, Compares, Comparison
+from ..record.lineage import apply
+from ..record.recording import Recording
 
 _MAGNITUDES = ("abs", "absolute", "square", "pow", "norm", "linalg_norm", "linalg_vector_norm", "cosh", "hypot")
 _HINGES = ("max", "maximum", "min", "minimum", "fmax", "relu", "leaky_relu", "clamp", "softplus", "sign", *ORDER_TESTS)
@@ -39,7 +28,7 @@ def _identity(node: Node) -> Hashable:
     node = before_reshaping(node)
     if node.effect not in (Effect.MOVES, Effect.SELECTS):
         return node.serial
-    return node.made_by, node.output_number, repr(map_operands(node.args, Node, _identity))
+    return node.made_by, node.output_number, repr(map_nested(node.args, Node, _identity))
 
 
 def _found(name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> Comparison:
@@ -176,6 +165,7 @@ def _joined(pinballs: list[Comparison]) -> Comparison:
 
 
 def written_by_hand(recording: Recording) -> list[Comparison]:
+    """All that may be one. It never waits for the device, so it suits every batch."""
     last = {call.name for call in recording.calls if call.node is not None and not call.is_read}
     meetings = [node for node in recording.meetings if any(last.intersection(n.head_names) for n in node.operands)]
     ordered = {_identity(operand) for node in meetings if node.made_by in ORDER_TESTS for operand in node.inputs}

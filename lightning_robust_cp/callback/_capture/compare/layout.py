@@ -7,8 +7,12 @@ from torch import Tensor
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
-from ..follow import broadcasts_to, columns_in_words, decision_dim, output_scale
-from ..record import DECIDING, Authority, Compares, Comparison, Effect, Node, ancestry, column_dim
+from ..follow.rows import broadcasts_to, decision_dim
+from ..follow.scale import columns_in_words, output_scale
+from ..record.functions import DECIDING, Effect
+from ..record.graph import Node, ancestry
+from ..record.known import Authority, Compares, Comparison
+from ..record.layers import column_dim
 
 
 @dataclass(frozen=True)

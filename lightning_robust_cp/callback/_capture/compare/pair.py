@@ -4,17 +4,11 @@ import torch
 from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
-from ..follow import (
-    Scale,
-    blanked_on_the_way,
-    counted_in_loss,
-    numbered_rows,
-    output_path,
-    output_scale,
-    replay,
-    target_scale,
-)
-from ..record import Compares, Comparison, Effect, Node, ancestry, has_effect
+from ..follow.rows import blanked_on_the_way, counted_in_loss, numbered_rows, replay
+from ..follow.scale import Scale, output_path, output_scale, target_scale
+from ..record.functions import Effect
+from ..record.graph import Node, ancestry, has_effect
+from ..record.known import Compares, Comparison
 from .layout import Layout, decision_behind, labels_of_smoothed, main_entry
 
 

@@ -10,7 +10,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..record import Effect, Node, Recording, TorchFunction, apply, function_named, node_like, reachable
+from ..record.functions import Effect, TorchFunction, function_named
+from ..record.graph import Node, node_like, reachable
+from ..record.lineage import apply
+from ..record.recording import Recording
 
 Recipe = list[dict[str, Any]]
 

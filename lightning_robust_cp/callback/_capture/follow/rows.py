@@ -1,13 +1,17 @@
-"""Follows rows through the graph, by running its moves and selections on a *stand-in* that holds their numbers."""
+"""Follows rows through the graph, and finds those that are masked, by running its operations on *stand-ins*."""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from ..record import DECIDING, Effect, Node, apply, map_operands, path_between
+from ..record.functions import BLANKING, DECIDING, JOINING, Effect
+from ..record.graph import Node, descendants, has_effect, map_nested, path_between
+from ..record.lineage import apply
 
 _PADDING = -1
+_WEIGHTED_SUMS = ("dot", "matmul", "inner", "einsum")
+_REDUCTIONS = ("sum", "mean", "nansum", "nanmean")
 
 
 def numbered(like: Node | Tensor, dims: Sequence[int]) -> Tensor:
@@ -28,7 +32,7 @@ def broadcasts_to(shape: Sequence[int], wanted: Sequence[int]) -> bool:
     return len(shape) <= len(wanted) and all(size in (1, other) for size, other in sizes)
 
 
-def run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
+def _run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
     """The operation that made `node`, with the stand-ins for its inputs."""
     has_selectors = all(selector.kept is not None for selector in node.selectors)
     if node.func is None or not has_selectors or any(parent not in stand_ins for parent in node.inputs):
@@ -57,7 +61,7 @@ def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor |
         return largest[..., None].expand(node.shape)
     is_in_place = node.effect is Effect.CHANGES or node.made_by in ("expand_as", "one_hot")
     if not is_in_place and node.effect in (Effect.MOVES, Effect.SELECTS):
-        return run_on(node, stand_ins)
+        return _run_on(node, stand_ins)
     if is_in_place or (trusting and largest.shape == node.shape):
         return largest.expand(node.shape) if broadcasts_to(largest.shape, node.shape) else None
     if node.made_by in DECIDING and isinstance(dim := decision_dim(node), int):
@@ -91,8 +95,95 @@ def without_changes(root: Node, node: Node) -> Node | None:
             change = Tensor.reshape if current.effect is Effect.KEEPS else Tensor.expand
             twins[current] = source if source.shape == current.shape else apply(change, source, current.shape)
         elif current.func and current.effect in (Effect.MOVES, Effect.SELECTS) and len(current.inputs) == 1:
-            args, kwargs = map_operands((current.args, current.kwargs), Node, lambda old: twins.get(old, old))
+            args, kwargs = map_nested((current.args, current.kwargs), Node, lambda old: twins.get(old, old))
             twins[current] = apply(current.func, *args, number=current.output_number, **kwargs)
         else:
             return None
     return twins.get(node)
+
+
+def blanked_by(node: Node, through: Node) -> Tensor | None:
+    """Where the operation that made `node` replaced the values of its input `through` by others."""
+    others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
+    if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
+        return None
+    if node.made_by in ("mul", "and", "logical_and"):
+        return (others[0].value == 0).expand(node.shape)
+    if node.made_by not in BLANKING or not node.selectors:
+        return None
+
+    def marked(operand: Node) -> Tensor:
+        mark = torch.nan if operand is through else 0.0
+        return operand.value if operand in node.selectors else torch.full(operand.shape, mark, device=node.device)
+
+    return ~node.run(marked).isnan()
+
+
+def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
+    """Which elements of `node` hold something else in place of a value of `root`, as after `values * mask`."""
+    path = path_between(root, node)
+    on_path = {root, *path}
+    blanked = None
+    for current in path:
+        here = blanked_by(current, next(parent for parent in current.inputs if parent in on_path))
+        at_end = None if here is None else replay(current, node, here)
+        if at_end is not None:
+            blanked = at_end if blanked is None else blanked | at_end
+    return blanked
+
+
+def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
+    """One step of `counted_in_loss`: the stand-in for `node`, or None at an end."""
+    parents = [parent for parent in node.inputs if parent in weights]
+    others = [operand for operand in node.inputs if operand not in weights]
+    if node.effect is Effect.KEEPS:
+        return weights[parents[0]].to(node.device).reshape(node.shape)
+    if node.effect is Effect.CHANGES or (node.made_by in ("max", "min") and len(node.inputs) == 2):
+        total = torch.stack([weights[parent].expand(node.shape) for parent in parents]).sum(dim=0)
+        blanked = blanked_by(node, parents[0])
+        return total if blanked is None else total * ~blanked
+    if node.made_by in _REDUCTIONS:
+        dims = node.argument(1, "dim", node.kwargs.get("axis"))
+        dims = [0] if dims is None else [dims] if isinstance(dims, int) else dims
+        return None if any(dim % (len(parents[0].shape) or 1) == 0 for dim in dims) else _run_on(node, weights)
+    # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
+    if any(selector.layers for selector in node.selectors):
+        return None
+    if node.effect in (Effect.MOVES, Effect.SELECTS) and node.made_by != "expand_as":
+        zeros = {other: torch.zeros(other.shape, device=other.device) for other in others if node.made_by in JOINING}
+        return _run_on(node, {**weights, **zeros})
+    if node.made_by in _WEIGHTED_SUMS and len(others) == 1 and others[0].kept is not None and not others[0].layers:
+        return _run_on(node, {**weights, others[0]: (others[0].value != 0).float()})
+    return None
+
+
+def counted_in_loss(unreduced: Node) -> Tensor | None:
+    """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
+
+    The later steps are repeated on a tensor of ones. An element counts if its gradient at their ends is not 0.
+    """
+    later = descendants(unreduced) if unreduced.shape else []
+    has_mask = any(operand.shape and not operand.layers for node in later for operand in node.operands)
+    if not has_mask and not has_effect(later, Effect.SELECTS):
+        return None
+    with torch.inference_mode(False), torch.enable_grad():
+        ones = torch.ones(unreduced.shape, device=unreduced.device, requires_grad=True)
+        weights = {unreduced: ones}
+        ends: set[Node] = set()
+        statistics: set[Node] = set()  # such as a maximum, which shows what counts only if the loss is never summed
+        continued: set[Node] = set()
+        for node in later:
+            parents = [parent for parent in node.inputs if parent in weights]
+            if not parents or (unreduced.is_float and not node.is_float):  # a test of the loss is no use of it
+                continue
+            stand_in = _weigh(node, weights)
+            if stand_in is not None:
+                weights[node] = stand_in
+                continued.update(parents)
+            elif node.effect is Effect.MIXES and node.made_by not in _REDUCTIONS:
+                statistics.update(parents)
+            else:
+                ends.update(parents)
+        ends = ends | (set(weights) - continued - statistics) or statistics
+        total = torch.stack([weights[end].sum() for end in ends]).sum()
+        return torch.autograd.grad(total, ones)[0] != 0

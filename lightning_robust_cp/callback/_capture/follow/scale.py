@@ -7,7 +7,9 @@ from typing import Any
 
 import torch
 
-from ..record import BLANKING, LINKS, Effect, Node, ancestry, column_dim, has_effect, path_between
+from ..record.functions import BLANKING, LINKS, Effect
+from ..record.graph import Node, ancestry, has_effect, path_between
+from ..record.layers import column_dim
 from .rows import numbered, replay
 
 _LARGEST_GUARD = 1e-5  # what is added to a probability to keep its logarithm finite

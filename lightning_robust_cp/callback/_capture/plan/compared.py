@@ -8,14 +8,18 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
-from ..compare import Pair, is_binary, main_entry, targets_of
+from ..compare.layout import is_binary, main_entry
+from ..compare.pair import Pair, targets_of
 from ..errors import advise
-from ..follow import Scale, columns_in_words, output_path, output_scale, replay, scale_along
+from ..follow.rows import replay
+from ..follow.scale import Scale, columns_in_words, output_path, output_scale, scale_along
 from ..reading import Reading
-from ..record import BLANKING, Authority, Compares, Effect, Node, has_effect, path_between
-from .doubts import doubt_at_meetings
+from ..record.functions import BLANKING, Effect
+from ..record.graph import Node, has_effect, path_between
+from ..record.known import Authority, Compares
 from .output import Output, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
+from .uncompared import doubt_at_meetings
 
 _IGNORED_BY_DEFAULT = -100
 

@@ -2,24 +2,18 @@
 
 from dataclasses import replace
 
-from ..compare import (
-    Pair,
-    choose,
-    depends_on_target,
-    main_entry,
-    pairs_among,
-    prefer,
-    refuse_misleading,
-    refuse_unsupported,
-    targets_of,
-    without_margin,
-)
+from ..compare.choice import choose, pairs_among, prefer
+from ..compare.layout import main_entry
+from ..compare.misleading import depends_on_target, refuse_misleading, refuse_unsupported, without_margin
+from ..compare.pair import Pair, targets_of
 from ..errors import MASK_LINE, Question, advise
-from ..follow import output_scale, scale_along
+from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
-from ..record import Authority, Effect, ancestry, before_reshaping, has_effect, path_between
+from ..record.functions import Effect
+from ..record.graph import ancestry, before_reshaping, has_effect, path_between
+from ..record.known import Authority
 from .compared import compared_plans, own_values_plan
-from .output import Output, handed_outputs, layers_of, named_outputs, plain_output, returned_output, shared_base
+from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, shared_base
 from .step import Plan, Step
 from .uncompared import uncompared_plan
 
@@ -33,7 +27,7 @@ def _outputs_behind(pair: Pair, step: Step) -> list[Output]:
 def _output_for(pair: Pair, step: Step) -> Output | None:
     """The model's own output behind a pair's scores."""
     if step.returned.preds is not None or step.hints.preds_layer is None:
-        return returned_output(step) or plain_output(layers_of(pair.scores), step.recording)
+        return returned_output(step) or plain_output(pair.scores.layers, step.recording)
     outputs = _outputs_behind(pair, step)
     return outputs[0] if len(outputs) == 1 and pair.scores.layers <= outputs[0].node.layers else None
 
@@ -77,7 +71,7 @@ def find_pairs(step: Step, expected: Reading | None) -> list[Pair]:
 def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     """The step returned predictions and targets. A loss on the same tensors can still say that some do not count."""
     plan = uncompared_plan(step)
-    output, target = step.output(None), step.node("target", step.returned.target)
+    output, target = step.output(), step.node("target", step.returned.target)
     surest = min((pair.comparison.authority.value for pair in pairs), default=0)
     pairs = [pair for pair in pairs if pair.comparison.authority.value <= max(surest, Authority.METRIC.value)]
     bases = {pair: base for pair in pairs if (base := shared_base(output, pair.scores)) is not None}
@@ -104,7 +98,7 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
 
 def _unlinked_plan(own: Plan, pair: Pair, step: Step) -> Plan:
     """The step returned predictions whose rows cannot be followed into its loss."""
-    returned = step.output(None)
+    returned = step.output()
     scale = output_scale(returned, of_classes=pair.layout.has_classes)
     if returned.shape == pair.scores.shape and pair.selects and scale.matches(pair.scale):
         return own
@@ -124,27 +118,24 @@ def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -
     own = own_values_plan(pieces, step)
     if _uses_spread(pair, step, expected):
         return replace(own, reading=replace(own.reading, score="normalized"))
+    output = _output_for(pair, step)
     if pair.layout.has_classes and depends_on_target(pair.scores, pair.entry):
-        if step.returned.preds is not None and not depends_on_target(step.output(None), pair.entry):
+        is_named_without = output and output.source != "model" and not depends_on_target(output.node, pair.entry)
+        if is_named_without and step.returned.preds is not None:
             return replace(uncompared_plan(step), warnings=[], task=pair.layout.task)
         pieces = [Pair(without_margin(piece.comparison), piece.layout) for piece in pieces]
         cause = f"takes the output of {list(own.reading.heads)}, since the predictions of `{pair.comparison.name}`"
         warning = advise(f"{cause} depend on the target, as with a margin. Give the predictor that output")
         reading = replace(own.reading, scale=pieces[0].scale, probabilities=False)
-        own = replace(
-            own, reading=reading, has_margin=True, warnings=[warning] if step.hints.preds_layer is None else []
-        )
-    plans = compared_plans(own, pieces, _output_for(pieces[0], step))
+        own = replace(own, reading=reading, has_margin=True, warnings=[] if is_named_without else [warning])
+        output = output if is_named_without else plain_output(pair.scores.layers, step.recording)
+    plans = compared_plans(own, pieces, output)
     matching = [plan for plan in plans if expected is not None and plan.reading.has_same_scale(expected)]
     return (matching or plans)[0] if plans else _unlinked_plan(own, pair, step)
 
 
 def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
-    """The plan for this batch. Among valid readings, one like `expected` is preferred.
-
-    Raises:
-        CaptureError: If any reading would be a guess, or the kind of model is not supported.
-    """
+    """The plan for this batch. Among valid readings, one like `expected` is preferred. It asks rather than guess."""
     if step.returned.preds is not None and step.returned.target is not None:
         try:
             return _returned_plan(step, pairs)

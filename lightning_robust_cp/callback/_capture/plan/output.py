@@ -1,7 +1,7 @@
 """The model's own output: what the step returned, what a named layer gave, or what the head gave."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -12,9 +12,13 @@ from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs, as_matrix, columns_last, is_flat
 from ..containers import Keys
 from ..errors import ask
-from ..follow import numbered, numbered_rows, output_path
+from ..follow.rows import numbered, numbered_rows
+from ..follow.scale import output_path
 from ..reading import Source
-from ..record import HEAD_TYPES, Call, Effect, Node, Recording, ancestry, column_dim, describe_layer, has_effect
+from ..record.functions import Effect
+from ..record.graph import Call, Node, ancestry, has_effect
+from ..record.layers import HEAD_TYPES, column_dim, describe_layer
+from ..record.recording import Recording
 from .step import Step, Tap
 
 _USUAL_KEYS = ((), ("preds",), ("logits",), ("out",), ("embeddings",), ("pooler_output",))
@@ -31,13 +35,12 @@ class Output(NamedTuple):
 
 
 def output_of(call: Call, keys: Keys, source: Source, recording: Recording) -> Output:
-    assert call.module is not None
     tap = Tap(call.module, recording.calls_of(call.module).index(call), keys)
     return Output(call.outputs[keys], source, f"the output of {describe_layer(call.name)}", tap)
 
 
 def returned_output(step: Step) -> Output | None:
-    return None if step.returned.preds is None else Output(step.output(None), "step", "the step")
+    return None if step.returned.preds is None else Output(step.output(), "step", "the step")
 
 
 def usual_keys(call: Call) -> Keys | None:
@@ -58,9 +61,9 @@ def named_outputs(module: nn.Module, recording: Recording) -> list[Output]:
     return outputs
 
 
-def _classifier_owner(heads: Sequence[Call]) -> Call | None:
+def _classifier_owner(heads: Collection[Call]) -> Call | None:
     """The enclosing timm model, if these are its classifiers. It may average several, as distilled models do."""
-    for outer in heads[0].around if heads else ():
+    for outer in next((head.around for head in heads), ()):
         if hasattr(outer.module, "get_classifier") and all(outer in head.around for head in heads):
             classifier = outer.module.get_classifier()
             parts = classifier if isinstance(classifier, tuple | list) else [classifier]
@@ -74,14 +77,10 @@ def outermost(call: Call) -> Call:
     return call.around[0] if call.around else call
 
 
-def layers_of(node: Node) -> list[Call]:
-    return sorted(node.layers, key=lambda call: call.serial)
-
-
 def head_behind(node: Node, recording: Recording) -> Call | None:
     """The one layer that made `node`, if there is one."""
-    heads = layers_of(node) or recording.heads
-    return heads[0] if len(heads) == 1 or _classifier_owner(heads) is not None else None
+    heads = node.layers or recording.heads
+    return min(heads, key=lambda call: call.serial) if len(heads) == 1 or _classifier_owner(heads) is not None else None
 
 
 def column_hint(node: Node) -> int:
@@ -96,12 +95,11 @@ def are_close(values: Tensor, expected: Tensor) -> bool:
     return torch.allclose(flat, expected.float().flatten(), tolerance, tolerance, equal_nan=True)
 
 
-def plain_output(heads: Sequence[Call], recording: Recording) -> Output | None:
+def plain_output(heads: Collection[Call], recording: Recording) -> Output | None:
     """What the model handed to the step, if that is the head's output, or its softmax, log-softmax or sigmoid."""
-    owner = _classifier_owner(heads)
-    if owner is None and not (len(heads) == 1 and isinstance(heads[0].module, HEAD_TYPES)):
+    owner, head = _classifier_owner(heads), min(heads, key=lambda call: call.serial, default=None)
+    if head is None or (owner is None and not (len(heads) == 1 and isinstance(head.module, HEAD_TYPES))):
         return None
-    head = heads[0]
     node = next(iter((owner or head).outputs.values()), None)
     if node is None or node.kept is None or head.is_reweighted:
         return None

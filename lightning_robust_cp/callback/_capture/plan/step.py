@@ -8,11 +8,13 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._checks import as_tensor
 from lightning_robust_cp._tasks.base import Task
-from ..compare import Layout
+from ..compare.layout import Layout
 from ..containers import BatchKey, Keys, Returned, named_entry, usual_target
-from ..errors import ask
+from ..errors import required
 from ..reading import Reading
-from ..record import Comparison, Node, Recording
+from ..record.graph import Node
+from ..record.known import Comparison
+from ..record.recording import Recording
 
 
 class Hints(NamedTuple):
@@ -46,14 +48,12 @@ class Step(NamedTuple):
     def node(self, name: str, value: object) -> Node:
         return self.recording.keep(value if isinstance(value, Tensor) else as_tensor(name, value))
 
-    def output(self, tap: Tap | None) -> Node:
+    def output(self, tap: Tap | None = None) -> Node:
         """The tensor at `tap`, or without one the predictions that the step returned."""
         if tap is None:
-            return self.node("preds", self.returned.preds)
+            return self.node("preds", required(self.returned.preds))
         calls = self.recording.calls_of(tap.module)
-        if tap.number >= len(calls) or tap.keys not in calls[tap.number].outputs:
-            raise ask("found the model's output in one batch, but not in a later one")
-        return calls[tap.number].outputs[tap.keys]
+        return required(calls[tap.number].outputs.get(tap.keys) if tap.number < len(calls) else None)
 
     def target(self, key: BatchKey | None) -> Node | None:
         """What the step returned, the entry at `key`, or the entry that convention makes the target."""

@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from ..containers import Keys, tensors_in
-from .deriving import result_node
 from .functions import Effect, describe_function
-from .graph import Call, Node, map_operands, reachable
+from .graph import Call, Node, map_nested, reachable
 from .known import Authority
-from .layers import Shadow, is_layer
+from .layers import Shadow
+from .lineage import result_node
 from .recorder import Recorder
 from .recording import Recording
 
@@ -39,8 +39,8 @@ def _suits_any_shape(operations: list[Node], call: Call, handed_out: list[Call])
     """Whether no number among the arguments can be a size that follows the batch."""
     numbers: list[int] = []
     arguments = [[*node.args, *node.kwargs.values()] for node in operations if node.effect is not Effect.CHANGES]
-    arguments = map_operands(map_operands(arguments, torch.Size, list), slice, lambda cut: [cut.start, cut.stop])
-    map_operands(arguments, int, numbers.append)
+    arguments = map_nested(map_nested(arguments, torch.Size, list), slice, lambda cut: [cut.start, cut.stop])
+    map_nested(arguments, int, numbers.append)
     widths = {size for head in handed_out if head.node for size in head.node.shape[-1:]}
     sizes = {size for node in call.arguments.values() for size in node.shape}
     return all(number not in sizes and (number < _LARGEST_DIM or number in widths) for number in numbers)
@@ -106,7 +106,7 @@ def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], recorder: Reco
         elif event.product is not None:
             values[event.node] = event.product.run(values.get)
         else:
-            twin = recording.begin(event.name, event.module, is_read=event.is_read)
+            twin = recording.begin(event.name, event.module, is_layer=event.is_layer, is_read=event.is_read)
             recording.open.append(twin)
             _run_again(seal, event, values, recorder)
             recording.open.pop()
@@ -116,7 +116,7 @@ def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], recorder: Reco
                 given, output = event.module._handed_out.pop(0)
                 outputs = dict(tensors_in(output))
             present = {keys: tensor for keys, tensor in outputs.items() if tensor is not None}
-            if is_layer(event.module):
+            if event.is_layer:
                 recorder.note(recording.read_inputs, twin, [given] if isinstance(given, Tensor) else [], event.module)
             recorder.note(recording.end, twin, present, for_good=True)
             values.update({event.outputs[keys]: tensor for keys, tensor in present.items()})

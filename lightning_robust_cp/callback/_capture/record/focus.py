@@ -24,6 +24,7 @@ class Focus:
     read: set[nn.Module] = field(default_factory=set)  # the layers that are no heads
     seals: dict[nn.Module, Seal] = field(default_factory=dict)
     compiled_apart: set[nn.Module] = field(default_factory=set)  # the networks that a compiled step calls
+    only_shapes: list[object] | None = None  # of the batches that it suits, unless it suits all
     slows_compiled_code: bool = False
 
 
@@ -84,6 +85,7 @@ def narrow_focus(recording: Recording, tapped: Collection[nn.Module]) -> Focus:
         focus.slows_compiled_code |= seal is None
         if seal is not None:
             focus.seals[module] = seal
+            focus.only_shapes = focus.only_shapes if seal.suits_any_shape else [one.shape for one in recording.entries]
     sealed = {call for call in calls if call.module in focus.seals}
 
     serials = [node.serial for node in nodes if node.made_by]

@@ -31,6 +31,7 @@ class Call:
     held: list["Node"] = field(default_factory=list)  # their values are let go once a later layer reads this one
     history: int = 0  # as that of a node
     modes: int = 0  # how many of torch's function modes were on
+    is_layer: bool = False
     is_read: bool = False  # a later layer took its output, so it is no head
     is_reweighted: bool = False  # the step itself applied further parameters to its output
     is_fed_back: bool = False  # its input was made from an earlier output of the same layer
@@ -100,7 +101,7 @@ class Node:
 
 def run_with(func: Any, arguments: tuple[Args, Kwargs], number: int, value_of: Callable[[Node], object]) -> Tensor:
     """The result with that `number` of a call whose tensors have been replaced by nodes."""
-    args, kwargs = map_operands(arguments, Node, value_of)
+    args, kwargs = map_nested(arguments, Node, value_of)
     result = func(*args, **kwargs)
     if result is None:  # it has written in place
         return args[0]
@@ -112,12 +113,12 @@ def node_like(tensor: Tensor | Node, *fields: Any, **named_fields: Any) -> Node:
     return Node(shape, tensor.dtype, tensor.device, *fields, **named_fields)
 
 
-def map_operands(value: Any, kind: type, convert: Callable[[Any], object]) -> Any:
+def map_nested(value: Any, kind: type, convert: Callable[[Any], object]) -> Any:
     """`value` with each instance of `kind` converted, also within plain tuples, lists and dicts."""
     if type(value) in (tuple, list):
-        return type(value)([map_operands(part, kind, convert) for part in value])
+        return type(value)([map_nested(part, kind, convert) for part in value])
     if type(value) is dict:
-        return {key: map_operands(part, kind, convert) for key, part in value.items()}
+        return {key: map_nested(part, kind, convert) for key, part in value.items()}
     return convert(value) if isinstance(value, kind) else value
 
 

@@ -58,6 +58,11 @@ class Comparison:
     around: tuple[Call, ...] = ()
     is_by_hand: bool = False
 
+    @property
+    def signature(self) -> tuple[object, ...]:
+        """The same for the same comparison in another batch."""
+        return self.name, self.preds.signature, self.target.signature, self.preds.shape.numel() == 0
+
 
 _LOSSES = {
     **dict.fromkeys(("cross_entropy", "nll_loss", "multi_margin_loss"), Compares.CLASSES),

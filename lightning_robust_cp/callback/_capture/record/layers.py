@@ -12,15 +12,12 @@ from torch import nn
 from lightning_robust_cp._private_names import Convolution
 from lightning_robust_cp.predictor._fingerprint import plain_name
 from ..errors import CaptureError
-from .functions import Args, Kwargs
 from .graph import Call
 
 ROOT = "forward"  # the name of the LightningModule itself
 HEAD_TYPES = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 # These leave their fused kernels, and give other values, under a `TorchFunctionMode`.
 FAST_PATH_TYPES = (nn.MultiheadAttention, nn.TransformerEncoderLayer, nn.TransformerEncoder)
-
-Method = Callable[..., Any]
 
 
 def named_layers(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
@@ -74,8 +71,8 @@ class Shadow(NamedTuple):
     value: object
 
 
-def wrapping(owner: nn.Module, name: str, handle: Callable[[Method, Args, Kwargs], Any], method: Any = None) -> Shadow:
-    """A shadow that hands each call of the method, or of its replacement `method`, to `handle`."""
+def wrapping(owner: nn.Module, name: str, handle: Callable[..., object], method: Any = None) -> Shadow:
+    """A shadow that hands the method, or its replacement `method`, to `handle`, with the arguments of each call."""
     method = method or getattr(owner, name)
 
     @wraps(getattr(type(owner), name))

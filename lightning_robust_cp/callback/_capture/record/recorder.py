@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from lightning_robust_cp._private_names import has_loaded_compiler, innermost_function_mode, without_torch_function
-from .deriving import apply, result_node
 from .functions import DECIDING, ESCAPING, LINKS, PRODUCTS, Args, Kwargs, TorchFunction, describe_function
-from .graph import Node, map_operands
+from .graph import Node, map_nested
 from .known import Authority, Comparison, comparison_by_loss, comparison_in_frame, known_frame
 from .layers import ROOT
+from .lineage import apply, result_node
 from .recording import Recording, until_read
 
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
@@ -38,7 +38,7 @@ def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: K
         tensors[node] = tensor
         return node
 
-    arguments = map_operands((tuple(args), {key: kwargs[key] for key in kwargs if key != "out"}), Tensor, node_of)
+    arguments = map_nested((tuple(args), {key: kwargs[key] for key in kwargs if key != "out"}), Tensor, node_of)
     name = describe_function(func).name
     meets = _is_meeting(list(tensors))
     for node, tensor in tensors.items():
@@ -55,7 +55,7 @@ def _add_bare_layer(recording: Recording, product: Node, given: object, results:
     """Weights that are applied without a module: a tied or cosine head, or a teacher kept outside the model."""
     call = recording.begin(recording.open[-1].name if recording.open else ROOT, None, product=product)
     tensors: list[Tensor] = []
-    map_operands(given, Tensor, tensors.append)
+    map_nested(given, Tensor, tensors.append)
     features = [tensor for tensor, node in zip(tensors, product.operands, strict=False) if not node.is_weight]
     kind = call.name, *(node.shape for node in product.operands if node.is_weight)
     recording.read_inputs(call, features[:1], kind)
@@ -97,6 +97,8 @@ def _add_write(recording: Recording, func: TorchFunction, arguments: tuple[Args,
 
 
 class Recorder(TorchFunctionMode):
+    """Sees each call of a torch function, from when it is made until it is closed."""
+
     def __init__(self, recording: Recording) -> None:
         super().__init__()
         self.recording = recording
@@ -106,6 +108,8 @@ class Recorder(TorchFunctionMode):
         self._frame: FrameType | None = None  # of the last likelihood or functional metric
         self._comparison: Comparison | None = None  # the one that it makes
         self._escaped = 0  # the history of the values that went on as Python's numbers
+        self.force_eager()
+        self.__enter__()
 
     def note(self, work: Callable[..., Any], *args: object, **kwargs: object) -> Any:
         """Do some bookkeeping, which is not itself recorded, and whose errors do not reach the step."""
@@ -132,10 +136,6 @@ class Recorder(TorchFunctionMode):
     def force_eager(self) -> None:
         if has_loaded_compiler():
             self.eager_stance.enter_context(torch.compiler.set_stance("force_eager"))
-
-    def open(self) -> None:
-        self.force_eager()
-        self.__enter__()
 
     def close(self) -> None:
         self.eager_stance.close()

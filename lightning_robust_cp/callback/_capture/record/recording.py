@@ -9,7 +9,7 @@ from lightning_robust_cp._private_names import without_torch_function
 from ..containers import Keys, tensors_in
 from .graph import Call, Node
 from .known import Compares, Comparison
-from .layers import HEAD_TYPES, is_layer
+from .layers import HEAD_TYPES
 from .lineage import Lineage
 
 
@@ -88,7 +88,7 @@ class Recording:
             call.node = call.node or node
 
     def end(self, call: Call, outputs: dict[Keys, Tensor], *, for_good: bool) -> None:
-        if is_layer(call.module):
+        if call.is_layer:
             self.start_trails(call, outputs.values())
         for keys, tensor in outputs.items():
             node = self.lineage.node_of(tensor)

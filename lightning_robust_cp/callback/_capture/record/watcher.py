@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable
 from functools import partial
 from types import MethodType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from torch import nn
@@ -16,17 +16,7 @@ from .focus import Focus, narrow_focus
 from .functions import Args, Kwargs
 from .graph import Call
 from .known import Compares, compares_of_class, comparison_by_module
-from .layers import (
-    HEAD_TYPES,
-    Method,
-    Shadow,
-    has_parameters,
-    is_builtin_layer,
-    is_layer,
-    named_layers,
-    swap_in,
-    wrapping,
-)
+from .layers import HEAD_TYPES, Shadow, has_parameters, is_builtin_layer, is_layer, named_layers, swap_in, wrapping
 from .recorder import Recorder
 from .recording import Recording
 
@@ -38,6 +28,8 @@ class _Watched(NamedTuple):
 
     name: str
     module: nn.Module
+    is_layer: bool
+    is_builtin: bool
     is_tapped: bool  # the user has named its output
     is_read: bool
     is_compiled: bool
@@ -47,13 +39,14 @@ class _Watched(NamedTuple):
 
 def _begin(recording: Recording, watched: _Watched, args: Args, kwargs: Kwargs) -> Call:
     module = watched.module
-    call = recording.begin(watched.name, module, is_read=watched.is_read, modes=private.count_function_modes())
+    call = recording.begin(watched.name, module, is_layer=watched.is_layer, is_read=watched.is_read)
+    call.modes = private.count_function_modes()
     call.is_compiled = watched.is_compiled or (watched.is_compiled_if_outermost and not call.around)
     if call.is_compiled:
         call.arguments = {keys: recording.lineage.node_of(tensor) for keys, tensor in tensors_in((args, kwargs))}
     if isinstance(module, HEAD_TYPES) or watched.is_tapped:
         call.is_in_subgraph = any(outer.is_compiled for outer in call.around) and private.is_in_subgraph()
-    if is_layer(module):
+    if watched.is_layer:
         recording.read_inputs(call, [tensor for _, tensor in tensors_in([*args, *kwargs.values()])], module)
     elif isinstance(module, private.Loss) and not type(module).__module__.startswith("torch.nn"):
         recording.add_comparison(comparison_by_module(module, args, kwargs))
@@ -66,14 +59,14 @@ class _Handlers:
     recorder: Recorder
     is_in_gap = False
 
-    def unrecorded(self, method: Method, args: Args, kwargs: Kwargs) -> object:
+    def unrecorded(self, method: Any, args: Args, kwargs: Kwargs) -> object:
         self.recorder.pause()
         try:
             return method(*args, **kwargs)
         finally:
             self.recorder.resume()
 
-    def metric(self, metric: Metric, is_known: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
+    def metric(self, metric: Metric, is_known: bool, method: Any, args: Args, kwargs: Kwargs) -> object:
         if not self.recorder.pauses:
             self.recorder.note(self.recorder.recording.add_comparison, comparison_by_module(metric, args, kwargs))
         return self.unrecorded(method, args, kwargs) if is_known else method(*args, **kwargs)
@@ -86,7 +79,7 @@ class _Handlers:
             if not is_expected:
                 self.recorder.recording.error = RuntimeError("the model ran other layers than in the first batch")
 
-    def gap(self, watched: _Watched, opens: bool, closes: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
+    def gap(self, watched: _Watched, opens: bool, closes: bool, method: Any, args: Args, kwargs: Kwargs) -> object:
         recorder = self.recorder
         if opens and recorder.pauses:
             return method(*args, **kwargs)
@@ -101,7 +94,7 @@ class _Handlers:
             recorder.note(recorder.recording.start_trails, call, [tensor for _, tensor in tensors_in(output)])
         return output
 
-    def _sealed(self, seal: Seal, method: Method, args: Args, kwargs: Kwargs) -> object:
+    def _sealed(self, seal: Seal, method: Any, args: Args, kwargs: Kwargs) -> object:
         self.recorder.eager_stance.close()
         try:
             output = self.unrecorded(method, args, kwargs)
@@ -113,7 +106,7 @@ class _Handlers:
             self.recorder.recording.error = error
         return output
 
-    def module(self, watched: _Watched, method: Method, args: Args, kwargs: Kwargs) -> object:
+    def module(self, watched: _Watched, method: Any, args: Args, kwargs: Kwargs) -> object:
         recorder = self.recorder
         recording = recorder.recording
         self.close_gap()
@@ -126,7 +119,7 @@ class _Handlers:
         try:
             if watched.seal is not None:
                 output = self._sealed(watched.seal, method, args, kwargs)
-            elif is_builtin_layer(watched.module):
+            elif watched.is_builtin:
                 output = self.unrecorded(method, args, kwargs)
             else:
                 output = method(*args, **kwargs)
@@ -167,8 +160,8 @@ def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: _
             shadows += [] if method is None else [Shadow(module, entry, method)]
             continue
         is_network = compiler is not None and has_parameters(module) and not is_layer(module)
-        seal = focus.seals.get(module)
-        watched = _Watched(name, module, module in tapped, module in focus.read, is_compiled, is_network, seal)
+        facts = is_layer(module), is_builtin_layer(module), module in tapped, module in focus.read
+        watched = _Watched(name, module, *facts, is_compiled, is_network, focus.seals.get(module))
         handle = partial(handlers.gap, watched, opens, closes) if opens or closes else partial(handlers.module, watched)
         shadows.append(wrapping(module, entry, handle, method))
     return shadows
@@ -183,7 +176,6 @@ class Watcher:
         self._tapped: set[nn.Module] = set()
         self._handlers = _Handlers()
         self._shadows: dict[bool, list[Shadow]] = {}  # by whether they are narrow
-        self._only_shapes: list[object] | None = None  # of the batches that the focus suits, unless it suits all
         self._replaced: list[Shadow] | None = None
 
     @classmethod
@@ -200,13 +192,12 @@ class Watcher:
             _UNSTARTED.clear()
         recording = Recording(batch)
         shapes = [entry.shape for entry in recording.entries]
-        is_narrow = self.focus is not None and self._only_shapes in (None, shapes)
+        is_narrow = self.focus is not None and self.focus.only_shapes in (None, shapes)
         if is_narrow not in self._shadows:
             focus = self.focus if self.focus is not None and is_narrow else Focus()
             self._shadows[is_narrow] = _shadows(self._model, self._tapped, focus, self._handlers)
         self._replaced = swap_in(self._shadows[is_narrow])
         self._handlers.recorder = Recorder(recording)
-        self._handlers.recorder.open()
         return recording
 
     def stop(self) -> None:
@@ -221,8 +212,5 @@ class Watcher:
 
     def narrow(self, recording: Recording) -> Focus:
         """From now on, record no more than this batch has shown to matter."""
-        if self.focus is None:
-            self.focus = narrow_focus(recording, self._tapped)
-            if not all(seal.suits_any_shape for seal in self.focus.seals.values()):
-                self._only_shapes = [entry.shape for entry in recording.entries]
+        self.focus = self.focus or narrow_focus(recording, self._tapped)
         return self.focus

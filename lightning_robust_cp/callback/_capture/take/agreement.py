@@ -5,8 +5,8 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..errors import advise, ask
-from ..follow import Scale
-from ..plan import Plan
+from ..follow.scale import Scale
+from ..plan.step import Plan
 from ..reading import Reading
 
 
@@ -55,11 +55,7 @@ def to_calibration_scale(preds: Tensor, target: Tensor, plan: Plan, calibration:
 
 
 def check_agreement(plan: Plan, calibration: Reading) -> str | None:
-    """A warning if the loader is read differently from the calibration.
-
-    Raises:
-        CaptureError: If the calibration's predictions were returned by the step, and cannot be found here.
-    """
+    """A warning if the loader is read differently from the calibration. Asks for predictions that only that had."""
     reading = plan.reading
     conversion = _conversion(reading, calibration)
     if calibration.source == "step" and reading.source != "step":

@@ -2,16 +2,15 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from lightning_robust_cp._math.indexed_rows import Matrix
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.cells import CellTask
 from ..containers import Keys
-from ..plan import Plan, Step
+from ..plan.step import Plan, Step
 from ..reading import Reading
-from ..record import Node
+from ..record.graph import Node
 from .agreement import to_calibration_scale
 from .embeddings import Embeddings
 from .examples import Examples, assemble, counted_rows, joined
@@ -71,16 +70,15 @@ def take_batch(
     else:
         counted = joined([counted_rows(step, selection) for selection in selections])
     first = selections[0]
-    is_alone = len(selections) == 1
     places = joined([selection.examples for selection in selections])
     rows = CapturedBatch(
-        preds=first.preds if is_alone else torch.cat([selection.preds for selection in selections]),
-        target=first.target if is_alone else torch.cat([selection.target for selection in selections]),
+        preds=joined([selection.preds for selection in selections]),
+        target=joined([selection.target for selection in selections]),
         embeddings=embeddings.read(step, selections),
         per_row=examples.per_row(step.batch, selections),
         counted=counted,
         class_dim=first.class_dim,
-        example_count=first.example_count if is_alone or places is not None else None,
+        example_count=first.example_count if len(selections) == 1 or places is not None else None,
         examples=places,
         target_keys=[entry.keys for entry in first.pair.comparison.target.entries if entry.keys is not None],
     )

@@ -9,14 +9,15 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from lightning_robust_cp._math.indexed_rows import Matrix, dense, rows_at
+from lightning_robust_cp._math.indexed_rows import Matrix, rows_at
 from lightning_robust_cp._tasks.shapes import is_flat, lay_out_embeddings
 from lightning_robust_cp.callback._notices import Notices
 from ..containers import BatchKey, named_entry
 from ..errors import EMBEDDINGS_LINE, ask
-from ..plan import Step, usual_keys
+from ..plan.output import usual_keys
+from ..plan.step import Step
 from ..reading import EmbeddingSource
-from ..record import Recording
+from ..record.recording import Recording
 from .examples import joined
 from .selection import Frame, Selection
 
@@ -80,12 +81,6 @@ def predictions_as_covariates(preds: Tensor) -> Tensor:
     return torch.where(is_ruled_out, lowest, covariates).nan_to_num(torch.nan, 0, 0)
 
 
-def _joined_matrix(parts: list[Matrix | None]) -> Matrix | None:
-    if len(parts) == 1:
-        return parts[0]
-    return joined([None if part is None else dense(part) for part in parts])
-
-
 @dataclass
 class Embeddings:
     """Those of one loader's batches. Once a batch has none, the whole loader goes without."""
@@ -132,8 +127,8 @@ class Embeddings:
         else:
             head = selections[0].head
             self.source, self.description = "layer", f"the input of '{head and head.name}'"
-            return _joined_matrix([_head_input(selection) for selection in selections])
-        embeddings = _joined_matrix([_given(values, selection, self.source == "layer") for selection in selections])
+            return joined([_head_input(selection) for selection in selections])
+        embeddings = joined([_given(values, selection, self.source == "layer") for selection in selections])
         if embeddings is None or self._width not in (None, embeddings.shape[1]):
             cause = f"got embeddings {tuple(values.shape)} from {self.description}. It needs a vector"
             raise ask(f"{cause} for each prediction or example, of one width in all batches", line=EMBEDDINGS_LINE)

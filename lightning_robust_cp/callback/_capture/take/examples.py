@@ -2,31 +2,31 @@
 
 import math
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_robust_cp._checks import as_tensor
+from lightning_robust_cp._math.indexed_rows import dense
 from lightning_robust_cp._math.numerics import to_exact
 from lightning_robust_cp._tasks.base import Ignored, Task
 from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, BY_IDS, group_numbers
 from lightning_robust_cp._tasks.strata import StratumNames, stratum_numbers
-from ..compare import Pair
+from ..compare.pair import Pair
 from ..containers import BatchKey, entry, named_entry, nested_entry
 from ..errors import MASK_LINE, CaptureError, ask
-from ..follow import numbered_rows
-from ..plan import Step
+from ..follow.rows import numbered_rows
+from ..plan.step import Step
 from .selection import Frame, Selection
 
 
-def joined(parts: list[Tensor | None]) -> Tensor | None:
-    """The parts in one tensor, or None if any is missing."""
-    present = [part for part in parts if part is not None]
-    if len(present) < len(parts):
+def joined(parts: list[Any]) -> Any:
+    """The tensors or matrices as one, or None if any is missing."""
+    if any(part is None for part in parts):
         return None
-    return present[0] if len(present) == 1 else torch.cat(present)
+    return parts[0] if len(parts) == 1 else torch.cat([dense(part) for part in parts])
 
 
 def value_per_row(values: Tensor, selection: Selection) -> Tensor | None:

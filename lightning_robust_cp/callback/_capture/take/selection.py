@@ -3,20 +3,24 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import is_flat
-from ..compare import Layout, Pair, head_instead, targets_of
-from ..errors import ask
-from ..follow import numbered, numbered_rows
-from ..plan import Plan, Step, arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
-from ..record import Authority, Call, Compares, Comparison, Effect, Node, ancestry, column_dim, has_effect, path_between
-
-Found = TypeVar("Found")
+from ..compare.layout import Layout
+from ..compare.misleading import head_instead
+from ..compare.pair import Pair, targets_of
+from ..errors import required
+from ..follow.rows import numbered, numbered_rows
+from ..plan.output import arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
+from ..plan.step import Plan, Step
+from ..record.functions import Effect
+from ..record.graph import Call, Node, ancestry, has_effect, path_between
+from ..record.known import Authority, Compares, Comparison
+from ..record.layers import column_dim
 
 
 class Frame(NamedTuple):
@@ -61,12 +65,6 @@ class Selection:
             yield Frame((self.example_count,), taken=rows // (count // self.example_count))
 
 
-def _required(found: Found | None) -> Found:
-    if found is None:
-        raise ask("could follow the rows and their targets in one batch, but not in a later one")
-    return found
-
-
 def all_rows(step: Step, output: Node, target: Node, task: Task | None, class_dim: int | None) -> Selection:
     """Where no comparison is known, the output and the target make a pair as they are."""
     rows = rows_of(output, target, task, class_dim)
@@ -84,8 +82,8 @@ def _from_output(output: Node, pair: Pair, plan: Plan) -> tuple[Tensor, Frame]:
     arranged, class_dim = arrange(output.value, pair.columns, plan.class_dim)
     preds, taken = arranged.flatten(0, -2), None
     if not plan.takes_all_rows or len(preds) != pair.count:
-        base = _required(shared_base(output, pair.scores))
-        taken = _required(pair.follow(base, stand_in_for(base, output, pair.columns, plan.class_dim), trusting=True))
+        base = required(shared_base(output, pair.scores))
+        taken = required(pair.follow(base, stand_in_for(base, output, pair.columns, plan.class_dim), trusting=True))
         preds = preds.index_select(0, taken.to(output.device))
     return preds, Frame(arranged.shape[:-1], class_dim, taken, is_flat(output.value))
 
@@ -112,7 +110,7 @@ def _examples_of(pair: Pair) -> tuple[int | None, Tensor | None]:
 def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
     target, counted = targets_of(pair)
     if plan.uses_unchanged_target:
-        target = _required(pair.follow_target(_required(pair.entry).value))
+        target = required(pair.follow_target(required(pair.entry).value))
     frame: Frame | None
     source = step.output(plan.tap) if plan.uses_output else pair.scores
     if plan.uses_output:
@@ -136,7 +134,7 @@ def select(step: Step, plan: Plan) -> list[Selection]:
         found = [(step.comparisons[place], layout) for place, layout in plan.comparisons]
         pairs = [Pair(head_instead(one) if plan.has_margin else one, layout) for one, layout in found]
         return [_compared_rows(step, pair, plan) for pair in pairs]
-    target = _required(step.target(plan.target_key))
+    target = required(step.target(plan.target_key))
     selection = all_rows(step, step.output(plan.tap), target, plan.task, plan.class_dim)
     plan.class_dim = selection.class_dim or plan.class_dim
     if plan.ignore_index is not None:
