@@ -139,7 +139,7 @@ class Lineage:
         # Nodes refer to each other. Left to the garbage collector, they would keep tensors alive, and cost time.
         for node in self._kept:
             node.kept = None
-            node.layers = node.entries = frozenset()
+            node.layers, node.entries = frozenset(), frozenset()
             node.users = node.memory = []
 
     def _locate(self, tensor: Tensor) -> tuple[_Memory, object]:
