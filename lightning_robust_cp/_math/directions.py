@@ -70,11 +70,13 @@ def project(embeddings: Tensor, vectors: Tensor, out: Tensor | None = None, cent
     # Blocks that stay in a CPU's cache are quicker. Their size is a power of two, as that of a product's tiles is.
     entries = 2**21 if embeddings.is_cpu else 2**24
     block_rows = 2 ** (max(entries // embeddings.shape[1], _FEWEST_BLOCK_ROWS).bit_length() - 1)
+    is_ready = centre is None and embeddings.dtype == dtype
+    buffer = out.new_empty(0 if is_ready else min(block_rows, len(embeddings)), embeddings.shape[1])
     with no_autocast(embeddings.device):
         for rows, projections in zip(embeddings.split(block_rows), out.split(block_rows, dim=1), strict=True):
-            block = rows.to(dtype)
+            block = rows if is_ready else buffer[: len(rows)].copy_(rows)
             if centre is not None:
-                block = block - centre.to(dtype)
+                block.sub_(centre.to(dtype))
             torch.mm(vectors, block.T, out=projections)
     return out
 

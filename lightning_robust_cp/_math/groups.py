@@ -67,12 +67,10 @@ def draw_by_mass(masses: Tensor, groups: Tensor, seed: int, draws_each: int | No
 
 
 def lowest_of_each(groups: Tensor, priority: Tensor) -> Tensor:
-    """A mask of the row of each group whose `priority` is lowest."""
-    by_priority = priority.argsort()
-    in_order, order = groups[by_priority].sort(stable=True)
-    is_first = torch.ones_like(groups, dtype=torch.bool)
-    is_first[1:] = in_order[1:] != in_order[:-1]
-    return torch.zeros_like(is_first).scatter_(0, by_priority[order], is_first)
+    """A mask of the row of each group whose `priority` is lowest. Groups are numbers from 0, and priorities differ."""
+    lowest = priority.new_empty(int(groups.max()) + 1 if len(groups) else 0)
+    lowest.scatter_reduce_(0, groups, priority, "amin", include_self=False)
+    return priority == lowest[groups]
 
 
 def first_halves_of(
@@ -80,9 +78,8 @@ def first_halves_of(
 ) -> Tensor:
     """For each seed, a mask of half of n rows, or of the rows of half of the `count` groups, numbered from 0."""
     if groups is None:
-        return first_halves(torch.arange(n, device=device), seeds)
-    count = int(groups.max()) + 1 if count is None else count
-    return first_halves(torch.arange(count, device=device), seeds)[:, groups.to(device)]
+        return first_halves(n, seeds, torch.arange(n, device=device))
+    return first_halves(int(groups.max()) + 1 if count is None else count, seeds, groups.to(device))
 
 
 def first_half_of(n: int, groups: Tensor | None, seed: int, device: torch.device) -> Tensor:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_robust_cp._math.tracing import is_traced
+
 
 @dataclass(frozen=True, eq=False)
 class IndexedRows:
@@ -46,6 +48,11 @@ class IndexedRows:
 Matrix = Tensor | IndexedRows
 
 
+def row_numbers(count: int, device: torch.device) -> Tensor:
+    """An index of all rows, in half the usual memory where that will do."""
+    return torch.arange(count, device=device, dtype=torch.int32 if not is_traced() and count < 2**31 else torch.int64)
+
+
 def rows_at(matrix: Matrix, index: Tensor) -> IndexedRows:
     index = index.to(matrix.device)
     if isinstance(matrix, IndexedRows):
@@ -60,7 +67,7 @@ def dense(matrix: Matrix) -> Tensor:
 def distinct_rows(matrix: Matrix) -> Tensor:
     """Each row of the matrix that is in use, at least once."""
     if isinstance(matrix, IndexedRows):
-        return IndexedRows(matrix.source, matrix.index.unique())[:]
+        return IndexedRows(matrix.source, matrix.index.bincount().nonzero()[:, 0])[:]
     return matrix
 
 

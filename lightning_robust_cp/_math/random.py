@@ -16,6 +16,7 @@ from lightning_robust_cp._math.tracing import is_traced, stable_sort
 
 _MULTIPLIER = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1))  # a shift and a factor
+_MOST_AT_ONCE = 2**18
 
 
 class Stream(IntEnum):
@@ -45,6 +46,10 @@ def _signed(value: int) -> int:
 
 def _mix_(bits: Tensor) -> Tensor:
     """The SplitMix64 output function of a counter, in place and in wrapping int64 arithmetic."""
+    if not is_traced() and bits.is_cpu and bits.numel() > _MOST_AT_ONCE and bits.is_contiguous():
+        for part in bits.view(-1).split(_MOST_AT_ONCE):  # each stays in the cache
+            _mix_(part)
+        return bits
     bits *= _signed(_MULTIPLIER)
     for shift, factor in _ROUNDS:
         bits ^= (bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)
@@ -69,7 +74,7 @@ def uniform(index: Tensor, seed: int, stream: Stream) -> Tensor:
     """A draw from the open interval (0, 1) for each index."""
     dtype = exact_dtype(index.device)
     levels = 2**52 if dtype == torch.float64 else 2**23
-    return ((hashed(index, seed, stream) & (levels - 1)).to(dtype) + 0.5) / levels
+    return hashed(index, seed, stream).bitwise_and_(levels - 1).to(dtype).add_(0.5).div_(levels)
 
 
 def normal_rows(rows: slice, width: int, seed: int, stream: Stream, device: torch.device) -> Tensor:
@@ -81,19 +86,24 @@ def normal_rows(rows: slice, width: int, seed: int, stream: Stream, device: torc
     return draws
 
 
-def first_halves(index: Tensor, seeds: Sequence[int]) -> Tensor:
-    """For each seed, a mask of `len(index) // 2` rows, chosen by the seed and the rows' indices alone."""
-    offsets = index.new_tensor([_offset(seed, Stream.SPLIT) for seed in seeds])
-    halves = index.new_empty(len(seeds), len(index), dtype=torch.bool)
-    middle = len(index) // 2
-    for part in chunks(len(seeds), len(index), 2**20):
-        keys = _mix_(index + offsets[part, None])
-        halves[part] = keys < sort_rows_(keys.clone())[:, middle : middle + 1]
-    return halves
-
-
 def first_half(index: Tensor, seed: int) -> Tensor:
-    return first_halves(index, [seed])[0]
+    """A mask of `len(index) // 2` rows, chosen by the seed and the rows' indices alone."""
+    keys = hashed(index, seed, Stream.SPLIT)
+    middle = len(index) // 2
+    return keys < keys.sort().values[middle : middle + 1]
+
+
+def first_halves(count: int, seeds: Sequence[int], asked: Tensor) -> Tensor:
+    """For each seed, whether each index that is `asked` for is in the `first_half` of all those below `count`."""
+    offsets = torch.tensor([_offset(seed, Stream.SPLIT) for seed in seeds], device=asked.device)[:, None]
+
+    def medians(offsets: Tensor) -> Tensor:
+        """In place, since there may be an index for each pixel."""
+        keys = torch.arange(len(offsets) * count, device=asked.device).view(len(offsets), count).remainder_(count)
+        return sort_rows_(_mix_(keys.add_(offsets)))[:, count // 2 : count // 2 + 1].clone()
+
+    parts = chunks(len(seeds), max(count, len(asked)), 2**20)
+    return torch.cat([_mix_(asked + offsets[part]) < medians(offsets[part]) for part in parts])
 
 
 def _bits_by_arithmetic(values: Tensor) -> Tensor:

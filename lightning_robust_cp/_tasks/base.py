@@ -138,6 +138,12 @@ class Task(ABC):
         self, preds: TensorLike, target: TensorLike, embeddings: TensorLike | None, class_dim: int | None
     ) -> LabelledOutputs:
         """One row for each prediction. It looks at shapes alone."""
+        outputs = self._with_columns_last(preds, target, embeddings, class_dim)
+        return outputs._replace(preds=outputs.preds.flatten(0, -2))
+
+    def _with_columns_last(
+        self, preds: TensorLike, target: TensorLike, embeddings: TensorLike | None, class_dim: int | None
+    ) -> LabelledOutputs:
         # `squeeze()` leaves no dimension of a last batch with one example.
         outputs = torch.atleast_1d(as_tensor("preds", preds))
         targets = torch.atleast_1d(as_tensor("target", target))
@@ -159,7 +165,7 @@ class Task(ABC):
         if embeddings is not None:
             matrix = embedding_rows(embeddings, lead, aligned.class_dim, outputs.device)
         return LabelledOutputs(
-            preds=aligned.preds.flatten(0, -2),
+            preds=aligned.preds,
             target=aligned.target.reshape(-1),
             embeddings=matrix,
             class_dim=aligned.class_dim,
@@ -173,8 +179,9 @@ class Task(ABC):
         index = self.is_labelled(outputs, ignored).nonzero()[:, 0]
         if len(index) == len(outputs.target):
             return outputs, index
-        positions = index if outputs.examples is None else outputs.examples[index]
-        return outputs.take(index)._replace(positions=positions, given=outputs.lead[0]), index
+        taken = outputs.take(index)
+        positions = index if taken.examples is None else taken.examples
+        return taken._replace(positions=positions, given=outputs.lead[0]), index
 
     # Scores
 
@@ -277,6 +284,8 @@ class Scorer(ABC):
 
     def noise(self, index: Tensor, stream: Stream) -> Tensor:
         """A uniform draw (n, 1) for the rows at `index`, for randomised scores."""
+        if not getattr(self.score, "randomized", True) and not is_traced():
+            return index.new_ones(1, 1, dtype=exact_dtype(index.device)).expand(len(index), 1)
         return uniform(index, self.seed, stream)[:, None]
 
     def noise_from_content(self, preds: Tensor) -> Tensor:

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_robust_cp._checks import TensorLike
 from lightning_robust_cp._distributed import Processes
+from lightning_robust_cp._math.indexed_rows import IndexedRows, row_numbers
 from lightning_robust_cp._math.numerics import chunks, in_chunks, map_chunks, places_of_largest
 from lightning_robust_cp._math.tracing import is_traced
 from lightning_robust_cp._tasks import condensed, likeliest, softmax
@@ -37,7 +39,9 @@ from lightning_robust_cp._tasks.shapes import (
 from lightning_robust_cp.scores import APS, LAC, NLL, RAPS, SAPS
 from lightning_robust_cp.scores._registry import Score
 
+MOST_COPIED_ENTRIES = 2**24
 _MOST_WRITTEN_LABELS = 10
+_QUICK_CHUNK = 2**21  # of entries, for work that needs no float64 copy of them
 
 
 def labels_of_one_hot(target: Tensor, dim: int) -> Tensor:
@@ -60,7 +64,7 @@ def looks_like_probabilities(preds: Tensor, tolerance: float = 0.03) -> bool:
         return part.shape[1] == 1 or bool((part.float().sum(dim=1) - 1).abs().max() < tolerance)
 
     # Logits fail on their first rows, which spares a pass over all.
-    return holds(preds[:8]) and holds(preds)
+    return holds(preds[:8]) and all(holds(preds[part]) for part in in_chunks(preds, _QUICK_CHUNK))
 
 
 def _check_labels(target: Tensor, num_classes: int) -> None:
@@ -96,6 +100,17 @@ class Classification(Task):
         dim = only_dim([1, -1], preds, class_dim)
         return None if dim is None else Aligned(preds.movedim(dim, -1), labels_of_one_hot(target, dim), dim)
 
+    def read_in_place(
+        self, preds: TensorLike, target: TensorLike, embeddings: TensorLike | None, class_dim: int | None
+    ) -> LabelledOutputs:
+        """As `read`, but the scores of very many pixels or tokens are never copied as a whole."""
+        outputs = self._with_columns_last(preds, target, embeddings, class_dim)
+        arranged = outputs.preds
+        if arranged.ndim == 2 or arranged.shape[-1] == 1 or arranged.numel() <= MOST_COPIED_ENTRIES:
+            return outputs._replace(preds=arranged.flatten(0, -2))
+        rows: Any = IndexedRows(arranged, row_numbers(len(outputs.target), arranged.device))
+        return outputs._replace(preds=rows)
+
     def is_labelled(self, outputs: LabelledOutputs, ignored: Ignored) -> Tensor:
         counted = super().is_labelled(outputs, ignored)
         return counted if ignored.label is None else counted & (outputs.target != ignored.label)
@@ -110,7 +125,7 @@ class Classification(Task):
         return ClassScorer(score, columns, probabilities, seed)
 
     def are_probabilities(self, preds: Tensor, declared: bool | None, processes: Processes) -> bool:
-        if not preds.is_floating_point():
+        if not preds.dtype.is_floating_point:
             raise ValueError(f"`preds` must be logits or probabilities, got {preds.dtype}. Do not take the argmax.")
         if declared is not None:
             return declared
@@ -220,9 +235,9 @@ class ClassScorer(Scorer):
         _check_labels(target, self.num_classes)
 
     def check_preds(self, preds: Tensor, logits_inferred: bool, rows: UserRows) -> None:
-        if preds.numel() == 0:
+        if preds.shape.numel() == 0:
             return
-        top = preds.amax(dim=1)
+        top = map_chunks(lambda part: preds[part].amax(dim=1), preds, _QUICK_CHUNK)
         rows.refuse(top.isnan(), "NaN")
         if self.columns > 1:
             rows.refuse(top == -torch.inf, "-inf for every class")
@@ -233,7 +248,7 @@ class ClassScorer(Scorer):
             )
         # A few logits can come near probabilities by chance, and a few single logits can lie within [0, 1].
         are_enough = self.columns > 1 or len(preds) >= 32
-        tolerance = 0.03 if preds.numel() >= 8 else 1e-6
+        tolerance = 0.03 if preds.shape.numel() >= 8 else 1e-6
         if logits_inferred and are_enough and looks_like_probabilities(preds, tolerance):
             raise ValueError(
                 "`preds` look like probabilities, but the calibration uses logits. Pass the logits. "
@@ -261,7 +276,8 @@ class ClassScorer(Scorer):
         if self.columns == 1:
             logits = self._exact_logits(preds).gather(1, labels)
         else:
-            logits = self._exact_logits(preds.gather(1, labels))
+            picked = map_chunks(lambda part: preds[part].gather(1, labels[part]), preds, _QUICK_CHUNK)
+            logits = self._exact_logits(picked)
         return normaliser.log_probabilities_(logits), normaliser.difficulty
 
     @property
@@ -278,7 +294,7 @@ class ClassScorer(Scorer):
 
     def _likeliest(self, preds: Tensor, noise: Tensor) -> tuple[likeliest.Likeliest, Tensor]:
         """Also gives each row's difficulty (n, 1)."""
-        labels = map_chunks(lambda part: places_of_largest(preds[part], likeliest.COUNT), preds, 2**21)
+        labels = map_chunks(lambda part: places_of_largest(preds[part], likeliest.COUNT), preds, _QUICK_CHUNK)
         log_probs, difficulty = self._log_probabilities_of(preds, labels)
         return likeliest.Likeliest.of(self.score, labels, log_probs, noise), difficulty
 

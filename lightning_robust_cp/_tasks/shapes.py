@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from lightning_robust_cp._checks import BadOutputs, TensorLike, as_tensor
-from lightning_robust_cp._math.indexed_rows import IndexedRows, Matrix, dense, rows_at
+from lightning_robust_cp._math.indexed_rows import IndexedRows, Matrix, dense, row_numbers, rows_at
 from lightning_robust_cp._math.tracing import is_traced
 
 MOST_REPEATED_ENTRIES = 2**26
@@ -48,6 +48,7 @@ class UserRows(NamedTuple):
 class LabelledOutputs(NamedTuple):
     """`preds` (n, columns), `target` (n,) and `embeddings` (n, d).
 
+    In `calibrate`, very many class scores are `IndexedRows`, so `ClassScorer` takes `preds` some rows at a time.
     Where examples had many rows, `class_dim` is the dimension that held the columns and `lead` the shape of the rest,
     and `examples` (n,) numbers each row's example. `scale` (n,) is what a scorer divides each row's score by.
     `groups` (n,) are the user's. `cells` (n,) says which of its example's targets each row is, if those are a vector.
@@ -86,10 +87,8 @@ class LabelledOutputs(NamedTuple):
 
     def take(self, index: Tensor) -> "LabelledOutputs":
         per_row = {name: value[index] for name, value in self._asdict().items() if isinstance(value, Tensor)}
-        taken = self._replace(**per_row, lead=())  # type: ignore[arg-type]
-        if isinstance(self.embeddings, IndexedRows):
-            return taken._replace(embeddings=rows_at(self.embeddings, index))
-        return taken
+        indexed = {name: rows_at(value, index) for name, value in self._asdict().items() if type(value) is IndexedRows}
+        return self._replace(**per_row, **indexed, lead=())  # type: ignore[arg-type]
 
 
 class UnlabelledOutputs(NamedTuple):
@@ -216,7 +215,7 @@ def lay_out_embeddings(
     if matrix.shape[0] == lead[0] and 0 not in matrix.shape[1:]:
         if is_flat(matrix) and len(lead) == 1:
             return as_matrix(matrix)
-        rows = torch.arange(math.prod(lead), device=device)
+        rows = row_numbers(math.prod(lead), device)
         if len(lead) > 1 and matrix.ndim == len(lead) + 1:
             for dim in (class_dim or -1, 1, -1):
                 if _without(matrix.shape, dim) == lead:

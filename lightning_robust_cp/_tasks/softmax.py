@@ -43,8 +43,8 @@ def _sums_(terms: Tensor) -> tuple[Tensor, Tensor]:
 
 def _log_of_sum(total: Tensor, below_one: Tensor) -> Tensor:
     """It is exact near 0: the likeliest label's 1 never enters the sum, where it would absorb the others."""
-    further_ones = (total - below_one).round_() - 1
-    return log1p(below_one + further_ones)
+    further_ones = (total - below_one).round_().sub_(1)
+    return log1p(further_ones.add_(below_one))
 
 
 def log_softmax_(logits: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from lightning_robust_cp._distributed import RowShard
 from lightning_robust_cp._math.divergences import DivergenceLike
 from lightning_robust_cp._table_labels import check_tables_agree, column_labels
 from lightning_robust_cp._tasks import TaskName
+from lightning_robust_cp._tasks.classification import Classification
 from lightning_robust_cp._tasks.grouping import BY_EXAMPLE, BY_IDS, with_groups
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp._tasks.strata import with_strata_and_weights
@@ -38,7 +39,8 @@ def _read(
     weights: object = None,
 ) -> tuple[LabelledOutputs, RowShard]:
     task = options.reading_task
-    outputs = task.read(as_work_tensor("preds", preds), target, embeddings, options.class_dim)
+    read = task.read_in_place if isinstance(task, Classification) else task.read
+    outputs = read(as_work_tensor("preds", preds), target, embeddings, options.class_dim)
     outputs = with_strata_and_weights(with_groups(outputs, groups), strata, weights)
     outputs, _ = task.drop_unlabelled(outputs, options.ignored)
     return outputs, RowShard.of_one_process(len(outputs.target), outputs.target.device)

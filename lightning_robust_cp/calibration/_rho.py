@@ -67,9 +67,10 @@ def _sample(
         drawn = drawn.to(scores.device)
         scores = scores[drawn]
         rows = drawn if scored.rows is None else scored.rows[drawn]
-        is_own = torch.isin(rows, shard.places)
+        own_rows = torch.searchsorted(shard.places, rows)
+        is_own = torch.searchsorted(shard.places, rows, right=True) > own_rows
         if embeddings is not None:
-            embeddings = embeddings[torch.searchsorted(shard.places, rows[is_own])]
+            embeddings = embeddings[own_rows[is_own]]
         shard = RowShard(is_own.nonzero()[:, 0], len(rows), shard.processes)
     if shifted is not None and shifted.grouped.groups is not None:
         shifted_scores = shifted.scores[_drawn(shifted, label, options.seed)[0]]

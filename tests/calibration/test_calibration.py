@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from lightning_robust_cp import calibrate, evaluate, functional
-from lightning_robust_cp._tasks import shapes
+from lightning_robust_cp._tasks import likeliest, shapes
 from tests.helpers import assert_same_calibration, classification, heteroskedastic
 
 ESTIMATORS = ["regression", "classification", "sampling", "kernel", "covariates"]
@@ -240,3 +240,29 @@ def test_an_images_embedding_is_not_copied_for_each_of_very_many_pixels(rho, mon
     monkeypatch.undo()
     assert evaluation == evaluate(expected, *data)
     assert adapted.threshold == expected.adapt(data[0], embeddings).threshold
+
+
+@pytest.mark.filterwarnings("ignore:The target of")
+@pytest.mark.parametrize("class_dim", [1, -1])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ignore_index": 0},
+        {"score": "aps", "max_growth": 1.1, "ignore_index": 0},
+        {"score": "margin", "non_empty": True, "groups": "example"},
+        {"max_growth": 1.1, "probabilities": True},
+        {"max_growth": 1.1, "non_empty": True},
+        {"max_growth": 1.1, "per_class": True},
+    ],
+    ids=str,
+)
+def test_scores_that_are_too_many_to_copy_give_the_same_calibration(options, class_dim, monkeypatch):
+    logits = 2 * torch.randn(40, 5, 6, likeliest.FEWEST_CLASSES if options.get("score") == "aps" else 4)
+    target = torch.distributions.Categorical(logits=logits).sample()
+    preds = (logits.softmax(-1) if "probabilities" in options else logits).movedim(-1, class_dim).contiguous()
+    expected = calibrate(preds, target, torch.eye(40), **options)
+    monkeypatch.setattr("lightning_robust_cp._tasks.classification.MOST_COPIED_ENTRIES", 0)
+    assert_same_calibration(calibrate(preds, target, torch.eye(40), **options), expected, tolerance=0)
+    preds[3, 1, 1, 1] = torch.nan
+    with pytest.raises(ValueError, match="NaN in 1 of 40 rows, first in row 3"):
+        calibrate(preds, torch.ones_like(target), rho=0)

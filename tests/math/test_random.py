@@ -1,7 +1,8 @@
+import pytest
 import torch
 from scipy import stats
 
-from lightning_robust_cp._math.random import Stream, _mix_, first_half, normal_rows, uniform
+from lightning_robust_cp._math.random import Stream, _mix_, first_half, first_halves, normal_rows, uniform
 
 
 def test_the_mixer_is_splitmix64():
@@ -27,3 +28,10 @@ def test_the_split_follows_the_index_not_the_position():
     index = torch.arange(101)
     assert first_half(index, 0).sum() == 50
     assert torch.equal(first_half(index.flip(0), 0), first_half(index, 0).flip(0))
+
+
+@pytest.mark.parametrize("count", [1, 2, 101, 2**18 + 3])
+def test_the_halves_of_many_seeds_are_those_of_each(count):
+    asked = torch.randint(count, (50,))
+    expected = torch.stack([first_half(torch.arange(count), seed)[asked] for seed in range(5)])
+    assert torch.equal(first_halves(count, range(5), asked), expected)
