@@ -8,7 +8,7 @@ import torch
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from lightning_robust_cp.callback._notices import Notices
-from .compare.by_hand import written_by_hand
+from .compare.by_hand import all_comparisons
 from .compare.misleading import refuse_unsupported
 from .compare.pair import Pair
 from .containers import Returned
@@ -39,13 +39,13 @@ def _is_meant(plan: Plan) -> bool:
 def _for_predict(plan: Plan, step: Step) -> Reading:
     """The plan's reading, with what `trainer.predict` needs to make the same predictions."""
     reading = replace(plan.reading, is_rolled_out=step.recording.is_rolled_out(plan.reading.heads))
-    if len(plan.comparisons) > 1 or plan.has_margin or (reading.scale.is_unchanged and reading.score is None):
+    if len(plan.comparisons) > 1 or (reading.scale.is_unchanged and reading.score is None):
         return reading
     if plan.uses_output:
         return replace(reading, recipe=recipe_for(step.output(plan.tap), step.recording))
     place, layout = plan.comparisons[0]
     found = step.comparisons[place]
-    preds = Pair(found, layout).scores
+    preds = Pair(found, layout).rewound(plan.earlier).scores
     if reading.score == "normalized":
         columns = apply(torch.broadcast_tensors, preds, found.spread, number=1)
         preds = apply(torch.stack, [preds, columns], -1)
@@ -169,8 +169,7 @@ class LoaderCapture:
         returned = Returned.of(outputs)
         if recording.error is not None and (returned.preds is None or returned.target is None):
             raise ask(f"could not follow this step ({recording.error!r})") from recording.error
-        by_hand = written_by_hand(recording) if recording.meetings else []
-        step = Step(batch, recording, returned, recording.comparisons + by_hand, self.hints)
+        step = Step(batch, recording, returned, all_comparisons(recording), self.hints)
         self.has_seen_work |= recording.has_operations or bool(recording.calls)
         plan = self._plan_for(step)
         if plan is None:

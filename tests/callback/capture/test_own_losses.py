@@ -72,6 +72,7 @@ def soft_dice(logits, labels):
 
 
 OF_CLASSES = {
+    "focal by nll_loss": lambda z, y: F.nll_loss((1 - z.softmax(1)) ** 2 * z.log_softmax(1), y),
     "Categorical": lambda p, y: -D.Categorical(logits=p).log_prob(y).mean(),
     "Categorical of probabilities": lambda p, y: -D.Categorical(p.softmax(1)).log_prob(y).mean(),
     "OneHotCategorical": lambda p, y: -D.OneHotCategorical(logits=p).log_prob(one_hot(y)).mean(),
@@ -104,6 +105,11 @@ OF_TWO_CLASSES = {
 OF_VALUES = {
     "squared": lambda p, y: ((p - y) ** 2).mean(),
     "times itself": lambda p, y: (lambda error: (error * error).mean().sqrt())(y - p),
+    "written twice": lambda p, y: ((p - y) * (p - y)).mean(),
+    "variance": lambda p, y: (p - y).var(),
+    "a residual against 0": lambda p, y: F.smooth_l1_loss(p - y, torch.zeros_like(y)),
+    "a ratio against 1": lambda p, y: F.l1_loss(p / y, torch.ones_like(y)),
+    "pinball by a stack": lambda p, y: torch.stack([0.3 * (y - p), 0.7 * (p - y)]).amax(0).mean(),
     "norm": lambda p, y: torch.linalg.norm(p - y),
     "distance": torch.dist,
     "distance of each row": lambda p, y: F.pairwise_distance(p[:, None], y[:, None]).mean(),

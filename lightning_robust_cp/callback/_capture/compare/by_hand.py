@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from ..follow.rows import blanked_on_the_way, without_changes
-from ..record.functions import LINKS, ORDER_TESTS, Effect
+from ..record.functions import LINKS, ORDER_TESTS, Effect, names_in
 from ..record.graph import Node, ancestry, before_reshaping, map_nested, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.lineage import apply
 from ..record.recording import Recording
 
-_MAGNITUDES = ("abs", "absolute", "square", "pow", "norm", "linalg_norm", "linalg_vector_norm", "cosh", "hypot")
-_HINGES = ("max", "maximum", "min", "minimum", "fmax", "relu", "leaky_relu", "clamp", "softplus", "sign", *ORDER_TESTS)
+_MAGNITUDES = names_in("abs absolute square pow norm linalg_norm linalg_vector_norm cosh hypot var std")
+_HINGES = ORDER_TESTS | names_in("max maximum amax min minimum fmax relu leaky_relu clamp softplus sign heaviside")
 _FACTORS = ("mul", "div", "neg", "where", "masked_fill", "nan_to_num", "setitem")
 _CHANGING = (Effect.CHANGES, Effect.MIXES)
 _PRODUCTS = ("mul", "einsum", "dot", "matmul", "bmm", "xlogy", "special_xlogy")
@@ -35,6 +35,10 @@ def _found(name: str, compares: Compares, preds: Node, target: Node, meeting: No
     return Comparison(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
 
 
+def _is_loss_against_constant(node: Node) -> bool:
+    return node.made_by.endswith("_loss") and sum(bool(one.layers or one.entries) for one in node.inputs) == 1
+
+
 def _error(meeting: Node, model: Node, batch: Node, ordered: set[Hashable]) -> Comparison | None:
     """A difference or a ratio that goes on into `abs`, a square or a hinge. `ordered` met the batch in `<` or `>`."""
 
@@ -46,7 +50,10 @@ def _error(meeting: Node, model: Node, batch: Node, ordered: set[Hashable]) -> C
         starts = [user for user in meeting.users if user.made_by in ("sub", "rsub", "log") and len(user.inputs) == 1]
     errors = set(reachable(starts, carrying))
     users = [user for error in errors for user in error.users]
-    is_squared = any(user.made_by in _PRODUCTS and sum(node in errors for node in user.inputs) > 1 for user in users)
+    signatures = {error.signature for error in errors}  # the difference may be written twice
+    factors = [[node for node in user.inputs if node.signature in signatures] for user in users]
+    is_squared = any(user.made_by in _PRODUCTS and len(own) > 1 for user, own in zip(users, factors, strict=True))
+    is_squared |= any(map(_is_loss_against_constant, users + meeting.users))
     if any(user.made_by in _HINGES for user in users) or (users and _identity(model) in ordered):
         # Quantiles are each compared with a copy of the target.
         while batch.effect is Effect.MOVES and batch.inputs[0].shape.numel() < batch.shape.numel():
@@ -164,8 +171,19 @@ def _joined(pinballs: list[Comparison]) -> Comparison:
     return replace(pinballs[0], preds=apply(torch.stack, columns, -1), class_dim=-1)
 
 
-def written_by_hand(recording: Recording) -> list[Comparison]:
-    """All that may be one. It never waits for the device, so it suits every batch."""
+def _without_focal_factor(found: Comparison) -> Comparison:
+    """`nll_loss` only picks an entry of each row, and is often given a focal loss for each class."""
+    if found.name != "nll_loss" or before_reshaping(found.preds).made_by != "mul" or len(found.preds.layers) != 1:
+        return found
+    picked = _of_scores(found.preds, found.preds, found.target)
+    return found if picked is None else replace(found, preds=picked.preds, blanked=picked.blanked)
+
+
+def all_comparisons(recording: Recording) -> list[Comparison]:
+    """The known ones, and all that may be written by hand. It never waits for the device, so it suits every batch."""
+    known = list(map(_without_focal_factor, recording.comparisons))
+    if not recording.meetings:
+        return known
     last = {call.name for call in recording.calls if call.node is not None and not call.is_read}
     meetings = [node for node in recording.meetings if any(last.intersection(n.head_names) for n in node.operands)]
     ordered = {_identity(operand) for node in meetings if node.made_by in ORDER_TESTS for operand in node.inputs}
@@ -178,4 +196,4 @@ def written_by_hand(recording: Recording) -> list[Comparison]:
             pinballs.setdefault(_identity(found.target), []).append(found)
         elif found.compares is not Compares.LOGITS or not any(_is_complement(found.target, other) for other in binary):
             others.append(found)
-    return others + [_joined(parts) for parts in pinballs.values()]
+    return known + others + [_joined(parts) for parts in pinballs.values()]

@@ -115,6 +115,8 @@ def _of_binary(preds: Node, target: Node) -> Layout | None:
 
 def _of_values(found: Comparison) -> Layout | None:
     preds, target = found.preds, found.target
+    if preds.entries and not target.entries and len(target.value.unique()) == 1:  # a residual against 0, or a ratio
+        return None
     width, dim = head_columns(preds)
     if width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
         if (brier := _one_hot(target, dim, preds.shape)) is not None:

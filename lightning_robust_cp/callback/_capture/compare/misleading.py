@@ -1,15 +1,14 @@
-"""Comparisons that cannot be taken as they stand: kinds of model for which no set has a meaning, and margins."""
-
-from dataclasses import replace
+"""Comparisons that cannot be taken as they stand: kinds for which no set has a meaning, and leaks of the target."""
 
 import torch
 
 from ..errors import CaptureError, ask
 from ..record.functions import ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, descendants, reachable
+from ..record.graph import Node, ancestry, descendants, path_between, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
+from .pair import Pair, is_not_blanked
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
@@ -94,7 +93,7 @@ def _singles_out_class(node: Node, entry: Node) -> bool:
     return node.made_by in ("one_hot", "eq") and any(parent.shape.numel() < node.shape.numel() for parent in labels)
 
 
-def depends_on_target(logits: Node, entry: Node | None) -> bool:
+def has_margin(logits: Node, entry: Node | None) -> bool:
     """Whether they single out the true class, as ArcFace does, after the last layer or within one of the user's own."""
     behind = reachable([logits], lambda node: node.operands if node.inner is None else [node.inner])
     if entry is None or entry not in behind:
@@ -104,20 +103,39 @@ def depends_on_target(logits: Node, entry: Node | None) -> bool:
     return (is_binary_margin and not is_only_masked) or any(_singles_out_class(node, entry) for node in behind)
 
 
-def head_instead(found: Comparison) -> Comparison:
-    """The comparison with the head's own output in place of its logits."""
-    return replace(found, preds=next(iter(found.preds.layers)).node, link_input=None)
+def depends_on_target(preds: Node, pair: Pair) -> bool:
+    """Whether the pair's target went into `preds`, as when a regression is scaled by it. A mask is no leak."""
+    entry = pair.entry
+    if entry is None or pair.layout.has_classes:
+        return has_margin(preds, entry)
+    # A window, or a picture to which noise is added, is the model's input too, and so will be at hand.
+    if any(call.history & entry.history for call in preds.layers):
+        return False
+    path = path_between(entry, pair.comparison.target)
+    cut = next((node for node in path[::-1] if node.effect is Effect.SELECTS and not node.selectors), entry)
+    return cut in reachable([preds], lambda node: [parent for parent in node.inputs if parent.dtype != torch.bool])
 
 
-def without_margin(found: Comparison) -> Comparison:
-    """`head_instead`, if that output has their shape, is free of the target, and ranks the classes alike. Else asks."""
-    heads = [call.node for call in found.preds.layers if call.node is not None]
-    head = heads[0]
-    if len(heads) == 1 and head.inner is None and head.kept is not None and head.shape == found.preds.shape:
-        centred = [node.value.float() - node.value.float().mean(dim=-1, keepdim=True) for node in (head, found.preds)]
-        if (centred[0] * centred[1]).nansum() > 0:
-            return head_instead(found)
-    raise ask(
-        f"found that the predictions of `{found.name}` depend on the target, as with a margin, so they cannot be made "
-        "in deployment. It needs the logits without the margin"
-    )
+def _can_stand_in(node: Node, pair: Pair) -> bool:
+    """For classes it must be the head's output, and rank them alike."""
+    if not pair.layout.has_classes:
+        return pair.keeps_order_of(node) and not depends_on_target(node, pair)
+    if node.made_by or node.inner or node.shape != pair.comparison.preds.shape or len(pair.scores.layers) > 1:
+        return False
+    first, second = (one.value.float() - one.value.float().mean(dim=-1, keepdim=True) for one in (node, pair.scores))
+    return bool((first * second).nansum() > 0)
+
+
+def free_of_target(pair: Pair) -> int | None:
+    """The signature of the last tensor before the target went into the predictions. None if it never did."""
+    if not depends_on_target(pair.scores, pair):
+        return None
+    free = next((node for node in pair.earlier_forms() if _can_stand_in(node, pair)), None)
+    if free is None:
+        raise ask(
+            f"found that the predictions of `{pair.comparison.name}` depend on the target, as with a margin, so they "
+            "cannot be made in deployment. It needs them as they are without the target"
+        )
+    counted = is_not_blanked(pair)
+    is_same = pair.as_matrix(free.value.reshape(pair.scores.shape) == pair.scores.value)
+    return None if counted is not None and is_same[counted].all() else free.signature  # it only fills masked rows

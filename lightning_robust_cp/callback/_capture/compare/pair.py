@@ -1,14 +1,18 @@
 """The predictions and targets of one comparison as rows, and which of those it counted."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
+from ..errors import required
 from ..follow.rows import blanked_on_the_way, counted_in_loss, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, has_effect
+from ..record.graph import Node, ancestry, descendants, has_effect
 from ..record.known import Compares, Comparison
+from ..record.lineage import apply
 from .layout import Layout, decision_behind, labels_of_smoothed, main_entry
 
 
@@ -44,6 +48,24 @@ class Pair:
         """Whether the step took only a part of the target, or of the model's output."""
         path = [*output_path(self.comparison.preds), *ancestry(self.comparison.target)]
         return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
+
+    def earlier_forms(self) -> list[Node]:
+        """`scores`, and then the tensors of that size which they were made from."""
+        path = output_path(self.scores)[::-1]
+        return [node for node in path if node.shape.numel() == self.scores.shape.numel() and node.kept is not None]
+
+    def keeps_order_of(self, earlier: Node) -> bool:
+        places = numbered_rows(earlier, None)
+        moved = replay(earlier, self.scores, places)
+        return moved is not None and torch.equal(moved.flatten(), places.flatten())
+
+    def rewound(self, signature: int | None) -> "Pair":
+        """The pair with the earlier form of that `signature`, if one is given, in place of its predictions."""
+        if signature is None:
+            return self
+        earlier = required(next((node for node in self.earlier_forms() if node.signature == signature), None))
+        preds = earlier if earlier.shape == self.scores.shape else apply(Tensor.reshape, earlier, self.scores.shape)
+        return Pair(replace(self.comparison, preds=preds, link_input=None), self.layout)
 
     def as_matrix(self, like_scores: Tensor) -> Tensor:
         """(rows, columns), from a tensor in the shape of `scores`."""
@@ -87,7 +109,7 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     target = pair.per_row(target if target.is_floating_point() else target.long())
     ignore_index = comparison.ignore_index if pair.layout.has_classes else None
     masks = [has_label, None if ignore_index is None else target.ne(ignore_index)]
-    masks += [_has_weight(pair, target), _is_not_blanked(pair), _is_not_masked_later(pair)]
+    masks += [_has_weight(pair, target), is_not_blanked(pair), _is_not_masked_later(pair), _is_not_nan(pair, target)]
     found = [mask for mask in masks if mask is not None]
     return target, torch.stack(found).all(dim=0) if len(found) > 1 else next(iter(found), None)
 
@@ -101,21 +123,35 @@ def _has_weight(pair: Pair, target: Tensor) -> Tensor | None:
     return pair.as_matrix((weight.value != 0).expand(pair.scores.shape)).any(dim=1)
 
 
-def _is_not_blanked(pair: Pair) -> Tensor | None:
+def _is_not_nan(pair: Pair, target: Tensor) -> Tensor | None:
+    """For a step that skips missing targets by `nanmean` or its like."""
+    result = pair.comparison.result
+    later = descendants(result) if result is not None and result.shape else []
+    return ~target.isnan() if any(node.made_by.startswith("nan") for node in later) else None
+
+
+def is_not_blanked(pair: Pair) -> Tensor | None:
     """A step may mask by setting predictions and targets alike to a constant, or predictions to their targets."""
     if pair.comparison.blanked is not None:
         return ~pair.as_matrix(pair.comparison.blanked.reshape(pair.scores.shape)).all(dim=1)
     if pair.entry is None or pair.is_decided or pair.layout.is_one_hot:
         return None
     target = blanked_on_the_way(pair.entry, pair.comparison.target)
-    for head in pair.scores.layers if target is not None or pair.entry in pair.scores.entries else ():
-        preds = None if head.node is None else blanked_on_the_way(head.node, pair.scores)
-        if preds is not None and target is not None:
-            return ~(pair.as_matrix(preds).all(dim=1) & pair.per_row(target))
-        if preds is not None and not pair.layout.has_classes:
-            is_copied = pair.as_matrix(pair.scores.value) == pair.per_row(pair.comparison.target.value)[:, None]
-            return ~(pair.as_matrix(preds) & is_copied).all(dim=1)
-    return None
+    preds = blanked_preds(pair) if target is not None or pair.entry in pair.scores.entries else None
+    if preds is not None and target is not None:
+        return ~(preds & pair.per_row(target))
+    return None if preds is None or pair.layout.has_classes else ~(preds & is_exact(pair))
+
+
+def blanked_preds(pair: Pair) -> Tensor | None:
+    """The rows in which something else stands in place of the model's output."""
+    found = (blanked_on_the_way(head.node, pair.scores) for head in pair.scores.layers if head.node is not None)
+    return next((pair.as_matrix(blanked).all(dim=1) for blanked in found if blanked is not None), None)
+
+
+def is_exact(pair: Pair) -> Tensor:
+    """The rows of a regression whose predictions are their targets."""
+    return (pair.as_matrix(pair.scores.value) == pair.per_row(pair.comparison.target.value)[:, None]).all(dim=1)
 
 
 def _is_not_masked_later(pair: Pair) -> Tensor | None:

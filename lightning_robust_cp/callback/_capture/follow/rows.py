@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, DECIDING, JOINING, Effect
+from ..record.functions import BLANKING, DECIDING, Effect
 from ..record.graph import Node, descendants, has_effect, map_nested, path_between
 from ..record.lineage import apply
 
 _PADDING = -1
-_WEIGHTED_SUMS = ("dot", "matmul", "inner", "einsum")
-_REDUCTIONS = ("sum", "mean", "nansum", "nanmean")
+# Each of these is linear in the loss, and its other operands may be masks.
+_WEIGHTED_SUMS = ("dot", "matmul", "mm", "mv", "bmm", "inner", "einsum", "tensordot", "lerp", "addcmul", "index_add")
+_REDUCTIONS = ("sum", "mean", "nansum", "nanmean", "norm", "linalg_norm", "linalg_vector_norm")
 
 
 def numbered(like: Node | Tensor, dims: Sequence[int]) -> Tensor:
@@ -104,11 +105,15 @@ def without_changes(root: Node, node: Node) -> Node | None:
 
 def blanked_by(node: Node, through: Node) -> Tensor | None:
     """Where the operation that made `node` replaced the values of its input `through` by others."""
+    if node.made_by == "nan_to_num" and through.entries and not through.layers:
+        return through.value.isnan()
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
     if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
         return None
     if node.made_by in ("mul", "and", "logical_and"):
         return (others[0].value == 0).expand(node.shape)
+    if node.made_by == "div" and through is node.inputs[0]:
+        return others[0].value.isinf().expand(node.shape) if others[0].entries else None
     if node.made_by not in BLANKING or not node.selectors:
         return None
 
@@ -132,28 +137,30 @@ def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
     return blanked
 
 
+def _as_factor(node: Node) -> Tensor:
+    """1 for all that could let a loss through, and 0 for what masks it. An index stays as it is."""
+    if node.layers or node.kept is None:
+        return torch.ones(node.shape, device=node.device)
+    return (node.value != 0).float() if node.is_float else node.value.clone()
+
+
 def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     """One step of `counted_in_loss`: the stand-in for `node`, or None at an end."""
+    name = node.made_by
     parents = [parent for parent in node.inputs if parent in weights]
-    others = [operand for operand in node.inputs if operand not in weights]
     if node.effect is Effect.KEEPS:
         return weights[parents[0]].to(node.device).reshape(node.shape)
-    if node.effect is Effect.CHANGES or (node.made_by in ("max", "min") and len(node.inputs) == 2):
-        total = torch.stack([weights[parent].expand(node.shape) for parent in parents]).sum(dim=0)
+    keeps_places = (name in ("max", "min") or name.endswith("_loss")) and len(node.inputs) == 2 and node.shape
+    if keeps_places or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
+        stacked = torch.stack([weights[parent].expand(node.shape) for parent in parents])
+        total = stacked.prod(dim=0) if name in ("mul", "div") else stacked.sum(dim=0)
         blanked = blanked_by(node, parents[0])
         return total if blanked is None else total * ~blanked
-    if node.made_by in _REDUCTIONS:
-        dims = node.argument(1, "dim", node.kwargs.get("axis"))
-        dims = [0] if dims is None else [dims] if isinstance(dims, int) else dims
-        return None if any(dim % (len(parents[0].shape) or 1) == 0 for dim in dims) else _run_on(node, weights)
+    keeps_examples = name in _REDUCTIONS and node.shape and node.shape[0] == parents[0].shape[0]
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
-    if any(selector.layers for selector in node.selectors):
-        return None
-    if node.effect in (Effect.MOVES, Effect.SELECTS) and node.made_by != "expand_as":
-        zeros = {other: torch.zeros(other.shape, device=other.device) for other in others if node.made_by in JOINING}
-        return _run_on(node, {**weights, **zeros})
-    if node.made_by in _WEIGHTED_SUMS and len(others) == 1 and others[0].kept is not None and not others[0].layers:
-        return _run_on(node, {**weights, others[0]: (others[0].value != 0).float()})
+    is_moved = node.effect in (Effect.MOVES, Effect.SELECTS) and not any(one.layers for one in node.selectors)
+    if keeps_examples or name in _WEIGHTED_SUMS or (is_moved and name != "expand_as"):
+        return _run_on(node, {**{other: _as_factor(other) for other in node.inputs}, **weights})
     return None
 
 
@@ -174,13 +181,12 @@ def counted_in_loss(unreduced: Node) -> Tensor | None:
         continued: set[Node] = set()
         for node in later:
             parents = [parent for parent in node.inputs if parent in weights]
-            if not parents or (unreduced.is_float and not node.is_float):  # a test of the loss is no use of it
-                continue
-            stand_in = _weigh(node, weights)
+            is_test = unreduced.is_float and not node.is_float  # which is no use of the loss
+            stand_in = _weigh(node, weights) if parents and not is_test else None
             if stand_in is not None:
                 weights[node] = stand_in
                 continued.update(parents)
-            elif node.effect is Effect.MIXES and node.made_by not in _REDUCTIONS:
+            elif is_test or (node.effect is Effect.MIXES and node.made_by not in _REDUCTIONS):
                 statistics.update(parents)
             else:
                 ends.update(parents)

@@ -9,8 +9,9 @@ import torch
 
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from ..compare.layout import is_binary, main_entry
-from ..compare.pair import Pair, targets_of
-from ..errors import advise
+from ..compare.misleading import free_of_target
+from ..compare.pair import Pair, blanked_preds, is_exact, is_not_blanked, targets_of
+from ..errors import MASK_LINE, advise
 from ..follow.rows import replay
 from ..follow.scale import Scale, columns_in_words, output_path, output_scale, scale_along
 from ..reading import Reading
@@ -34,10 +35,23 @@ def _probabilities(pair: Pair) -> bool | None:
     return output_scale(pair.scores).has_sigmoid
 
 
+def _may_count_padding(pair: Pair) -> bool:
+    """Whether a mask makes some predictions equal their targets. That may also be meant, as for a closed shop."""
+    rows = None if pair.layout.has_classes else blanked_preds(pair)
+    if rows is None:
+        return False
+    counted = targets_of(pair)[1]
+    rows = rows if counted is None else rows & counted
+    return bool(rows.any() and is_exact(pair)[rows].all())
+
+
 def _warnings_about(pair: Pair, step: Step) -> list[str]:
     found = pair.comparison
     if not pair.scores.layers:
         return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
+    if _may_count_padding(pair):
+        cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
+        return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
     doubt = None
     if found.authority is Authority.OWN_CLASS:
         doubt = doubt_at_meetings(found.preds, found.target, step.recording, may_change_output=pair.columns > 1)
@@ -102,12 +116,40 @@ def _are_changed_alike(base: Node, pair: Pair) -> bool:
     return scales[0].matches(scales[1]) and operands[0] == operands[1]
 
 
-def _only_masks(base: Node, pair: Pair) -> bool:
-    for step in _changes(base, pair.scores):
-        factors = [operand.value for operand in step.inputs if operand.kept is not None and not operand.layers]
-        if step.made_by not in BLANKING and not (step.made_by == "mul" and factors and all(map(is_binary, factors))):
+def _only_masks(root: Node, node: Node) -> bool:
+    for step in _changes(root, node):
+        factors = [one.value for one in step.inputs if one.kept is not None and not one.layers]
+        is_mask = step.dtype == torch.bool or (step.made_by == "mul" and any(map(is_binary, factors)))
+        if step.made_by not in (*BLANKING, "nan_to_num") and not is_mask:
             return False
     return True
+
+
+def before_masks(own: Plan, pair: Pair) -> Plan:
+    """Where a regression masks both sides, the masks choose rows, and are no part of the predictions."""
+    if pair.layout.has_classes or pair.entry is None or is_not_blanked(pair) is None:
+        return own
+    if not _only_masks(pair.entry, pair.comparison.target) or pair.follow_target(pair.entry.value) is None:
+        return own
+    *_, unmasked = (one for one in pair.earlier_forms() if _only_masks(one, pair.scores) and pair.keeps_order_of(one))
+    reading = replace(own.reading, scale=output_scale(unmasked), target_scale=Scale())
+    return replace(own, reading=reading, earlier=unmasked.signature, uses_unchanged_target=True)
+
+
+def before_target(own: Plan, pair: Pair, *, warns: bool) -> Plan:
+    """Predictions that depend on the target cannot be made in deployment, so an earlier tensor stands in."""
+    earlier = free_of_target(pair)
+    if earlier is None:
+        return own
+    reading = replace(own.reading, scale=pair.rewound(earlier).scale, probabilities=False)
+    if not pair.layout.has_classes:
+        reading = replace(reading, target_scale=Scale(), probabilities=None)
+    warning = advise(
+        f"takes the output of {list(reading.heads)} ({reading.scale}), since the predictions of "
+        f"`{pair.comparison.name}` depend on the target, as with a margin. Give the predictor that output"
+    )
+    own = replace(own, reading=reading, earlier=earlier, uses_unchanged_target=not pair.layout.has_classes)
+    return replace(own, warnings=[warning] if warns else [])
 
 
 def _classification_plans(own: Plan, kept: Plan, output: Output, pair: Pair) -> list[Plan]:
@@ -131,7 +173,7 @@ def _regression_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: P
             f"({pair.scale}). The intervals are valid on the unchanged scale, so give the predictor the model's "
             "output. To calibrate on the changed scale, say so"
         )
-        is_surprise = output.source == "model" and not _only_masks(base, pair)
+        is_surprise = output.source == "model" and not _only_masks(base, pair.scores)
         return [replace(unchanged, warnings=[warning]) if is_surprise else unchanged, own]
     if output.source != "step":
         return [own]
@@ -149,6 +191,7 @@ def _regression_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: P
 
 def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list[Plan]:
     """The valid ways to read the pieces, the best first. Empty if the step returned predictions that they never got."""
+    pieces = [piece.rewound(own.earlier) for piece in pieces]
     pair = pieces[0]
     bases = [None if output is None else shared_base(output.node, piece.scores) for piece in pieces]
     base = bases[0] if None not in bases else None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..compare.choice import choose, pairs_among, prefer
 from ..compare.layout import main_entry
-from ..compare.misleading import depends_on_target, refuse_misleading, refuse_unsupported, without_margin
+from ..compare.misleading import depends_on_target, has_margin, refuse_misleading, refuse_unsupported
 from ..compare.pair import Pair, targets_of
 from ..errors import MASK_LINE, Question, advise
 from ..follow.scale import output_scale, scale_along
@@ -12,7 +12,7 @@ from ..reading import Reading
 from ..record.functions import Effect
 from ..record.graph import ancestry, before_reshaping, has_effect, path_between
 from ..record.known import Authority
-from .compared import compared_plans, own_values_plan
+from .compared import before_masks, before_target, compared_plans, own_values_plan
 from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, shared_base
 from .step import Plan, Step
 from .uncompared import uncompared_plan
@@ -91,7 +91,7 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     if bases and not whole and step.returned.mask is None:
         cause = "takes all rows that the step returned, but the step's loss leaves some out"
         plan.warnings.append(advise(f"{cause}, so the figures may be wrong", MASK_LINE))
-    if plan.task is not None and plan.task.has_classes and depends_on_target(output, main_entry(target)):
+    if plan.task is not None and plan.task.has_classes and has_margin(output, main_entry(target)):
         plan.warnings.append(advise("takes the predictions that the step returned, but they depend on the target"))
     return plan
 
@@ -116,19 +116,20 @@ def _unlinked_plan(own: Plan, pair: Pair, step: Step) -> Plan:
 def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -> Plan:
     pair = pieces[0]
     own = own_values_plan(pieces, step)
-    if _uses_spread(pair, step, expected):
-        return replace(own, reading=replace(own.reading, score="normalized"))
     output = _output_for(pair, step)
-    if pair.layout.has_classes and depends_on_target(pair.scores, pair.entry):
-        is_named_without = output and output.source != "model" and not depends_on_target(output.node, pair.entry)
-        if is_named_without and step.returned.preds is not None:
-            return replace(uncompared_plan(step), warnings=[], task=pair.layout.task)
-        pieces = [Pair(without_margin(piece.comparison), piece.layout) for piece in pieces]
-        cause = f"takes the output of {list(own.reading.heads)}, since the predictions of `{pair.comparison.name}`"
-        warning = advise(f"{cause} depend on the target, as with a margin. Give the predictor that output")
-        reading = replace(own.reading, scale=pieces[0].scale, probabilities=False)
-        own = replace(own, reading=reading, has_margin=True, warnings=[] if is_named_without else [warning])
+    has_classes = pair.layout.has_classes
+    is_named_without = output is not None and output.source != "model" and not depends_on_target(output.node, pair)
+    if has_classes and is_named_without and step.returned.preds is not None and depends_on_target(pair.scores, pair):
+        return replace(uncompared_plan(step), warnings=[], task=pair.layout.task)
+    # What an earlier batch has settled stays so. It may have seen more of the model, such as what its input was.
+    is_settled = not has_classes and expected is not None and own.reading.has_same_scale(expected)
+    own = own if is_settled else before_target(own, pair, warns=not is_named_without)
+    if own.earlier is not None:
         output = output if is_named_without else plain_output(pair.scores.layers, step.recording)
+    elif _uses_spread(pair, step, expected):
+        return replace(own, reading=replace(own.reading, score="normalized"))
+    elif not is_settled:
+        own = before_masks(own, pair)
     plans = compared_plans(own, pieces, output)
     matching = [plan for plan in plans if expected is not None and plan.reading.has_same_scale(expected)]
     return (matching or plans)[0] if plans else _unlinked_plan(own, pair, step)

@@ -21,37 +21,37 @@ class Effect(Enum):
     MIXES = auto()  # anything else
 
 
-def _names(text: str) -> frozenset[str]:
+def names_in(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-_KEEPING = _names(
+_KEEPING = names_in(
     "to type type_as float double half bfloat16 long int short byte cpu cuda clone detach contiguous data "
     "requires_grad as_tensor tensor asarray view reshape flatten unflatten squeeze unsqueeze view_as reshape_as "
     "ravel atleast_1d atleast_2d atleast_3d deepcopy"
 )
-_MOVING = _names(
+_MOVING = names_in(
     "permute transpose t T mT movedim moveaxis swapaxes swapdims expand expand_as broadcast_to repeat "
     "repeat_interleave tile flip rot90 pixel_shuffle broadcast_tensors"
 )
-_SELECTING = _names(
+_SELECTING = names_in(
     "getitem index_select masked_select narrow select gather take take_along_dim chunk split split_with_sizes "
     "tensor_split unbind unfold roll pad cat concat concatenate stack hstack vstack column_stack _pack_padded_sequence"
 )
-JOINING = _names("cat concat concatenate stack hstack vstack column_stack")
+JOINING = names_in("cat concat concatenate stack hstack vstack column_stack")
 # They put a constant where a mask says so.
-BLANKING = _names("masked_fill where setitem index_fill")
+BLANKING = names_in("masked_fill where setitem index_fill")
 # They turn scores into labels.
-DECIDING = _names("argmax max topk gt ge round")
+DECIDING = names_in("argmax max topk gt ge round")
 # With a weight among their operands, these are a layer without a module.
-PRODUCTS = _names("linear matmul mm addmm bmm einsum conv1d conv2d conv3d embedding cdist")
+PRODUCTS = names_in("linear matmul mm addmm bmm einsum conv1d conv2d conv3d embedding cdist")
 # They turn logits into probabilities, or into the logarithms of those.
-LINKS = _names("softmax log_softmax sigmoid logsigmoid")
-ORDER_TESTS = _names("gt ge lt le")
+LINKS = names_in("softmax log_softmax sigmoid logsigmoid")
+ORDER_TESTS = names_in("gt ge lt le")
 # They hand a tensor's values to code that cannot be watched.
-ESCAPING = _names("numpy array item tolist index")
+ESCAPING = names_in("numpy array item tolist index")
 # torch tags its point-wise operators. These keep each value's place too.
-_ALSO_IN_PLACE = BLANKING | _names(
+_ALSO_IN_PLACE = BLANKING | names_in(
     "softmax log_softmax logsigmoid softplus normalize layer_norm batch_norm dropout bool invert and or gelu elu "
     "leaky_relu hardtanh floordiv rdiv"
 )
@@ -64,7 +64,7 @@ _SYNONYMS = {
     "rtruediv": "rdiv",
     "log_sigmoid": "logsigmoid",
 }
-_IN_PLACE_METHODS = _names("__setitem__ __iadd__ __isub__ __imul__ __idiv__ __itruediv__ __iand__ __ior__")
+_IN_PLACE_METHODS = names_in("__setitem__ __iadd__ __isub__ __imul__ __idiv__ __itruediv__ __iand__ __ior__")
 
 
 class Function(NamedTuple):

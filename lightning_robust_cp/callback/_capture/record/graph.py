@@ -62,7 +62,7 @@ class Node:
     keys: Keys | None = None  # where it is in the batch, if it is an entry
     inner: "Node | None" = None  # of the output of a user's own layer: the same value within that layer
     users: list["Node"] = field(default_factory=list)  # the nodes that its values flowed into
-    history: int = 0  # a bit for each layer that has had any say in it
+    history: int = 0  # a bit for each layer, and each entry of the batch, that has had any say in it
     signature: int = 0  # the same for the same steps in another batch
     is_weight: bool = False  # made from parameters alone
     is_unseen: bool = False  # made from tensors that appeared from nowhere, as after a trip through numpy

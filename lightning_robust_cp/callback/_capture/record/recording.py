@@ -34,6 +34,7 @@ class Recording:
             for keys, tensor in tensors_in(batch, any_object=True):
                 entry = self.lineage.hold(self.lineage.node_of(tensor, keys=keys, signature=hash(keys)), tensor)
                 entry.entries = frozenset([entry])
+                entry.history = self._bits.setdefault(entry, 1 << len(self._bits))
                 self.entries.append(entry)
 
     @property

@@ -11,7 +11,6 @@ from torch import Tensor
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import is_flat
 from ..compare.layout import Layout
-from ..compare.misleading import head_instead
 from ..compare.pair import Pair, targets_of
 from ..errors import required
 from ..follow.rows import numbered, numbered_rows
@@ -111,6 +110,7 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
     target, counted = targets_of(pair)
     if plan.uses_unchanged_target:
         target = required(pair.follow_target(required(pair.entry).value))
+    pair = pair.rewound(plan.earlier)
     frame: Frame | None
     source = step.output(plan.tap) if plan.uses_output else pair.scores
     if plan.uses_output:
@@ -131,9 +131,7 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
 def select(step: Step, plan: Plan) -> list[Selection]:
     """One for each piece of the loss."""
     if plan.comparisons:
-        found = [(step.comparisons[place], layout) for place, layout in plan.comparisons]
-        pairs = [Pair(head_instead(one) if plan.has_margin else one, layout) for one, layout in found]
-        return [_compared_rows(step, pair, plan) for pair in pairs]
+        return [_compared_rows(step, Pair(step.comparisons[place], layout), plan) for place, layout in plan.comparisons]
     target = required(step.target(plan.target_key))
     selection = all_rows(step, step.output(plan.tap), target, plan.task, plan.class_dim)
     plan.class_dim = selection.class_dim or plan.class_dim

@@ -1,0 +1,160 @@
+"""What a step does to its errors with the batch: masks choose rows, and the target is no part of a prediction."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.utils.data import DataLoader
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import Stepping, assert_read_as, batches, our_warnings, question
+from tests.helpers import make_trainer
+
+
+def raw(m, b):
+    return m.reg(b["x"]).squeeze()
+
+
+def unscaled(m, b):
+    return raw(m, b) * 8 + 50
+
+
+def with_level(m, b):
+    return raw(m, b) + b["x"][:, -1]
+
+
+def with_nan(seed):
+    missing = [{**b, "value": b["value"].where(b["keep"], torch.nan)} for b in batches(seed)]
+    return DataLoader(missing, batch_size=None)
+
+
+def with_last_batch_of_one(seed):
+    return batches(seed, size=239)
+
+
+def warnings_of_reading(predict, loss, rows=lambda b: b["keep"], make_loader=batches, **options):
+    """Checks that the sets are those of `predict` on the `rows`, in each stage."""
+
+    def meant(m, b):
+        return predict(m, b).flatten()[rows(b)], b["value"][rows(b)]
+
+    model = Stepping(lambda m, b: loss(predict(m, b), b["value"], b["keep"]), predict=predict)
+    callback, said = assert_read_as(model, meant, RobustConformalCallback(rho=0, **options), make_loader)
+    with our_warnings() as said_in_predict, torch.no_grad():
+        make_trainer(callback).predict(model, batches())
+        expected = callback.predictor(torch.cat([predict(model, b) for b in batches()]))
+    torch.testing.assert_close(torch.cat(callback.predicted_sets).reshape(expected.shape), expected)
+    return said + said_in_predict
+
+
+ON_ERRORS = {
+    "between two factors": lambda e, keep: (e * keep * e).sum(),
+    "before a division": lambda e, keep: (e.abs() * keep / (1 + e.abs())).sum(),
+    "in each branch": lambda e, keep: torch.where(e.abs() < 1, e * e * keep, e.abs() * keep).sum(),
+    "after a loss against 0": lambda e, keep: (F.huber_loss(e, torch.zeros_like(e), "none") * keep).sum(),
+    "after a norm": lambda e, keep: (e[:, None].norm(dim=1) * keep).sum(),
+    "in a dot product": lambda e, keep: (e * keep) @ e,
+    "in einsum": lambda e, keep: torch.einsum("i,i,i->", e, e, keep.float()),
+    "in a matrix product": lambda e, keep: e.abs()[None].mm(keep.float()[:, None]),
+    "as an infinite variance": lambda e, keep: (e**2 / torch.where(keep, 1.0, torch.inf)).sum(),
+}
+
+
+@pytest.mark.parametrize("case", ON_ERRORS)
+def test_a_mask_on_the_errors_chooses_rows(case):
+    assert warnings_of_reading(unscaled, lambda p, y, keep: ON_ERRORS[case](p - y, keep)) == []
+
+
+@pytest.mark.parametrize("make_loader", [batches, with_last_batch_of_one])
+@pytest.mark.parametrize("predict", [raw, unscaled, with_level])
+def test_a_mask_on_both_sides_is_no_part_of_the_prediction(predict, make_loader):
+    assert warnings_of_reading(predict, lambda p, y, keep: F.l1_loss(p * keep, y * keep), make_loader=make_loader) == []
+
+
+def test_a_mask_on_both_sides_is_followed_through_a_change_of_order():
+    model = Stepping(lambda m, b: F.l1_loss((raw(m, b) * b["keep"]).flip(0), (b["value"] * b["keep"]).flip(0)))
+    assert assert_read_as(model, lambda m, b: (raw(m, b)[b["keep"]], b["value"][b["keep"]]))[1] == []
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda p, y, _: (p - y).abs().nanmean(),
+        lambda p, y, _: (p - y).square().nan_to_num().sum(),
+        lambda p, y, _: F.mse_loss(p.where(y.isfinite(), 0), y.nan_to_num()),
+    ],
+)
+def test_missing_targets_that_the_step_skips_do_not_count(loss):
+    assert warnings_of_reading(unscaled, loss, make_loader=with_nan) == []
+
+
+@pytest.mark.parametrize("are_targets_padded", [True, False])
+def test_a_mask_on_the_predictions_alone_gets_a_warning_if_it_may_be_padding(are_targets_padded):
+    def loader(seed):
+        padded = [{**b, "value": b["value"] * b["keep"]} for b in batches(seed)]
+        return DataLoader(padded, batch_size=None) if are_targets_padded else batches(seed)
+
+    def meant(m, b):
+        return unscaled(m, b) * b["keep"], b["value"]
+
+    said = assert_read_as(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant, make_loader=loader)[1]
+    assert any("If those are padding" in warning for warning in said) == are_targets_padded
+
+
+def test_a_mask_before_nll_loss_chooses_rows():
+    model = Stepping(lambda m, b: F.nll_loss(m.net(b["x"]).log_softmax(1) * b["keep"][:, None], b["y"]))
+    assert assert_read_as(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))[1] == []
+
+
+LEAKS = {
+    "both divided by it": lambda p, y: F.mse_loss(p / y.abs(), y / y.abs()),
+    "both standardised by it": lambda p, y: F.mse_loss((p - y.mean()) / y.std(), (y - y.mean()) / y.std()),
+    "scaled to its median": lambda p, y: (p * y.median() / p.median() - y).abs().mean(),
+    "shifted to its mean": lambda p, y: F.mse_loss(p + (y - p).mean(), y),
+    "clipped by it": lambda p, y: F.mse_loss(torch.minimum(p, y + 1), y),
+}
+
+
+@pytest.mark.parametrize("predict", [raw, unscaled, with_level])
+@pytest.mark.parametrize("case", LEAKS)
+def test_a_regression_is_taken_before_its_target_goes_into_it(case, predict):
+    said = warnings_of_reading(predict, lambda p, y, _: LEAKS[case](p, y), rows=lambda b: slice(None))
+    assert said
+    assert all("depend on the target" in warning for warning in said)
+
+
+@pytest.mark.parametrize("make_loader", [batches, with_last_batch_of_one])
+def test_masks_still_hold_where_the_target_goes_into_the_predictions(make_loader):
+    def loss(p, y, keep):
+        return (F.l1_loss(p / y, y / y, reduction="none") * keep).sum()
+
+    assert warnings_of_reading(unscaled, loss, make_loader=make_loader)
+
+
+def test_a_named_layer_before_the_target_needs_no_warning():
+    def loss(p, y, _):
+        return LEAKS["scaled to its median"](p, y)
+
+    assert warnings_of_reading(raw, loss, rows=lambda b: slice(None), preds_layer="reg") == []
+
+
+def test_it_asks_if_no_earlier_tensor_has_the_rows():
+    def step(m, b):
+        return F.mse_loss((m.net(b["x"]) * b["value"][:, None]).sum(1), b["value"])
+
+    assert "depend on the target" in question(Stepping(step))
+
+
+def test_a_target_that_the_input_is_made_from_is_no_leak():
+    def denoised(m, b):
+        noisy = b["x"] + b["x"].roll(1, 1).sin()
+        return (noisy - m.reg(noisy)).flatten(), b["x"].flatten()
+
+    said = assert_read_as(Stepping(lambda m, b: F.mse_loss(*denoised(m, b))), denoised)[1]
+    assert not any("depend on the target" in warning for warning in said)
+
+
+def test_a_level_from_another_part_of_the_targets_entry_is_no_leak():
+    def meant(m, b):
+        return raw(m, b) + b["series"][:, -2], b["series"][:, -1]
+
+    assert assert_read_as(Stepping(lambda m, b: F.mse_loss(*meant(m, b))), meant)[1] == []
