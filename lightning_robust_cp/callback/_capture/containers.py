@@ -117,6 +117,11 @@ class Returned(NamedTuple):
     embeddings: object
     whole: object
 
+    @property
+    def are_given(self) -> tuple[bool, ...]:
+        """For each part, whether the step returned it."""
+        return tuple(part is not None for part in (self.preds, self.target, self.mask, self.embeddings))
+
     @classmethod
     def of(cls, outputs: object) -> "Returned":
         if outputs is None or isinstance(outputs, Tensor):

@@ -1,7 +1,5 @@
 """Tries the fixes that a question proposes on the recorded batch. Only those that read it are offered."""
 
-from typing import Any
-
 from lightning_robust_cp._tasks import TASKS
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from .errors import Fix, Question, advise
@@ -13,9 +11,12 @@ from .take.selection import select
 
 def _with_fix(fix: Fix, step: Step) -> Step:
     layers = {call.name: call.module for call in step.recording.calls if call.module is not None}
-    hints: dict[str, Any] = {name: value for name, value in fix.items() if name != "prefix"}
-    hints |= {name: known[hints[name]] for name, known in (("preds_layer", layers), ("task", TASKS)) if name in fix}
-    return step._replace(hints=step.hints._replace(**hints))
+    hints = step.hints._replace(
+        preds_layer=layers[str(fix["preds_layer"])] if "preds_layer" in fix else step.hints.preds_layer,
+        target_key=fix.get("target_key", step.hints.target_key),
+        task=TASKS[str(fix["task"])] if "task" in fix else step.hints.task,
+    )
+    return step._replace(hints=hints)
 
 
 def _working(fix: Fix, step: Step) -> list[Fix]:

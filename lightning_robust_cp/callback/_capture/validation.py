@@ -28,6 +28,7 @@ from .take.batch import CapturedBatch, take_batch, take_like
 from .take.embeddings import Embeddings
 from .take.examples import Examples
 
+_MOST_PLANS = 64
 _BY_BATCH = Scale(("changed differently in each batch",))
 
 
@@ -64,8 +65,7 @@ class _Plans:
         """None if the step skipped the batch."""
         recording = step.recording
         signatures = tuple(found.signature for found in step.comparisons)
-        returned = tuple(part is not None for part in step.returned[:-1])
-        graph = (returned, signatures, len(recording.meetings), *(head.name for head in recording.heads))
+        graph = (step.returned.are_given, signatures, len(recording.meetings), *(head.name for head in recording.heads))
         plan = self._by_graph.get(graph)
         if plan is not None or self._is_skipped(step, signatures):
             return plan
@@ -78,7 +78,8 @@ class _Plans:
             raise ask(f"could not follow this step ({error!r})") from error
         # Which of several passes is meant may change from batch to batch.
         if plan is not None and (plan.tap is None or len(recording.calls_of(plan.tap.module)) == 1):
-            self._by_graph[graph] = plan
+            if len(self._by_graph) < _MOST_PLANS:
+                self._by_graph[graph] = plan
         return plan
 
     def _is_skipped(self, step: Step, signatures: tuple[Hashable, ...]) -> bool:
@@ -189,7 +190,7 @@ class LoaderCapture:
 
     def _plan_for(self, step: Step) -> Plan | None:
         if not self._is_watching:
-            has_any = any(part is not None for part in step.returned[:-1])
+            has_any = any(step.returned.are_given)
             if step.returned.preds is None and has_any:
                 raise ask("got predictions from the step in its first batch, but not in a later one")
             return self._last_plan if has_any else None

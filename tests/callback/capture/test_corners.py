@@ -20,17 +20,9 @@ from tests.callback.capture.steps import (
     proposed_callbacks,
     question,
 )
+from tests.callback.capture.test_habits import CE, kept, plain
+from tests.callback.capture.test_own_losses import one_hot
 from tests.helpers import make_trainer
-
-CE = F.cross_entropy
-
-
-def plain(m, b):
-    return m.net(b["x"]), b["y"]
-
-
-def kept(m, b):
-    return m.net(b["x"])[b["keep"]], b["y"][b["keep"]]
 
 
 def odd(b):
@@ -52,10 +44,6 @@ def views_and_their_average(m, b):
     return CE(views[0], b["y"]) + CE(views[1], b["y"]) + CE((views[0] + views[1]) / 2, b["y"])
 
 
-def one_hot(b):
-    return F.one_hot(b["y"], CLASSES).float()
-
-
 READ = {
     "weights of 0": (
         lambda m, b: F.binary_cross_entropy_with_logits(m.reg(b["x"])[:, 0], odd(b), b["keep"]),
@@ -67,7 +55,7 @@ READ = {
     ),
     "a mask on binary labels": (binary_by_hand, kept_binary),
     "a mask on log-probabilities": (
-        lambda m, b: -(m.net(b["x"]).log_softmax(1) * b["keep"][:, None] * one_hot(b)).sum(),
+        lambda m, b: -(m.net(b["x"]).log_softmax(1) * b["keep"][:, None] * one_hot(b["y"])).sum(),
         kept,
     ),
     "views and their average": (views_and_their_average, lambda m, b: ((m.net(b["x"]) + m.net(-b["x"])) / 2, b["y"])),
@@ -86,14 +74,14 @@ def test_it_is_read_with_no_warning(case):
 
 def test_targets_that_the_loader_gives_one_hot_are_read():
     def loader(seed):
-        return DataLoader([{**b, "y": one_hot(b), "label_number": b["y"]} for b in batches(seed)], batch_size=None)
+        return DataLoader([{**b, "y": one_hot(b["y"]), "label_number": b["y"]} for b in batches(seed)], batch_size=None)
 
     model = Stepping(lambda m, b: CE(*plain(m, b)))
     assert assert_read_as(model, lambda m, b: (m.net(b["x"]), b["label_number"]), make_loader=loader)[1] == []
 
 
 def with_margin(logits, b):
-    return logits - 3 * one_hot(b)
+    return logits - 3 * one_hot(b["y"])
 
 
 class MarginNet(nn.Module):

@@ -103,7 +103,7 @@ def without_changes(root: Node, node: Node) -> Node | None:
     return twins.get(node)
 
 
-def blanked_by(node: Node, through: Node) -> Tensor | None:
+def _blanked_by(node: Node, through: Node) -> Tensor | None:
     """Where the operation that made `node` replaced the values of its input `through` by others."""
     if node.made_by == "nan_to_num" and through.entries and not through.layers:
         return through.value.isnan()
@@ -130,7 +130,7 @@ def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
     on_path = {root, *path}
     blanked = None
     for current in path:
-        here = blanked_by(current, next(parent for parent in current.inputs if parent in on_path))
+        here = _blanked_by(current, next(parent for parent in current.inputs if parent in on_path))
         at_end = None if here is None else replay(current, node, here)
         if at_end is not None:
             blanked = at_end if blanked is None else blanked | at_end
@@ -154,7 +154,7 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     if keeps_places or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
         stacked = torch.stack([weights[parent].expand(node.shape) for parent in parents])
         total = stacked.prod(dim=0) if name in ("mul", "div") else stacked.sum(dim=0)
-        blanked = blanked_by(node, parents[0])
+        blanked = _blanked_by(node, parents[0])
         return total if blanked is None else total * ~blanked
     keeps_examples = name in _REDUCTIONS and node.shape and node.shape[0] == parents[0].shape[0]
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.

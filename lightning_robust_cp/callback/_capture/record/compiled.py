@@ -55,7 +55,8 @@ def seal_of(passes: list[Call], recording: Recording, nodes: list[Node], needed:
     used = reachable(used, lambda node: node.operands if node.serial > call.serial else [])
     made = [node for node in used if call in node.around]
     sources = needed | {layer for node in used if not node.made_by for layer in node.layers}
-    wanted = [other for other in inside if any(other in (*source.around, source) for source in sources)]
+    enclosing = {outer for source in sources for outer in source.around}
+    wanted = [other for other in inside if other in sources or other in enclosing]
     events: dict[Call, list[Any]] = defaultdict(list)
     everything: list[Call | Node] = [*made, *wanted]
     for event in sorted(everything, key=lambda event: event.serial):

@@ -198,10 +198,15 @@ class Lineage:
         if writes or view not in memory.views:
             memory.views[view] = _link(node)
             node.memory = memory.kept
-        for other, old in list(memory.views.items()) if writes else ():
-            if old is not node and (old.layers or old.entries):
-                new = node_like(old, node.made_by, Effect.CHANGES, operands=[old], inputs=[old], around=node.around)
-                memory.views[other] = _link(new)
-                new.memory = memory.kept
-            memory.views[other].history |= node.history
+        if writes:
+            _change_other_views(memory, node)
         return memory.views[view]
+
+
+def _change_other_views(memory: _Memory, written: Node) -> None:
+    for view, old in list(memory.views.items()):
+        if old is not written and (old.layers or old.entries):
+            new = node_like(old, written.made_by, Effect.CHANGES, operands=[old], inputs=[old], around=written.around)
+            new.memory = memory.kept
+            memory.views[view] = _link(new)
+        memory.views[view].history |= written.history
