@@ -21,6 +21,18 @@ Loss = nn.modules.loss._Loss
 Convolution = nn.modules.conv._ConvNd
 
 
+def with_dropped_arguments(func: Callable[..., Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """For a `__torch_function__` to call, since `l1_loss` hands it no `weight` (pytorch pull request 193003).
+
+    Without it the user's loss would change. It is still among the variables of the call that handed over.
+    """
+    if func is not nn.functional.l1_loss:
+        return kwargs
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()) if frame.f_code is func.__code__)
+    weight = next((frame.f_locals.get("weight") for frame in frames), None)
+    return kwargs if weight is None else {**kwargs, "weight": weight}
+
+
 def has_loaded_compiler() -> bool:
     """If not, nothing is compiled. Loading it takes seconds."""
     return "torch._dynamo" in sys.modules

@@ -1,5 +1,7 @@
 """When torch or Lightning drops one of the private names that the package needs, this says which."""
 
+import ast
+import inspect
 import re
 
 import lightning as L
@@ -19,6 +21,17 @@ def test_torch_still_tells_which_function_modes_are_on():
         assert private.count_function_modes() == 1
         with private.without_torch_function():
             assert not torch.overrides.has_torch_function([torch.ones(1)])
+
+
+def test_only_l1_loss_hides_an_argument_from_a_function_mode():
+    dropped = set()
+    for function in ast.parse(inspect.getsource(nn.functional)).body:
+        calls = [node for node in ast.walk(function) if isinstance(node, ast.Call)]
+        for call in (call for call in calls if ast.unparse(call.func) == "handle_torch_function"):
+            parts = [*call.args[2:], *call.keywords]
+            passed = {node.id for part in parts for node in ast.walk(part) if isinstance(node, ast.Name)}
+            dropped |= {(function.name, one.arg) for one in function.args.args if one.arg not in passed}
+    assert dropped <= {("l1_loss", "weight")}
 
 
 def test_torch_still_has_the_base_classes_and_the_names_of_wrappers():

@@ -64,6 +64,14 @@ def test_a_mask_on_the_errors_chooses_rows(case):
     assert warnings_of_reading(unscaled, lambda p, y, keep: ON_ERRORS[case](p - y, keep)) == []
 
 
+@pytest.mark.parametrize("loss", [F.l1_loss, F.mse_loss, F.huber_loss])
+def test_a_weighted_loss_keeps_its_value_and_its_zeros_mask_rows(loss):
+    model = Stepping(lambda m, b: m.log("loss", loss(unscaled(m, b), b["value"], weight=b["keep"].float())))
+    watched = make_trainer(RobustConformalCallback(rho=0)).validate(model, batches(), verbose=False)[0]
+    assert watched["loss"] == make_trainer().validate(model, batches(), verbose=False)[0]["loss"]
+    assert warnings_of_reading(unscaled, lambda p, y, keep: loss(p, y, weight=keep.float())) == []
+
+
 @pytest.mark.parametrize("make_loader", [batches, with_last_batch_of_one])
 @pytest.mark.parametrize("predict", [raw, unscaled, with_level])
 def test_a_mask_on_both_sides_is_no_part_of_the_prediction(predict, make_loader):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from lightning_robust_cp._private_names import has_loaded_compiler, innermost_function_mode, without_torch_function
+from lightning_robust_cp import _private_names as private
 from .functions import DECIDING, ESCAPING, LINKS, PRODUCTS, Args, Kwargs, TorchFunction, describe_function
 from .graph import Node, map_nested
 from .known import Authority, Comparison, comparison_by_loss, comparison_in_frame, known_frame
@@ -114,7 +114,7 @@ class Recorder(TorchFunctionMode):
     def note(self, work: Callable[..., Any], *args: object, **kwargs: object) -> Any:
         """Do some bookkeeping, which is not itself recorded, and whose errors do not reach the step."""
         try:
-            with without_torch_function():
+            with private.without_torch_function():
                 return work(*args, **kwargs)
         except Exception as error:
             self.recording.error = self.recording.error or error
@@ -123,7 +123,7 @@ class Recorder(TorchFunctionMode):
     def pause(self) -> None:
         """Leave torch's stack of modes, which costs time and turns off the fused kernels of `torch.nn`."""
         self.pauses += 1
-        if self.pauses == 1 and innermost_function_mode() is self:
+        if self.pauses == 1 and private.innermost_function_mode() is self:
             self.__exit__(None, None, None)
             self._has_left_stack = True
 
@@ -134,7 +134,7 @@ class Recorder(TorchFunctionMode):
             self._has_left_stack = False
 
     def force_eager(self) -> None:
-        if has_loaded_compiler():
+        if private.has_loaded_compiler():
             self.eager_stance.enter_context(torch.compiler.set_stance("force_eager"))
 
     def close(self) -> None:
@@ -163,7 +163,7 @@ class Recorder(TorchFunctionMode):
     def __torch_function__(
         self, func: TorchFunction, types: object, args: Args = (), kwargs: Kwargs | None = None
     ) -> object:
-        kwargs = kwargs or {}
+        kwargs = private.with_dropped_arguments(func, kwargs or {})
         if self.pauses:
             return func(*args, **kwargs)
         recording = self.recording
