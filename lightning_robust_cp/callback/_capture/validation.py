@@ -9,8 +9,8 @@ from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from lightning_robust_cp.callback._notices import Notices
 from .compare.by_hand import all_comparisons
-from .compare.misleading import refuse_unsupported
 from .compare.pair import Pair
+from .compare.unsupported import refuse_unsupported
 from .containers import Returned
 from .errors import SEVERAL_HEADS, CaptureError, Question, advise, ask, fix_for_head
 from .fixes import with_tried_fixes

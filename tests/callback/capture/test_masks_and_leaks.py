@@ -3,10 +3,11 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, batches, our_warnings, question
+from tests.callback.capture.steps import CLASSES, WIDTH, Stepping, assert_read_as, batches, our_warnings, question
 from tests.helpers import make_trainer
 
 
@@ -166,3 +167,74 @@ def test_a_level_from_another_part_of_the_targets_entry_is_no_leak():
         return raw(m, b) + b["series"][:, -2], b["series"][:, -1]
 
     assert assert_read_as(Stepping(lambda m, b: F.mse_loss(*meant(m, b))), meant)[1] == []
+
+
+def said_in_validation(step, **layers):
+    with our_warnings() as said:
+        make_trainer(RobustConformalCallback(rho=0)).validate(Stepping(step, **layers), batches(), verbose=False)
+    return " ".join(said)
+
+
+def test_the_guess_that_is_nearest_to_the_target_is_no_prediction():
+    def step(m, b):
+        guesses = m.net(b["x"]) * 8 + 50
+        nearest = (guesses - b["value"][:, None]).abs().argmin(dim=1, keepdim=True)
+        return F.mse_loss(guesses.gather(1, nearest)[:, 0], b["value"])
+
+    assert "depend on the target" in question(Stepping(step))
+
+
+def test_a_branch_that_the_target_chooses_gets_a_warning():
+    def step(m, b):
+        guesses = m.net(b["x"]) * 8 + 50
+        return F.mse_loss(torch.where(b["value"] > 50, guesses[:, 0], guesses[:, 1]), b["value"])
+
+    assert "depend on the target" in said_in_validation(step)
+
+
+@pytest.mark.parametrize(
+    "logits", [lambda m, b: m.net(b["x"] + m.of_label(b["y"])), lambda m, b: m.net(b["x"] * b["y"][:, None])]
+)
+def test_a_model_that_is_given_the_label_gets_a_warning(logits):
+    said = said_in_validation(lambda m, b: F.cross_entropy(logits(m, b), b["y"]), of_label=nn.Embedding(CLASSES, WIDTH))
+    assert "takes the target of `cross_entropy` as input" in said
+
+
+@pytest.mark.parametrize(
+    "meant",
+    [
+        lambda m, b: (m.net(b["x"][b["y"] > 0]), b["y"][b["y"] > 0]),
+        lambda m, b: (m.net(b["x"])[b["y"].argsort(stable=True)], b["y"][b["y"].argsort(stable=True)]),
+        lambda m, b: (b["y"].tolist(), m.net(b["x"]), b["y"])[1:],
+    ],
+    ids=["filtered", "sorted", "listed"],
+)
+def test_labels_that_only_choose_or_order_the_rows_are_no_leak(meant):
+    assert assert_read_as(Stepping(lambda m, b: F.cross_entropy(*meant(m, b))), meant)[1] == []
+
+
+ACROSS_EXAMPLES = {
+    "sorted": lambda values: values.sort().values,
+    "centred": lambda values: values - values.mean(),
+    "averaged": lambda values: values.mean(),
+    "differences": lambda values: values.diff(),
+    "all pairs": lambda values: values[:, None] - values,
+}
+
+
+@pytest.mark.parametrize("case", ACROSS_EXAMPLES)
+def test_a_loss_across_examples_gets_a_warning_and_yields_to_one_within_them(case):
+    def across(p, y):
+        return F.l1_loss(*map(ACROSS_EXAMPLES[case], (p, y)))
+
+    assert "made from several examples" in said_in_validation(lambda m, b: across(unscaled(m, b), b["value"]))
+    assert (
+        warnings_of_reading(unscaled, lambda p, y, _: across(p, y) + (p - y).abs().sum(), lambda b: slice(None)) == []
+    )
+
+
+def test_a_target_that_is_centred_within_each_example_needs_no_warning():
+    def meant(m, b):
+        return m.reg(b["seq"]).flatten(), (b["series"] - b["series"].mean(dim=1, keepdim=True)).flatten()
+
+    assert assert_read_as(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant)[1] == []

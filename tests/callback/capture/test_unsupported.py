@@ -1,5 +1,6 @@
 """What no set can be promised for is refused by name, or warned about."""
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -117,12 +118,24 @@ def written_in_place(logits, labels):
     return logits
 
 
+def written_in_a_loop(logits, labels):
+    logits = logits.clone()
+    for row, label in enumerate(labels.tolist()):
+        logits[row, label] -= 0.3
+    return logits
+
+
 MARGINS = {
     "subtracted": lambda c, y: c - 0.3 * F.one_hot(y, CLASSES),
     "where": lambda c, y: torch.where(torch.arange(CLASSES) == y[:, None], (c.acos() + 0.5).cos(), c),
     "on the angle": lambda c, y: (c.acos() + torch.zeros_like(c).scatter_(1, y[:, None], 0.5)).cos(),
     "scattered": lambda c, y: c.scatter(1, y[:, None], c.gather(1, y[:, None]) - 0.3),
     "in place": written_in_place,
+    "looked up": lambda c, y: c - 0.3 * F.embedding(y, torch.eye(CLASSES)),
+    "selected": lambda c, y: c - 0.3 * torch.eye(CLASSES).index_select(0, y),
+    "of guarded labels": lambda c, y: torch.where(torch.arange(CLASSES) == y.clamp(min=0)[:, None], c - 0.3, c),
+    "from numpy": lambda c, y: c - 0.3 * torch.from_numpy(np.eye(CLASSES, dtype="f")[y.numpy()]),
+    "in a loop": written_in_a_loop,
 }
 
 
@@ -163,10 +176,18 @@ def rolled_out(m, b, feed):
     return torch.stack(steps, dim=1)
 
 
+def with_a_number(window, out):
+    window = window.clone()
+    window[0, -1] = float(out[0, 0])
+    return window
+
+
 FEEDS = {
     "values": lambda window, out: torch.cat([window[:, 1:], out[:, :1]], dim=1),
     "labels": lambda window, out: torch.eye(WIDTH)[out.argmax(1)],
     "through Python": lambda window, out: torch.eye(WIDTH)[torch.tensor(out.argmax(1).tolist())],
+    "through numpy": lambda window, out: torch.from_numpy(np.hstack([window.numpy()[:, 1:], out.numpy()[:, :1]])),
+    "as a number": with_a_number,
 }
 
 

@@ -76,7 +76,7 @@ def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: 
                 losers.add(_loser(earlier, later, usual_target))
     # A head that a known loss or metric already accounts for is no further head.
     known = [pair for pair in pairs if pair.comparison.authority in (Authority.LOSS, Authority.METRIC)]
-    if any(pair.comparison.authority is Authority.LOSS for pair in known):
+    if any(pair.comparison.authority is Authority.LOSS and not pair.mixes_examples for pair in known):
         heads = {name for pair in known for name in pair.scores.head_names}
         losers |= {pair for pair in pairs if pair not in known and heads.issuperset(pair.scores.head_names)}
     return [pair for pair in pairs if pair not in losers]
@@ -187,7 +187,7 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     pairs = prefer(pairs, lambda pair: bool(pair.scores.layers))
     pairs = prefer(pairs, lambda pair: pair.entry is not None)
     pairs = prefer(pairs, lambda pair: not _is_distillation(pair, pairs))
-    pairs = _surest(_one_head(pairs))
+    pairs = _surest(prefer(_one_head(pairs), lambda pair: not pair.mixes_examples))
     pairs = prefer(pairs, lambda pair: not pair.comparison.target.is_picked_by_model)
     best = prefer(pairs, lambda pair: all(step.startswith("columns") for step in pair.scale.all_steps))
     best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)

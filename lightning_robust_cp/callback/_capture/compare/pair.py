@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
-from ..follow.rows import blanked_on_the_way, counted_in_loss, numbered_rows, replay
+from ..follow.rows import blanked_on_the_way, counted_in_loss, mixes_examples, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect
@@ -48,6 +48,10 @@ class Pair:
         """Whether the step took only a part of the target, or of the model's output."""
         path = [*output_path(self.comparison.preds), *ancestry(self.comparison.target)]
         return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
+
+    @property
+    def mixes_examples(self) -> bool:
+        return self.entry is not None and mixes_examples(self.entry, self.comparison.target)
 
     def earlier_forms(self) -> list[Node]:
         """`scores`, and then the tensors of that size which they were made from."""

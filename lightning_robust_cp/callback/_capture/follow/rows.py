@@ -1,6 +1,7 @@
 """Follows rows through the graph, and finds those that are masked, by running its operations on *stand-ins*."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -83,6 +84,27 @@ def replay(root: Node, node: Node, stand_in: Tensor, *, trusting: bool = False) 
         if result is not None:
             stand_ins[current] = result
     return stand_ins.get(node)
+
+
+def _reached_by(example: int, entry: Node, node: Node) -> Tensor:
+    """The elements of `node` that one example of `entry` went into, found by making that example NaN."""
+    stand_ins = {entry: torch.where(numbered(entry, [0]) == example, torch.nan, 0.0)}
+    for current in path_between(entry, node):
+        known = [stand_ins[parent] for parent in current.inputs if parent in stand_ins]
+        with suppress(RuntimeError, IndexError):  # the operation takes no floats
+            result = _step(current, stand_ins, trusting=False)
+            if result is None and not current.is_random:
+                result = _run_on(current, stand_ins)
+            if result is not None:
+                stand_ins[current] = sum(known, result) if current.effect is Effect.CHANGES else result
+    return stand_ins.get(node, torch.zeros(())).isnan()
+
+
+def mixes_examples(entry: Node, node: Node) -> bool:
+    """Whether some value of `node` is made from several examples, as after sorting or centring."""
+    if min(entry.shape[:1], default=0) < 2 or not has_effect(path_between(entry, node), Effect.CHANGES, Effect.MIXES):
+        return False
+    return bool((_reached_by(0, entry, node) & _reached_by(1, entry, node)).any())
 
 
 def without_changes(root: Node, node: Node) -> Node | None:

@@ -9,7 +9,7 @@ import torch
 
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from ..compare.layout import is_binary, main_entry
-from ..compare.misleading import free_of_target
+from ..compare.leaks import free_of_target, is_given_its_target
 from ..compare.pair import Pair, blanked_preds, is_exact, is_not_blanked, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.rows import replay
@@ -49,6 +49,11 @@ def _warnings_about(pair: Pair, step: Step) -> list[str]:
     found = pair.comparison
     if not pair.scores.layers:
         return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
+    if is_given_its_target(pair):
+        return [advise(f"found that the model takes the target of `{found.name}` as input, so no coverage holds")]
+    if pair.mixes_examples:
+        cause = f"found that `{found.name}` gets targets that are made from several examples ({pair.target_scale})"
+        return [advise(f"{cause}, so the figures may be wrong")]
     if _may_count_padding(pair):
         cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from ..compare.choice import choose, pairs_among, prefer
 from ..compare.layout import main_entry
-from ..compare.misleading import depends_on_target, has_margin, refuse_misleading, refuse_unsupported
+from ..compare.leaks import depends_on_target, leaks_into
 from ..compare.pair import Pair, targets_of
+from ..compare.unsupported import refuse_misleading, refuse_unsupported
 from ..errors import MASK_LINE, Question, advise
 from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
@@ -91,7 +92,7 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     if bases and not whole and step.returned.mask is None:
         cause = "takes all rows that the step returned, but the step's loss leaves some out"
         plan.warnings.append(advise(f"{cause}, so the figures may be wrong", MASK_LINE))
-    if plan.task is not None and plan.task.has_classes and has_margin(output, main_entry(target)):
+    if plan.task is not None and plan.task.has_classes and depends_on_target(output, target, has_classes=True):
         plan.warnings.append(advise("takes the predictions that the step returned, but they depend on the target"))
     return plan
 
@@ -118,8 +119,8 @@ def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -
     own = own_values_plan(pieces, step)
     output = _output_for(pair, step)
     has_classes = pair.layout.has_classes
-    is_named_without = output is not None and output.source != "model" and not depends_on_target(output.node, pair)
-    if has_classes and is_named_without and step.returned.preds is not None and depends_on_target(pair.scores, pair):
+    is_named_without = output is not None and output.source != "model" and not leaks_into(output.node, pair)
+    if has_classes and is_named_without and step.returned.preds is not None and leaks_into(pair.scores, pair):
         return replace(uncompared_plan(step), warnings=[], task=pair.layout.task)
     # What an earlier batch has settled stays so. It may have seen more of the model, such as what its input was.
     is_settled = not has_classes and expected is not None and own.reading.has_same_scale(expected)

@@ -48,8 +48,8 @@ PRODUCTS = names_in("linear matmul mm addmm bmm einsum conv1d conv2d conv3d embe
 # They turn logits into probabilities, or into the logarithms of those.
 LINKS = names_in("softmax log_softmax sigmoid logsigmoid")
 ORDER_TESTS = names_in("gt ge lt le")
-# They hand a tensor's values to code that cannot be watched.
-ESCAPING = names_in("numpy array item tolist index")
+# Where these give no tensor, they hand its values to code that cannot be watched.
+ESCAPING = names_in("numpy array item tolist index float int")
 # torch tags its point-wise operators. These keep each value's place too.
 _ALSO_IN_PLACE = BLANKING | names_in(
     "softmax log_softmax logsigmoid softplus normalize layer_norm batch_norm dropout bool invert and or gelu elu "
@@ -102,7 +102,7 @@ def function_named(spelling: str) -> Function:
     name = spelling.strip("_") if is_dunder else spelling.removesuffix("_")
     name = _SYNONYMS.get(name, name)
     in_place = spelling in _IN_PLACE_METHODS or (spelling.endswith("_") and not is_dunder)
-    makes_constant = name.endswith("_like") or name.startswith("new_")
+    makes_constant = name.endswith("_like") or name.startswith("new_") or name in ("fill", "zero")
     is_random = _has_tag(name, torch.Tag.nondeterministic_seeded)
     return Function(name, _effect(name), in_place and name not in _KEEPING, makes_constant, is_random)
 

@@ -30,6 +30,7 @@ class Call:
     node: "Node | None" = None  # of a layer's first output
     held: list["Node"] = field(default_factory=list)  # their values are let go once a later layer reads this one
     history: int = 0  # as that of a node
+    entries: frozenset["Node"] = frozenset()  # those of the batch whose values reached its first input
     modes: int = 0  # how many of torch's function modes were on
     is_layer: bool = False
     is_read: bool = False  # a later layer took its output, so it is no head
@@ -63,6 +64,7 @@ class Node:
     inner: "Node | None" = None  # of the output of a user's own layer: the same value within that layer
     users: list["Node"] = field(default_factory=list)  # the nodes that its values flowed into
     history: int = 0  # a bit for each layer, and each entry of the batch, that has had any say in it
+    escaped: int = 0  # the history of the values that had left torch before it appeared, and may have made it
     signature: int = 0  # the same for the same steps in another batch
     is_weight: bool = False  # made from parameters alone
     is_unseen: bool = False  # made from tensors that appeared from nowhere, as after a trip through numpy

@@ -134,6 +134,7 @@ class Lineage:
         self._by_storage: WeakKeyDictionary[torch.UntypedStorage, _Memory] = WeakKeyDictionary()
         self._by_tensor: dict[int, _Memory] = {}
         self._kept: list[Node] = []
+        self._escaped = 0  # the history of the values that went on in numpy or as Python's numbers
 
     def __del__(self) -> None:
         # Nodes refer to each other. Left to the garbage collector, they would keep tensors alive, and cost time.
@@ -162,7 +163,8 @@ class Lineage:
             memory.views = {known: node for known, node in memory.views.items() if node.layers or node.entries}
         node = memory.views.get(view)
         if node is None or new_root:
-            fields = new_root or {"is_weight": memory.holds_weights, "is_unseen": not memory.holds_weights}
+            unseen = {"is_unseen": True, "escaped": self._escaped, "history": self._escaped}
+            fields = new_root or ({"is_weight": True} if memory.holds_weights else unseen)
             node = memory.views[view] = node_like(tensor, memory=memory.kept, **fields)
         return node
 
@@ -190,11 +192,17 @@ class Lineage:
             node.kept = None if node.kept is None else node.kept.clone()
         memory.kept.clear()
 
+    def let_escape(self, tensor: Tensor) -> None:
+        self._escaped |= self.node_of(tensor).history
+        self.protect(tensor)
+
     def add(self, node: Node, result: Tensor, *, writes: bool = False) -> Node:
         """Make `node` that of the `result`, unless this is the same view again, as `detach` gives."""
         memory, view = self._locate(result)
         if result.is_nested:
             return self.node_of(result, layers=frozenset().union(*(parent.layers for parent in node.inputs)))
+        if node.made_by == "setitem":  # its index or its value may be one of those numbers
+            node.escaped = node.history = self._escaped
         if writes or view not in memory.views:
             memory.views[view] = _link(node)
             node.memory = memory.kept

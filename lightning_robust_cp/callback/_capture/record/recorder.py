@@ -107,7 +107,6 @@ class Recorder(TorchFunctionMode):
         self._has_left_stack = False
         self._frame: FrameType | None = None  # of the last likelihood or functional metric
         self._comparison: Comparison | None = None  # the one that it makes
-        self._escaped = 0  # the history of the values that went on as Python's numbers
         self.force_eager()
         self.__enter__()
 
@@ -156,10 +155,6 @@ class Recorder(TorchFunctionMode):
             self._comparison = self.note(self.recording.add_comparison, found)
         return None if frame is None else self._comparison
 
-    def _let_escape(self, tensor: Tensor) -> None:
-        self._escaped |= self.recording.lineage.node_of(tensor).history
-        self.recording.lineage.protect(tensor)
-
     def __torch_function__(
         self, func: TorchFunction, types: object, args: Args = (), kwargs: Kwargs | None = None
     ) -> object:
@@ -176,15 +171,15 @@ class Recorder(TorchFunctionMode):
             result = func(*args, **kwargs)
             self.note(_add_write, recording, func, arguments, written)
             return result
-        if function.name in ESCAPING:
-            self.note(self._let_escape, args[0])
         result = func(*args, **kwargs)
         results = result if isinstance(result, tuple | list) else [result]
         if not results or not isinstance(results[0], Tensor):
+            if function.name in ESCAPING:
+                self.note(recording.lineage.let_escape, args[0])
             return result
         results = [part for part in results if isinstance(part, Tensor)]
         if function.name in ("tensor", "as_tensor", "asarray") and not any(isinstance(arg, Tensor) for arg in args):
-            self.note(recording.lineage.node_of, result, is_unseen=True, history=self._escaped)
+            self.note(recording.lineage.node_of, result)
             return result
         comparison = self._enclosing_comparison()
         node = self.note(_add_results, recording, func, args, kwargs, results, comparison is not None)

@@ -64,6 +64,8 @@ class Recording:
             node = self.lineage.node_of(tensor)
             call.input = self.lineage.hold(node, tensor, [call]) if is_embedding else call.input
             call.history |= node.history
+            if number == 0:
+                call.entries = node.entries.union(*(earlier.entries for earlier in node.layers))
             # Before bare weights, modules stay heads, so that the model's own output is questioned rather than missed.
             for earlier in node.layers:
                 if not earlier.is_read and (call.module is not None or earlier.module is None):
@@ -102,7 +104,8 @@ class Recording:
         for name in ("preds", "target", "spread", "weight"):
             tensor = getattr(found, name)
             setattr(found, name, self.keep(tensor) if isinstance(tensor, Tensor) else None)
-        is_symmetric = found.compares in (Compares.VALUES, Compares.UNKNOWN) and found.spread is None
+        is_prior = found.spread is not None and not found.preds.entries
+        is_symmetric = found.compares in (Compares.VALUES, Compares.UNKNOWN) and not is_prior
         if is_symmetric and found.target.layers and not found.preds.layers:
             found.preds, found.target = found.target, found.preds
         found.around = tuple(self.open)

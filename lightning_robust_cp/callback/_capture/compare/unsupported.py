@@ -1,14 +1,12 @@
-"""Comparisons that cannot be taken as they stand: kinds for which no set has a meaning, and leaks of the target."""
+"""Refuses, by name, the kinds of model for which no set has a meaning."""
 
-import torch
 
-from ..errors import CaptureError, ask
-from ..record.functions import ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, descendants, path_between, reachable
+from ..errors import CaptureError
+from ..record.functions import ORDER_TESTS
+from ..record.graph import Node, ancestry, descendants
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
-from .pair import Pair, is_not_blanked
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
@@ -78,64 +76,3 @@ def refuse_unsupported(recording: Recording, *, is_lost: bool = False) -> None:
         raise _refusal(_DETECTION)
     if is_lost and any(word in str(key).lower() for path in keys for key in path for word in ("censor", "duration")):
         raise _refusal(_SURVIVAL)
-
-
-def _holds_labels_of(node: Node, entry: Node) -> bool:
-    path = [ancestor for ancestor in ancestry(node) if ancestor.entries]
-    return entry in path and not any(ancestor.effect in (Effect.CHANGES, Effect.MIXES) for ancestor in path)
-
-
-def _singles_out_class(node: Node, entry: Node) -> bool:
-    if node.made_by in ("gather", "scatter", "getitem", "setitem", "scatter_add", "index_put") and node.layers:
-        indices = [operand for operand in node.operands if operand.dtype != torch.bool and not operand.is_float]
-        return any(_holds_labels_of(index, entry) for index in indices)
-    labels = [parent for parent in node.inputs if _holds_labels_of(parent, entry)]
-    return node.made_by in ("one_hot", "eq") and any(parent.shape.numel() < node.shape.numel() for parent in labels)
-
-
-def has_margin(logits: Node, entry: Node | None) -> bool:
-    """Whether they single out the true class, as ArcFace does, after the last layer or within one of the user's own."""
-    behind = reachable([logits], lambda node: node.operands if node.inner is None else [node.inner])
-    if entry is None or entry not in behind:
-        return False
-    is_binary_margin = logits.shape.numel() == entry.shape.numel() and entry in logits.entries
-    is_only_masked = any(node.dtype == torch.bool for node in behind)
-    return (is_binary_margin and not is_only_masked) or any(_singles_out_class(node, entry) for node in behind)
-
-
-def depends_on_target(preds: Node, pair: Pair) -> bool:
-    """Whether the pair's target went into `preds`, as when a regression is scaled by it. A mask is no leak."""
-    entry = pair.entry
-    if entry is None or pair.layout.has_classes:
-        return has_margin(preds, entry)
-    # A window, or a picture to which noise is added, is the model's input too, and so will be at hand.
-    if any(call.history & entry.history for call in preds.layers):
-        return False
-    path = path_between(entry, pair.comparison.target)
-    cut = next((node for node in path[::-1] if node.effect is Effect.SELECTS and not node.selectors), entry)
-    return cut in reachable([preds], lambda node: [parent for parent in node.inputs if parent.dtype != torch.bool])
-
-
-def _can_stand_in(node: Node, pair: Pair) -> bool:
-    """For classes it must be the head's output, and rank them alike."""
-    if not pair.layout.has_classes:
-        return pair.keeps_order_of(node) and not depends_on_target(node, pair)
-    if node.made_by or node.inner or node.shape != pair.comparison.preds.shape or len(pair.scores.layers) > 1:
-        return False
-    first, second = (one.value.float() - one.value.float().mean(dim=-1, keepdim=True) for one in (node, pair.scores))
-    return bool((first * second).nansum() > 0)
-
-
-def free_of_target(pair: Pair) -> int | None:
-    """The signature of the last tensor before the target went into the predictions. None if it never did."""
-    if not depends_on_target(pair.scores, pair):
-        return None
-    free = next((node for node in pair.earlier_forms() if _can_stand_in(node, pair)), None)
-    if free is None:
-        raise ask(
-            f"found that the predictions of `{pair.comparison.name}` depend on the target, as with a margin, so they "
-            "cannot be made in deployment. It needs them as they are without the target"
-        )
-    counted = is_not_blanked(pair)
-    is_same = pair.as_matrix(free.value.reshape(pair.scores.shape) == pair.scores.value)
-    return None if counted is not None and is_same[counted].all() else free.signature  # it only fills masked rows

@@ -1,0 +1,89 @@
+"""Finds out whether the target went into the predictions, which then cannot be made in deployment."""
+
+import torch
+
+from ..errors import ask
+from ..record.functions import Effect
+from ..record.graph import Node, ancestry, path_between, reachable
+from .layout import main_entry
+from .pair import Pair, is_not_blanked
+
+
+def _value_sources(node: Node) -> list[Node]:
+    """Its inputs, also within a user's own layer. Booleans are left out, since a mask is no leak."""
+    return [parent for parent in node.inputs if parent.dtype != torch.bool] if node.inner is None else [node.inner]
+
+
+def _singles_out_class(preds: Node, entry: Node) -> bool:
+    """Whether labels index the logits, or are spread over the classes, also by way of numpy or Python."""
+    labels = {entry}
+    for node in reachable([preds], lambda node: node.operands if node.inner is None else [node.inner]):
+        is_wider = node.shape.numel() > entry.shape.numel()
+        if node.escaped & entry.history and is_wider and node.shape.numel() == preds.shape.numel():
+            return True
+        for parent in labels.intersection(node.inputs + node.selectors):
+            is_spread = node.made_by in ("one_hot", "eq") and parent.shape.numel() < node.shape.numel()
+            if is_spread or (node.layers and not parent.is_float):
+                return True
+            if node.dtype != torch.bool and node.effect is not Effect.MIXES:
+                labels.add(node)
+    return False
+
+
+def _chooses_among_outputs(node: Node, target: Node, source: Node) -> bool:
+    """As in taking the best of several guesses. A choice of rows applies to the target too."""
+    is_branch = node.made_by == "where" and len({parent for parent in node.inputs if parent.layers}) == 2
+    choices = [one for one in node.selectors if is_branch or (one.layers and not target.is_picked_by_model)]
+    return any(source in ancestry(choice) for choice in choices)
+
+
+def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
+    """As with ArcFace's margin, or a regression that is scaled to its target's median."""
+    entry = main_entry(target)
+    if entry is None:
+        return False
+    # A window, or a picture to which noise is added, is the model's input too, and so will be at hand.
+    if not has_classes and any(call.history & entry.history for call in preds.layers):
+        return False
+    cuts = [node for node in path_between(entry, target) if node.effect is Effect.SELECTS and not node.selectors]
+    source = cuts[-1] if cuts else entry
+    behind = reachable([preds], _value_sources)
+    if source in behind or any(_chooses_among_outputs(node, target, source) for node in behind):
+        return True
+    return has_classes and _singles_out_class(preds, entry)
+
+
+def is_given_its_target(pair: Pair) -> bool:
+    """Whether layers take each example's one target. Sequences are not meant, since teacher forcing is no leak."""
+    if pair.entry is None or pair.entry.shape[1:].numel() > 1 or pair.selects or not pair.target_scale.is_unchanged:
+        return False
+    return any(pair.entry in call.entries for call in pair.scores.layers)
+
+
+def leaks_into(preds: Node, pair: Pair) -> bool:
+    return depends_on_target(preds, pair.comparison.target, has_classes=pair.layout.has_classes)
+
+
+def _can_stand_in(node: Node, pair: Pair) -> bool:
+    """For classes it must be the head's output, and rank them alike."""
+    if not pair.layout.has_classes:
+        return pair.keeps_order_of(node) and not leaks_into(node, pair)
+    if node.made_by or node.inner or node.shape != pair.comparison.preds.shape or len(pair.scores.layers) > 1:
+        return False
+    first, second = (one.value.float() - one.value.float().mean(dim=-1, keepdim=True) for one in (node, pair.scores))
+    return bool((first * second).nansum() > 0)
+
+
+def free_of_target(pair: Pair) -> int | None:
+    """The signature of the last tensor before the target went into the predictions. None if it never did."""
+    if not leaks_into(pair.scores, pair):
+        return None
+    free = next((node for node in pair.earlier_forms() if _can_stand_in(node, pair)), None)
+    if free is None:
+        raise ask(
+            f"found that the predictions of `{pair.comparison.name}` depend on the target, as with a margin, so they "
+            "cannot be made in deployment. It needs them as they are without the target"
+        )
+    counted = is_not_blanked(pair)
+    is_same = pair.as_matrix(free.value.reshape(pair.scores.shape) == pair.scores.value)
+    return None if counted is not None and is_same[counted].all() else free.signature  # it only fills masked rows
