@@ -6,6 +6,7 @@ import torch.nn.functional as F
 import torchmetrics.functional as metrics
 from torch import distributions as D
 from torch import nn
+from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
@@ -66,6 +67,11 @@ def binary_focal(logits, labels):
     return -(0.25 * y * (1 - p) ** 2 * p.log() + 0.75 * (1 - y) * p**2 * (1 - p).log()).mean()
 
 
+def normal_crps(error):
+    standard = D.Normal(0.0, 1.0)
+    return error * (2 * standard.cdf(error) - 1) + 2 * standard.log_prob(error).exp()
+
+
 def soft_dice(logits, labels):
     p = logits.sigmoid()
     return 1 - 2 * (p * labels).sum() / (p.sum() + labels.sum())
@@ -84,6 +90,9 @@ OF_CLASSES = {
     "focal by product": lambda p, y: -(one_hot(y) * (1 - p.softmax(1)) ** 2 * p.log_softmax(1)).sum(1).mean(),
     "focal by gather": focal_by_gather,
     "smoothed by scatter": lambda p, y: -(smoothed(y) * p.log_softmax(1)).sum(1).mean(),
+    "smoothed in a copy of the logits": lambda p, y: (
+        -(p.clone().fill_(0.02).scatter_(1, y[:, None], 0.94) * p.log_softmax(1)).sum()
+    ),
     "smoothed by sum": lambda p, y: -((0.9 * torch.eye(CLASSES)[y] + 0.025) * p.log_softmax(1)).sum(1).mean(),
     "smoothed for torch": lambda p, y: F.cross_entropy(p, smoothed(y)),
     "smoothed as a divergence": lambda p, y: F.kl_div(p.log_softmax(1), smoothed(y), reduction="sum"),
@@ -99,6 +108,9 @@ OF_TWO_CLASSES = {
     "focal": binary_focal,
     "branches": lambda p, y: -torch.where(y == 1, p.sigmoid(), 1 - p.sigmoid()).log().mean(),
     "branches the other way": lambda p, y: -torch.where(y == 0, 1 - p.sigmoid(), p.sigmoid()).log().mean(),
+    "tests for 0 and 1": lambda p, y: -(y.eq(0) * (1 - p.sigmoid()).log() + y.eq(1) * p.sigmoid().log()).mean(),
+    "signs": lambda p, y: F.softplus(-(2 * y - 1) * p).mean(),
+    "signs for torch": lambda p, y: F.soft_margin_loss(p, 2.0 * y - 1),
     "Dice": soft_dice,
     "functional F1": lambda p, y: metrics.f1_score(p, y, "binary"),
 }
@@ -120,6 +132,10 @@ OF_VALUES = {
     "pinball": lambda p, y: pinball(y - p, 0.3).mean(),
     "pinball by a test": lambda p, y: ((0.3 - (y < p).float()) * (y - p)).mean(),
     "Normal of fixed width": lambda p, y: -D.Normal(p, 2.0).log_prob(y).mean(),
+    "Normal round the target": lambda p, y: -D.Normal(y, 2.0).log_prob(p).mean(),
+    "Normal of the residual": lambda p, y: -D.Normal(0.0, 2.0).log_prob(y - p).mean(),
+    "CRPS of a Normal": lambda p, y: normal_crps(y - p).mean(),
+    "functional Tweedie": lambda p, y: metrics.tweedie_deviance_score(p, y, 1.5),
     "functional MAE": metrics.mean_absolute_error,
     "functional correlation": metrics.pearson_corrcoef,
 }
@@ -232,6 +248,27 @@ def assert_predicts(model, callback, deployed):
     expected = callback.predictor(meant_rows(model, deployed, batches(2))[0])
     torch.testing.assert_close(torch.cat(restored.predicted_sets), expected, rtol=1e-4, atol=1e-4)
     assert said == []
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        lambda out, level, y: y - out - level,
+        lambda out, level, y: out - y + level,
+        lambda out, level, y: level + out - y,
+    ],
+)
+def test_a_level_is_part_of_the_prediction_wherever_it_stands_in_the_error(error):
+    def meant(m, b):
+        return estimate(m, b) + b["scale"], b["value"]
+
+    def loader(seed):
+        return DataLoader([{**b, "y": b["value"]} for b in batches(seed)], batch_size=None)
+
+    model = Stepping(lambda m, b: error(estimate(m, b), b["scale"], b["y"]).square().mean())
+    callback, said = assert_read_as(model, meant, make_loader=loader)
+    assert said == []
+    assert "add with the batch" in str(callback.state_dict()["reading"]["scale"])
 
 
 def positive(out, column):

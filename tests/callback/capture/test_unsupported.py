@@ -43,6 +43,20 @@ def levels_from_python(m, b):
     return F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), levels)
 
 
+def with_one_logit(m, b):
+    return F.binary_cross_entropy_with_logits(m.reg(b["x"]) + torch.tensor([1.0, 0, -1]), above(b))
+
+
+def between_cut_points(m, b):
+    cuts, output = torch.tensor([-99.0, -1, 0, 1, 99]), estimate(m, b)
+    return -((cuts[b["y"] + 1] - output).sigmoid() - (cuts[b["y"]] - output).sigmoid()).log().mean()
+
+
+def cumulative_link(m, b):
+    below = (torch.tensor([-99.0, -1, 0, 1, 99]) - m.reg(b["x"])).sigmoid()
+    return -below.diff().gather(1, b["y"][:, None]).log().mean()
+
+
 def chain(m, b):
     emissions = m.net(b["seq"])
     path = emissions.gather(2, b["tags"][..., None]).sum() + m.transitions[b["tags"][:, :-1], b["tags"][:, 1:]].sum()
@@ -72,6 +86,16 @@ def censored(m, b):
     return -torch.where(b["keep"], density.log_prob(b["value"]), (1 - density.cdf(b["value"])).log()).sum()
 
 
+def censored_by_hand(m, b):
+    error, event = b["value"].log() - estimate(m, b), b["keep"].float()
+    return (event * error**2 - (1 - event) * error.erfc().log()).mean()
+
+
+def censored_by_a_hinge(m, b):
+    error = b["value"] - estimate(m, b)
+    return torch.where(b["keep"], error, error.relu()).square().mean()
+
+
 def hazards(m, b):
     events = torch.zeros(len(b["y"]), CLASSES).scatter(1, b["y"][:, None], b["keep"].float()[:, None])
     losses = F.binary_cross_entropy_with_logits(m.net(b["x"]), events, reduction="none")
@@ -90,11 +114,11 @@ class Detector(nn.Module):
 UNSUPPORTED = [
     ("ordinal", lambda m, b: F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), above(b))),
     ("ordinal", lambda m, b: (m.ordinal(b["x"]).sigmoid() - above(b)).square().mean()),
-    ("ordinal", conditional_thresholds),
-    ("ordinal", levels_from_python),
+    *(("ordinal", step) for step in (conditional_thresholds, levels_from_python, with_one_logit)),
+    *(("ordinal", step) for step in (between_cut_points, cumulative_link)),
     ("CRF", chain),
     ("CTC", ctc),
-    *(("survival", step) for step in (cox, cox_by_matrix, censored, hazards)),
+    *(("survival", step) for step in (cox, cox_by_matrix, censored, censored_by_hand, censored_by_a_hinge, hazards)),
     ("detection", lambda m, b: len(m.detector(b["seq"]))),
 ]
 
@@ -106,6 +130,23 @@ def test_an_unsupported_kind_is_refused_by_name_with_no_fix(kind, step):
     assert "does not support" in message
     assert kind in message
     assert "return" not in message
+
+
+def test_a_masked_penalty_on_one_side_is_no_censoring():
+    def step(m, b):
+        error, is_padding = estimate(m, b) - b["value"], (~b["keep"]).float()
+        return (error.abs() * (1 - is_padding)).sum() + (error.relu() * (1 - is_padding)).sum()
+
+    assert assert_read_as(Stepping(step), lambda m, b: (estimate(m, b)[b["keep"]], b["value"][b["keep"]]))[1] == []
+
+
+@pytest.mark.parametrize(
+    "loss", [lambda p, y: (p - y).abs().amin(1).mean(), lambda p, y: -D.Normal(p, 1.0).log_prob(y).logsumexp(1).mean()]
+)
+@pytest.mark.parametrize("copies", [1, CLASSES])
+def test_several_guesses_for_one_target_are_not_taken_for_rows(loss, copies):
+    model = Stepping(lambda m, b: loss(m.net(b["x"]), b["value"][:, None].repeat(1, copies)))
+    assert "knows no loss" in question(model, target_key="value")
 
 
 def cosines(m, b):

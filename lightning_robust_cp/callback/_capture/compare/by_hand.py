@@ -5,11 +5,13 @@ A meeting may also just add a level, or apply a mask. Only the graph is looked a
 
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import permutations
 
 import torch
 from torch import Tensor
 
 from ..follow.rows import blanked_on_the_way, without_changes
+from ..follow.scale import scale_along
 from ..record.functions import LINKS, ORDER_TESTS, Effect, names_in
 from ..record.graph import Node, ancestry, before_reshaping, map_nested, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
@@ -20,7 +22,7 @@ _MAGNITUDES = names_in("abs absolute square pow norm linalg_norm linalg_vector_n
 _HINGES = ORDER_TESTS | names_in("max maximum amax min minimum fmax relu leaky_relu clamp softplus sign heaviside")
 _FACTORS = ("mul", "div", "neg", "where", "masked_fill", "nan_to_num", "setitem")
 _CHANGING = (Effect.CHANGES, Effect.MIXES)
-_PRODUCTS = ("mul", "einsum", "dot", "matmul", "bmm", "xlogy", "special_xlogy")
+_PRODUCTS = ("mul", "einsum", "dot", "matmul", "bmm", "xlogy", "special_xlogy", "soft_margin_loss")
 
 
 def _identity(node: Node) -> Hashable:
@@ -35,25 +37,38 @@ def _found(name: str, compares: Compares, preds: Node, target: Node, meeting: No
     return Comparison(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
 
 
-def _is_loss_against_constant(node: Node) -> bool:
-    return node.made_by.endswith("_loss") and sum(bool(one.layers or one.entries) for one in node.inputs) == 1
+def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node]:
+    """The whole prediction and its error, where the step goes on as in `target - output - level`."""
+    error = meeting
+    is_model_first = meeting.inputs[0] is model
+    while len(error.users) == 1 and error.users[0].made_by in ("add", "sub") and not error.users[0].kwargs:
+        first, *levels = error.users[0].inputs
+        if first is not error or not levels or levels[0].layers or not levels[0].entries:
+            break
+        error = error.users[0]
+        model = apply(torch.add if (error.made_by == "add") == is_model_first else torch.sub, model, levels[0])
+    return model, error
 
 
-def _error(meeting: Node, model: Node, batch: Node, ordered: set[Hashable]) -> Comparison | None:
-    """A difference or a ratio that goes on into `abs`, a square or a hinge. `ordered` met the batch in `<` or `>`."""
+def _error(meeting: Node, model: Node, batch: Node, ordered: set[Hashable], residuals: set[Node]) -> Comparison | None:
+    """A difference or a ratio that goes on into `abs`, a square or a hinge.
+
+    `ordered` met the batch in `<` or `>`. `residuals` were compared with a constant by a known loss or likelihood.
+    """
 
     def carrying(node: Node) -> list[Node]:
         return [user for user in node.users if user.made_by in _FACTORS or user.effect not in _CHANGING]
 
-    starts = [meeting]
     if meeting.made_by == "div":
-        starts = [user for user in meeting.users if user.made_by in ("sub", "rsub", "log") and len(user.inputs) == 1]
+        starts = [user for user in meeting.users if user.made_by == "log" or ("sub" in user.made_by and 1 in user.args)]
+    else:
+        model, *starts = _with_later_levels(meeting, model)
     errors = set(reachable(starts, carrying))
     users = [user for error in errors for user in error.users]
     signatures = {error.signature for error in errors}  # the difference may be written twice
     factors = [[node for node in user.inputs if node.signature in signatures] for user in users]
     is_squared = any(user.made_by in _PRODUCTS and len(own) > 1 for user, own in zip(users, factors, strict=True))
-    is_squared |= any(map(_is_loss_against_constant, users + meeting.users))
+    is_squared |= not residuals.isdisjoint([meeting, *errors])
     if any(user.made_by in _HINGES for user in users) or (users and _identity(model) in ordered):
         # Quantiles are each compared with a copy of the target.
         while batch.effect is Effect.MOVES and batch.inputs[0].shape.numel() < batch.shape.numel():
@@ -109,10 +124,22 @@ def _unweighted(labels: Node) -> Node:
 
 
 def _is_complement(labels: Node, other: Node) -> bool:
-    """Whether the first are `1 - other`."""
-    labels = before_reshaping(labels)
+    """Whether the first are `1 - other`, or are `y == 0` beside `y` or `y == 1`."""
+    labels, other = before_reshaping(labels), before_reshaping(other)
+    if labels.made_by == "eq" and 0 in labels.args:
+        is_test_for_one = other.made_by == "eq" and 1 in other.args
+        return _identity(labels.inputs[0]) == _identity(other.inputs[0] if is_test_for_one else other)
     is_flipped = labels.made_by in ("rsub", "invert", "logical_not", "sub")
     return is_flipped and any(_identity(_unweighted(node)) == _identity(other) for node in labels.inputs)
+
+
+def _before_signs(factor: Node) -> Node:
+    """The labels in `2 * labels - 1` and its like. Any other factor stays as it is."""
+    labels = factor
+    while labels.made_by in ("mul", "sub", "rsub", "neg") and len(labels.inputs) == 1:
+        labels = labels.inputs[0]
+    scale = scale_along(path_between(labels, factor), labels)
+    return labels if (scale.slope, scale.offset) in ((2, -1), (-2, 1)) else factor
 
 
 def _product(meeting: Node, model: Node, factor: Node) -> Comparison | None:
@@ -121,7 +148,7 @@ def _product(meeting: Node, model: Node, factor: Node) -> Comparison | None:
     if found is None or (found.compares is Compares.CLASSES and found.authority is not Authority.GUESS):
         return found
     if found.authority is Authority.GUESS:
-        return replace(found, compares=Compares.UNKNOWN)
+        return replace(found, compares=Compares.UNKNOWN, target=_before_signs(factor))
     found.target = _unweighted(factor)
     masked = blanked_on_the_way(found.target, factor)
     if masked is not None:
@@ -139,7 +166,7 @@ def _branches(meeting: Node, condition: Node) -> Comparison | None:
     return replace(found, target=apply(torch.logical_not, condition)) if is_flipped else found
 
 
-def _comparison_at(meeting: Node, ordered: set[Hashable]) -> Comparison | None:
+def _comparison_at(meeting: Node, ordered: set[Hashable], residuals: set[Node]) -> Comparison | None:
     operands = meeting.inputs + meeting.selectors
     model = next(node for node in operands if node.layers)
     batch = [node for node in operands if not node.layers and (node.entries or node.is_unseen)][-1]
@@ -151,7 +178,7 @@ def _comparison_at(meeting: Node, ordered: set[Hashable]) -> Comparison | None:
     if name in ("dist", "pairwise_distance") and model.kept is not None:
         return _found("an error", Compares.VALUES, model, batch, meeting)
     if name in ("sub", "rsub", "div"):
-        return _error(meeting, model, batch, ordered) if model.kept is not None else None
+        return _error(meeting, model, batch, ordered, residuals) if model.kept is not None else None
     if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:
         return _pick(meeting, model, batch)
     if name in _PRODUCTS:
@@ -187,7 +214,9 @@ def all_comparisons(recording: Recording) -> list[Comparison]:
     last = {call.name for call in recording.calls if call.node is not None and not call.is_read}
     meetings = [node for node in recording.meetings if any(last.intersection(n.head_names) for n in node.operands)]
     ordered = {_identity(operand) for node in meetings if node.made_by in ORDER_TESTS for operand in node.inputs}
-    everything = [found for meeting in meetings if (found := _comparison_at(meeting, ordered)) is not None]
+    sides = [sides for found in known for sides in permutations((found.preds, found.target))]
+    residuals = {node for node, other in sides if not other.layers and not other.entries}
+    everything = [found for meeting in meetings if (found := _comparison_at(meeting, ordered, residuals)) is not None]
     binary = [found.target for found in everything if found.compares is Compares.LOGITS]
     pinballs: dict[Hashable, list[Comparison]] = {}
     others = []

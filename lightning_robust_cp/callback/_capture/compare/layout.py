@@ -7,7 +7,7 @@ from torch import Tensor
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
-from ..follow.rows import broadcasts_to, decision_dim
+from ..follow.rows import broadcasts_to, decision_dim, numbered_rows, replay
 from ..follow.scale import columns_in_words, output_scale
 from ..record.functions import DECIDING, Effect
 from ..record.graph import Node, ancestry
@@ -113,22 +113,31 @@ def _of_binary(preds: Node, target: Node) -> Layout | None:
     return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None)
 
 
+def _is_repeated_along(target: Node, dim: int) -> bool:
+    entry = main_entry(target)
+    places = None if entry is None else replay(entry, target, numbered_rows(entry, None))
+    return places is not None and places.shape[dim] > 1 and not places.diff(dim=dim).any()
+
+
 def _of_values(found: Comparison) -> Layout | None:
     preds, target = found.preds, found.target
     if preds.entries and not target.entries and len(target.value.unique()) == 1:  # a residual against 0, or a ratio
         return None
     width, dim = head_columns(preds)
-    if width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
-        if (brier := _one_hot(target, dim, preds.shape)) is not None:
+    # The parts of a mixture, or samples, are not the prediction. torch's own losses take each for a row.
+    is_torchs = found.authority in (Authority.LOSS, Authority.METRIC)
+    if width > 1 and len(preds.shape) > 1 and target.shape == preds.shape:
+        if found.spread is None and (brier := _one_hot(target, dim, preds.shape)) is not None:
             return brier
+        if not is_torchs and _is_repeated_along(target, dim):
+            return None
     if target.shape.numel() != preds.shape.numel():
         if found.compares is Compares.QUANTILES:
             sizes = (1,) * (len(preds.shape) - len(target.shape)) + target.shape
             dims = [dim for dim, size in enumerate(preds.shape) if found.class_dim is None and size != sizes[dim]]
             dim = dims[0] if len(dims) == 1 else -1
             return Layout(REGRESSION, dim) if target.shape.numel() * preds.shape[dim] == preds.shape.numel() else None
-        # The parts of a mixture, or samples, are not the prediction. torch's own losses take each for a row.
-        if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
+        if not is_torchs or not broadcasts_to(target.shape, preds.shape):
             return None
     last_step = output_scale(preds).steps[-1:]
     if last_step == ("sigmoid",) and is_binary(target.value):

@@ -1,35 +1,66 @@
 """Refuses, by name, the kinds of model for which no set has a meaning."""
 
-
 from ..errors import CaptureError
 from ..record.functions import ORDER_TESTS
-from ..record.graph import Node, ancestry, descendants
+from ..record.graph import Node, ancestry, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
+_NORMAL_CDFS = ("erf", "erfc", "special_ndtr", "special_log_ndtr")
+_ONE_SIDED = (*_NORMAL_CDFS, "relu", "clamp")
 _SURVIVAL = "survival analysis: a censored time is no target that a set could be seen to cover"
 _DETECTION = "object detection: its outputs are not matched one to one with targets"
 
 
 def _is_ordinal(found: Comparison, labels: Node | None) -> bool:
-    """Whether each of the head's columns is compared with "is the label above this class?"."""
-    width, _ = head_columns(found.preds)
+    """Whether each column is compared with "is the label above this class?". In CORAL, they share one logit."""
     entry = main_entry(found.target) or labels
-    if found.compares in (Compares.CLASSES, Compares.QUANTILES) or width == 1 or entry is None or found.target.layers:
+    if found.compares in (Compares.CLASSES, Compares.QUANTILES) or entry is None or found.target.layers:
         return False
-    has_one_label = any(
-        head.node and head.node.shape.numel() == width * entry.shape.numel() for head in found.preds.layers
-    )
+    width, _ = head_columns(found.preds)
+    sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]
+    has_one_label = width * entry.shape.numel() in sizes
+    shares_logit = width == 1 and len(found.preds.shape) > 1 and found.preds.shape[:-1].numel() in sizes
+    width = found.preds.shape[-1] if shares_logit else width
     target = found.target.value
-    if not has_one_label or not is_binary(target):
+    if width == 1 or not (has_one_label or shares_logit) or not is_binary(target):
         return False
-    if any(node.made_by in ORDER_TESTS and entry in node.entries for node in ancestry(found.target)):
+    if has_one_label and any(node.made_by in ORDER_TESTS and entry in node.entries for node in ancestry(found.target)):
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
     rows = target.reshape(-1, width).float() if target.shape[-1:] == (width,) else None
     return rows is not None and bool((rows.diff() <= 0).all() and (rows.sum(dim=1) > 1).any())
+
+
+def _has_cut_points(recording: Recording, labels: Node | None) -> bool:
+    """As in a cumulative link: one output for each label is set against thresholds, and goes into a CDF."""
+    if labels is None or labels.is_float or is_binary(labels.value):
+        return False
+    count = labels.shape.numel()
+    outputs = [head.node for head in recording.heads if head.node and head.node.shape.numel() == count]
+    for node in reachable(outputs, lambda node: node.users):
+        is_looked_up = any(step.made_by == "lookup" and labels in step.entries for step in node.inputs)
+        if node.made_by in ("add", "sub", "rsub") and (is_looked_up or node.shape.numel() > count):
+            if any(later.made_by in (*_NORMAL_CDFS, "sigmoid") for later in descendants(node)):
+                return True
+    return False
+
+
+def _has_censored_term(comparisons: list[Comparison]) -> bool:
+    """Whether a flag of the batch gives some rows a one-sided term, and the others a two-sided one."""
+    targets = {main_entry(found.target) for found in comparisons if found.compares is not Compares.UNKNOWN}
+    later = set(reachable([found.result for found in comparisons if found.result], lambda node: node.users))
+    terms = set()
+    for node in (node for node in later if node.made_by in ("where", "mul")):
+        flags = [one for one in node.operands if not one.layers and one.entries and one.entries.isdisjoint(targets)]
+        for term in later.intersection(node.inputs) if flags else ():
+            is_negated = any(step.made_by in ("rsub", "invert", "logical_not") for step in ancestry(flags[0]))
+            is_second_branch = node.made_by == "where" and term is not node.inputs[0]
+            is_one_sided = any(step.made_by in _ONE_SIDED for step in later.intersection(ancestry(term)))
+            terms.add((is_negated != is_second_branch, is_one_sided))
+    return any((not is_unset, not is_one_sided) in terms for is_unset, is_one_sided in terms)
 
 
 def _has_risk_sets(recording: Recording) -> bool:
@@ -56,10 +87,14 @@ def _refusal(kind: str) -> CaptureError:
 
 def refuse_misleading(recording: Recording, comparisons: list[Comparison], labels: Node | None) -> None:
     """Raise for the kinds whose loss looks like one that can be read. `labels` is the usual target."""
-    if any(_is_ordinal(found, labels) for found in comparisons):
+    if any(_is_ordinal(found, labels) for found in comparisons) or _has_cut_points(recording, labels):
         raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")
-    is_censored = any(found.compares is Compares.CENSORED and found.target.entries for found in comparisons)
-    if is_censored or _has_risk_sets(recording):
+    tails = [found.target for found in comparisons if found.compares is Compares.CENSORED]
+    if (
+        any(time.entries and not time.layers for time in tails)
+        or _has_censored_term(comparisons)
+        or _has_risk_sets(recording)
+    ):
         raise _refusal(_SURVIVAL)
 
 

@@ -25,7 +25,9 @@ def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, No
     """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
     sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
     sides = [(one, other, node) for one, other, node in sides if other.dtype != torch.bool or other in node.inputs]
-    sides += [(found.preds, found.target, found.result) for found in recording.comparisons if found.result is not None]
+    for found in recording.comparisons:
+        if found.result is not None:  # the mean of a likelihood may be a constant, which shows nothing of the model
+            sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
     later = {output, *descendants(output)}
     return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
 

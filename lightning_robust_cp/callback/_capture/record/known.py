@@ -76,6 +76,7 @@ _LOSSES = {
 _SECOND_LOSSES = {"kl_div": Compares.CLASSES, "multilabel_soft_margin_loss": Compares.LOGITS}
 # These regression metrics compare distributions, directions or categories, not an estimate with its target.
 _NOT_ESTIMATES = ("divergence", "cosine", "criticalsuccess", "continuousranked")
+_METRIC_ARGUMENTS = (("preds", "target"), ("preds", "targets"))
 _MOST_OTHER_FRAMES = 5  # between an operation and the likelihood or metric that it belongs to
 
 
@@ -125,7 +126,7 @@ def comparison_by_module(module: Any, args: Args, kwargs: Kwargs) -> Comparison 
 @cache
 def _compares_of_code(code: CodeType) -> Compares:
     path = code.co_filename.replace("\\", ".").replace("/", ".")
-    is_public = not code.co_name.startswith("_") and code.co_varnames[:2] == ("preds", "target")
+    is_public = not code.co_name.startswith("_") and code.co_varnames[:2] in _METRIC_ARGUMENTS
     return _metric_compares(path, code.co_name) if is_public and "torchmetrics.functional" in path else Compares.UNKNOWN
 
 
@@ -168,14 +169,15 @@ def _centre_and_spread(density: Any) -> tuple[Tensor, Tensor | None]:
 def comparison_in_frame(frame: FrameType) -> Comparison:
     """The comparison that a `known_frame` makes. What this computes must be recorded."""
     given, code = frame.f_locals, frame.f_code
+    target = given[code.co_varnames[1]]
     if code.co_name not in ("log_prob", "cdf"):
-        found = Comparison(code.co_name, _compares_of_code(code), Authority.OWN_METRIC, given["preds"], given["target"])
+        found = Comparison(code.co_name, _compares_of_code(code), Authority.OWN_METRIC, given["preds"], target)
         return replace(found, class_dim=1, ignore_index=given.get("ignore_index"))
     density = given["self"]
     while isinstance(density, distributions.Independent):
         density = density.base_dist
     name = f"{type(density).__name__}.{code.co_name}"
-    found = Comparison(name, Compares.VALUES, Authority.OWN_LOSS, None, given[code.co_varnames[1]], class_dim=-1)
+    found = Comparison(name, Compares.VALUES, Authority.OWN_LOSS, None, target, class_dim=-1)
     form = "probs" if "probs" in vars(density) and "logits" not in vars(density) else "logits"
     is_one_draw = isinstance(density, distributions.Multinomial) and density.total_count == 1
     if is_one_draw or isinstance(density, distributions.Categorical | distributions.OneHotCategorical):
