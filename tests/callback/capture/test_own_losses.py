@@ -389,6 +389,14 @@ QUANTILE_LOSSES = {
     "repeated target": lambda p, y: pinball(y[:, None].expand_as(p) - p),
     "two hinges": lambda p, y: LEVELS * (y[:, None] - p).relu() + (1 - LEVELS) * (p - y[:, None]).relu(),
     "loop": in_a_loop,
+    "stacked target": lambda p, y: pinball(torch.stack([y] * len(LEVELS), dim=1) - p),
+    "reshaped target": lambda p, y: pinball(y.repeat_interleave(len(LEVELS)).view_as(p) - p),
+    "weighted Huber": lambda p, y: (
+        (LEVELS - (y[:, None] - p < 0).float()).abs() * F.huber_loss(p, y[:, None].expand_as(p), reduction="none")
+    ),
+    "weighted L1": lambda p, y: (
+        torch.where(y[:, None] > p, LEVELS, 1 - LEVELS) * F.l1_loss(p, y[:, None].expand_as(p), reduction="none")
+    ),
 }
 
 

@@ -70,9 +70,6 @@ def _error(meeting: Node, model: Node, batch: Node, ordered: set[Hashable], resi
     is_squared = any(user.made_by in _PRODUCTS and len(own) > 1 for user, own in zip(users, factors, strict=True))
     is_squared |= not residuals.isdisjoint([meeting, *errors])
     if any(user.made_by in _HINGES for user in users) or (users and _identity(model) in ordered):
-        # Quantiles are each compared with a copy of the target.
-        while batch.effect is Effect.MOVES and batch.inputs[0].shape.numel() < batch.shape.numel():
-            batch = batch.inputs[0]
         return _found("a pinball loss", Compares.QUANTILES, model, batch, meeting)
     if is_squared or any(user.made_by in _MAGNITUDES for user in users):
         return _found("an error", Compares.VALUES, model, batch, meeting)
@@ -225,4 +222,8 @@ def all_comparisons(recording: Recording) -> list[Comparison]:
             pinballs.setdefault(_identity(found.target), []).append(found)
         elif found.compares is not Compares.LOGITS or not any(_is_complement(found.target, other) for other in binary):
             others.append(found)
+    sided = ordered | {_identity(found.preds) for parts in pinballs.values() for found in parts}
+    for place, found in enumerate(known):
+        if found.compares is Compares.VALUES and found.spread is None and _identity(found.preds) in sided:
+            known[place] = replace(found, compares=Compares.QUANTILES, class_dim=None)  # weighted by the error's side
     return known + others + [_joined(parts) for parts in pinballs.values()]

@@ -1,5 +1,6 @@
 """Tells from the values of one batch what a comparison is about: the task, and where the classes are."""
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -113,10 +114,25 @@ def _of_binary(preds: Node, target: Node) -> Layout | None:
     return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None)
 
 
-def _is_repeated_along(target: Node, dim: int) -> bool:
+def _dims_of_copies(target: Node, shape: tuple[int, ...]) -> list[int]:
+    """The dimensions of `shape` along which the target is broadcast, or else has been repeated."""
+    if target.shape.numel() != math.prod(shape):
+        sizes = (1,) * (len(shape) - len(target.shape)) + target.shape
+        return [dim for dim, size in enumerate(shape) if size != sizes[dim]] if broadcasts_to(sizes, shape) else []
     entry = main_entry(target)
     places = None if entry is None else replay(entry, target, numbered_rows(entry, None))
-    return places is not None and places.shape[dim] > 1 and not places.diff(dim=dim).any()
+    if places is None:
+        return []
+    return [dim for dim, size in enumerate(shape) if size > 1 and not places.reshape(shape).diff(dim=dim).any()]
+
+
+def _has_several_guesses(preds: Node, target: Node) -> bool:
+    """Whether several outputs meet each target, as samples or the parts of a mixture do."""
+    width, dim = head_columns(preds)
+    is_flattened = len(preds.shape) == 1 and preds.shape[0] % width == 0
+    shape = (preds.shape[0] // width, width) if is_flattened else preds.shape
+    is_across_columns = width > 1 and len(shape) > 1 and dim % len(shape) in _dims_of_copies(target, shape)
+    return is_across_columns or target.shape.numel() != preds.shape.numel()
 
 
 def _of_values(found: Comparison) -> Layout | None:
@@ -124,20 +140,16 @@ def _of_values(found: Comparison) -> Layout | None:
     if preds.entries and not target.entries and len(target.value.unique()) == 1:  # a residual against 0, or a ratio
         return None
     width, dim = head_columns(preds)
-    # The parts of a mixture, or samples, are not the prediction. torch's own losses take each for a row.
-    is_torchs = found.authority in (Authority.LOSS, Authority.METRIC)
-    if width > 1 and len(preds.shape) > 1 and target.shape == preds.shape:
-        if found.spread is None and (brier := _one_hot(target, dim, preds.shape)) is not None:
+    if width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
+        if (brier := _one_hot(target, dim, preds.shape)) is not None:
             return brier
-        if not is_torchs and _is_repeated_along(target, dim):
-            return None
-    if target.shape.numel() != preds.shape.numel():
-        if found.compares is Compares.QUANTILES:
-            sizes = (1,) * (len(preds.shape) - len(target.shape)) + target.shape
-            dims = [dim for dim, size in enumerate(preds.shape) if found.class_dim is None and size != sizes[dim]]
-            dim = dims[0] if len(dims) == 1 else -1
-            return Layout(REGRESSION, dim) if target.shape.numel() * preds.shape[dim] == preds.shape.numel() else None
-        if not is_torchs or not broadcasts_to(target.shape, preds.shape):
+    if found.compares is Compares.QUANTILES:
+        is_joined = found.class_dim is not None and preds.shape[:-1].numel() == target.shape.numel()
+        dims = [-1] if is_joined else _dims_of_copies(target, preds.shape)
+        if len(dims) == 1:
+            return Layout(REGRESSION, dims[0])
+    if _has_several_guesses(preds, target):  # torch's own losses take each for a row
+        if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
             return None
     last_step = output_scale(preds).steps[-1:]
     if last_step == ("sigmoid",) and is_binary(target.value):
