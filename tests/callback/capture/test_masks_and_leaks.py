@@ -56,6 +56,9 @@ ON_ERRORS = {
     "in a dot product": lambda e, keep: (e * keep) @ e,
     "in einsum": lambda e, keep: torch.einsum("i,i,i->", e, e, keep.float()),
     "in a matrix product": lambda e, keep: e.abs()[None].mm(keep.float()[:, None]),
+    "as an exponent": lambda e, keep: (e.abs() ** keep).log().sum(),
+    "in a weight that the model sets": lambda e, keep: (e.abs() * ((e.abs() < 5) * keep)).sum(),
+    "beside a template": lambda e, keep: (e.abs() * keep + torch.zeros_like(2 * e)).sum(),
     "as an infinite variance": lambda e, keep: (e**2 / torch.where(keep, 1.0, torch.inf)).sum(),
 }
 

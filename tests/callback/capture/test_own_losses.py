@@ -13,6 +13,7 @@ from tests.callback.capture.steps import (
     CLASSES,
     HIDDEN,
     Stepping,
+    assert_calibrated_on,
     assert_read_as,
     batches,
     meant_rows,
@@ -67,6 +68,12 @@ def binary_focal(logits, labels):
     return -(0.25 * y * (1 - p) ** 2 * p.log() + 0.75 * (1 - y) * p**2 * (1 - p).log()).mean()
 
 
+def focal_by_logarithms(logits, labels):
+    """Each of the labels and their complement first meets the chance of the other class."""
+    log_p, log_q = F.logsigmoid(logits), F.logsigmoid(-logits)
+    return -((2 * log_q).exp() * labels * log_p + (2 * log_p).exp() * (1 - labels) * log_q).mean()
+
+
 def normal_crps(error):
     standard = D.Normal(0.0, 1.0)
     return error * (2 * standard.cdf(error) - 1) + 2 * standard.log_prob(error).exp()
@@ -111,6 +118,8 @@ OF_TWO_CLASSES = {
     "tests for 0 and 1": lambda p, y: -(y.eq(0) * (1 - p.sigmoid()).log() + y.eq(1) * p.sigmoid().log()).mean(),
     "signs": lambda p, y: F.softplus(-(2 * y - 1) * p).mean(),
     "signs for torch": lambda p, y: F.soft_margin_loss(p, 2.0 * y - 1),
+    "focal by logarithms": focal_by_logarithms,
+    "Dice by a norm": lambda p, y: torch.linalg.norm(F.logsigmoid(p).exp() - y, ord=1),
     "Dice": soft_dice,
     "functional F1": lambda p, y: metrics.f1_score(p, y, "binary"),
 }
@@ -155,6 +164,22 @@ def test_what_a_loss_is_given_is_read(loss, meant):
     assert assert_read_as(model, meant, RobustConformalCallback(rho=0), **options)[1] == []
 
 
+def test_smoothed_binary_labels_are_read_as_the_batch_holds_them():
+    def step(m, b):
+        losses = F.binary_cross_entropy_with_logits(m.net(b["x"]), 0.8 * b["y"] + 0.1, reduction="none")
+        return (losses * (b["y"] >= 0)).mean()
+
+    def loader(seed):
+        return DataLoader([{**b, "y": (b["teacher"] > 0).float()} for b in batches(seed)], batch_size=None)
+
+    model, callback = Stepping(step), RobustConformalCallback(rho=0)
+    with our_warnings() as said:
+        make_trainer(callback).validate(model, loader(0), verbose=False)
+    rows = meant_rows(model, lambda m, b: (m.net(b["x"]), b["y"]), loader(0))
+    assert_calibrated_on(callback.predictor, *rows, task="multilabel")
+    assert said == []
+
+
 def errors(m, b):
     return m.reg(b["seq"])[..., 0] - b["series"]
 
@@ -182,7 +207,20 @@ def two_classes_masked(m, b):
     return -masked_mean(y * p.log() + (1 - y) * (1 - p).log(), b["real"])
 
 
+class MaskedNormal(D.Normal):
+    def __init__(self, mean, mask):
+        super().__init__(mean, 1.0)
+        self.base, self.mask = D.Normal(mean, 1.0), mask
+
+    def log_prob(self, value):
+        return self.base.log_prob(value).where(self.mask, 0)
+
+
 MASKED = {
+    "within a distribution": (
+        lambda m, b: MaskedNormal(m.reg(b["seq"])[..., 0], b["real"]).log_prob(b["series"]).sum(),
+        real_steps,
+    ),
     "product": (lambda m, b: masked_mean(errors(m, b).abs(), b["real"]), real_steps),
     "product before the square": (lambda m, b: (errors(m, b) * b["real"]).square().sum(), real_steps),
     "where": (lambda m, b: torch.where(b["real"], errors(m, b) ** 2, 0).sum(), real_steps),

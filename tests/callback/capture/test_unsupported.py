@@ -263,3 +263,29 @@ def test_a_head_that_cannot_be_read_is_not_proposed():
     model = Stepping(lambda m, b: (m.net(b["x"]).sum(), m.too_few(b["x"]).sum()), too_few=mlp(2))
     (callback,) = proposed_callbacks(question(model))
     assert callback.prefix == "robust_cp_net.2"
+
+
+def of_pairs(m, b):
+    features = F.normalize(m.net(b["x"]))
+    return (features @ features.T).masked_fill(b["y"][:, None] == b["y"], 0).sum()
+
+
+def out_of_sight(m, b):
+    return (torch.from_numpy(m.reg(b["x"]).numpy()[:, 0] + 4).exp() * b["value"]).sum()
+
+
+def without_a_mean(m, b):
+    return -D.HalfCauchy(estimate(m, b).exp()).log_prob(b["value"]).mean()
+
+
+def by_a_percentage(m, b):
+    return (100 * estimate(m, b) / b["value"] - 100).abs().mean()
+
+
+@pytest.mark.parametrize(
+    ("step", "key"), [(of_pairs, "y"), (out_of_sight, "value"), (without_a_mean, "value"), (by_a_percentage, "value")]
+)
+def test_an_output_that_is_judged_in_an_unknown_way_gets_a_warning(step, key):
+    with our_warnings() as said:
+        make_trainer(RobustConformalCallback(rho=0, target_key=key)).validate(Stepping(step), batches(), verbose=False)
+    assert "knows no loss" in said[0]

@@ -203,27 +203,43 @@ def _without_focal_factor(found: Comparison) -> Comparison:
     return found if picked is None else replace(found, preds=picked.preds, blanked=picked.blanked)
 
 
+def _with_positive_labels(binary: list[Comparison], meetings: list[Node]) -> list[Comparison]:
+    """A binary loss has a term for the labels and one for their complement, which must never be taken for them."""
+    factors = [
+        _unweighted(one) for node in meetings if node.made_by in _PRODUCTS for one in node.inputs if not one.layers
+    ]
+    targets = [found.target for found in binary]
+    positive = []
+    for found in binary:
+        labels = next((one for one in targets + factors if _is_complement(found.target, one)), None)
+        if labels not in targets:
+            positive.append(found if labels is None else replace(found, target=labels))
+    return positive
+
+
 def all_comparisons(recording: Recording) -> list[Comparison]:
     """The known ones, and all that may be written by hand. It never waits for the device, so it suits every batch."""
     known = list(map(_without_focal_factor, recording.comparisons))
     if not recording.meetings:
         return known
     last = {call.name for call in recording.calls if call.node is not None and not call.is_read}
+    losses = [found.result for found in known if found.result and found.authority is Authority.LOSS]
+    after_losses = set(reachable(losses, lambda node: node.users))  # which only weigh or mask them
     meetings = [node for node in recording.meetings if any(last.intersection(n.head_names) for n in node.operands)]
     ordered = {_identity(operand) for node in meetings if node.made_by in ORDER_TESTS for operand in node.inputs}
     sides = [sides for found in known for sides in permutations((found.preds, found.target))]
     residuals = {node for node, other in sides if not other.layers and not other.entries}
-    everything = [found for meeting in meetings if (found := _comparison_at(meeting, ordered, residuals)) is not None]
-    binary = [found.target for found in everything if found.compares is Compares.LOGITS]
+    by_hand = [_comparison_at(meeting, ordered, residuals) for meeting in meetings if meeting not in after_losses]
     pinballs: dict[Hashable, list[Comparison]] = {}
-    others = []
-    for found in everything:
+    binary: list[Comparison] = []
+    others: list[Comparison] = []
+    for found in filter(None, by_hand):
         if found.compares is Compares.QUANTILES:
             pinballs.setdefault(_identity(found.target), []).append(found)
-        elif found.compares is not Compares.LOGITS or not any(_is_complement(found.target, other) for other in binary):
-            others.append(found)
+        else:
+            (binary if found.compares is Compares.LOGITS else others).append(found)
     sided = ordered | {_identity(found.preds) for parts in pinballs.values() for found in parts}
     for place, found in enumerate(known):
         if found.compares is Compares.VALUES and found.spread is None and _identity(found.preds) in sided:
             known[place] = replace(found, compares=Compares.QUANTILES, class_dim=None)  # weighted by the error's side
-    return known + others + [_joined(parts) for parts in pinballs.values()]
+    return known + others + _with_positive_labels(binary, meetings) + [_joined(parts) for parts in pinballs.values()]

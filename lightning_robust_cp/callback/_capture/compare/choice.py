@@ -25,7 +25,8 @@ def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
         return None
     is_cell_by_cell = found.preds.is_float and found.preds.shape.numel() == found.target.shape.numel()
     if task == MULTILABEL.cells and layout.has_classes and is_cell_by_cell:
-        layout = Layout(task, None)  # a binary mask, or labels of which each row happens to have one
+        # A binary mask, or labels of which each row happens to have one.
+        layout = Layout(task, None, is_smoothed=layout.is_smoothed and not layout.is_one_hot)
     if task is not None and layout.task not in (None, task):
         return None
     pair = Pair(found, replace(layout, task=layout.task or task))

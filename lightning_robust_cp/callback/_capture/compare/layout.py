@@ -23,7 +23,7 @@ class Layout:
     task: Task | None  # None if only all targets together can tell
     class_dim: int | None  # the dimension of the classes or quantiles. None if each element is a row
     is_one_hot: bool = False  # the target has that dimension too
-    is_smoothed: bool = False  # and holds other numbers than 0 and 1
+    is_smoothed: bool = False  # the target holds other numbers than 0 and 1
 
     @property
     def has_classes(self) -> bool:
@@ -101,17 +101,32 @@ def _of_classes(preds: Node, target: Node, dim: int | None) -> Layout | None:
     return Layout(CLASSIFICATION, dim) if fits and holds_labels(target.value) else None
 
 
+def before_changes(target: Node) -> Tensor | None:
+    """The values of the target's entry of the batch, arranged as the target is."""
+    entry = main_entry(target)
+    return None if entry is None else replay(entry, target, entry.value)
+
+
+def _is_smoothed_binary(target: Node) -> bool:
+    labels = None if holds_labels(target.value) else before_changes(target)
+    if labels is None or not holds_labels(labels):
+        return False
+    is_label = (labels == 0) | (labels == 1)
+    return bool(is_label.any() and (target.value.round() == labels)[is_label].all())
+
+
 def _of_binary(preds: Node, target: Node) -> Layout | None:
     width, dim = head_columns(preds)
-    if target.shape.numel() != preds.shape.numel() or not holds_labels(target.value):
+    is_smoothed = _is_smoothed_binary(target)
+    if target.shape.numel() != preds.shape.numel() or not (is_smoothed or holds_labels(target.value)):
         return None
     if width > 1 and len(preds.shape) > 1 and preds.shape[dim] == width:
-        return _one_hot(target, dim, preds.shape) or Layout(MULTILABEL.cells, None)
+        return _one_hot(target, dim, preds.shape) or Layout(MULTILABEL.cells, None, is_smoothed=is_smoothed)
     if width > 1 and any(node.made_by in ("eq", "one_hot") for node in ancestry(target)):  # one class of many
         return None
     # A mask of missing labels has flattened the columns.
     is_several_labels = width > 1 and columns_in_words(preds) is None
-    return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None)
+    return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None, is_smoothed=is_smoothed)
 
 
 def _dims_of_copies(target: Node, shape: tuple[int, ...]) -> list[int]:
@@ -151,10 +166,13 @@ def _of_values(found: Comparison) -> Layout | None:
     if _has_several_guesses(preds, target):  # torch's own losses take each for a row
         if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
             return None
-    last_step = output_scale(preds).steps[-1:]
-    if last_step == ("sigmoid",) and is_binary(target.value):
-        return Layout(CLASSIFICATION, None)
-    is_one_class_of_many = found.is_by_hand and last_step == ("softmax",) and is_binary(target.value)
+    steps = output_scale(preds).steps
+    is_squashed = not {"sigmoid", "logsigmoid"}.isdisjoint(steps) and bool(
+        (preds.value.clamp(0, 1) == preds.value).all()
+    )
+    if is_binary(target.value) and (steps[-1:] == ("sigmoid",) or (found.is_by_hand and is_squashed)):
+        return _of_binary(preds, target) if found.is_by_hand else Layout(CLASSIFICATION, None)
+    is_one_class_of_many = found.is_by_hand and steps[-1:] == ("softmax",) and is_binary(target.value)
     return None if is_one_class_of_many else Layout(REGRESSION, None)
 
 

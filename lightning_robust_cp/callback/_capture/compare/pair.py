@@ -13,7 +13,7 @@ from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect
 from ..record.known import Compares, Comparison
 from ..record.lineage import apply
-from .layout import Layout, decision_behind, labels_of_smoothed, main_entry
+from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
 
 
 class Pair:
@@ -41,7 +41,9 @@ class Pair:
 
     @property
     def target_scale(self) -> Scale:
-        return Scale() if self.entry is None else target_scale(self.entry, self.comparison.target)
+        if self.entry is None or (self.layout.is_smoothed and not self.layout.is_one_hot):
+            return Scale()
+        return target_scale(self.entry, self.comparison.target)
 
     @property
     def selects(self) -> bool:
@@ -105,7 +107,9 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     comparison = pair.comparison
     target = comparison.target.value
     has_label = None
-    if pair.layout.is_smoothed and pair.class_dim is not None:
+    if pair.layout.is_smoothed and pair.class_dim is None:
+        target = required(before_changes(comparison.target))
+    elif pair.layout.is_smoothed and pair.class_dim is not None:
         target, has_label = labels_of_smoothed(target.reshape(pair.scores.shape), pair.class_dim)
         has_label = pair.per_row(has_label)
     elif pair.layout.is_one_hot and pair.class_dim is not None:

@@ -11,6 +11,7 @@ from ..record.graph import Node, descendants, has_effect, map_nested, path_betwe
 from ..record.lineage import apply
 
 _PADDING = -1
+_PRODUCTS = ("mul", "and", "logical_and")
 # Each of these is linear in the loss, and its other operands may be masks.
 _WEIGHTED_SUMS = ("dot", "matmul", "mm", "mv", "bmm", "inner", "einsum", "tensordot", "lerp", "addcmul", "index_add")
 _REDUCTIONS = ("sum", "mean", "nansum", "nanmean", "norm", "linalg_norm", "linalg_vector_norm")
@@ -132,7 +133,7 @@ def _blanked_by(node: Node, through: Node) -> Tensor | None:
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
     if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
         return None
-    if node.made_by in ("mul", "and", "logical_and"):
+    if node.made_by in (*_PRODUCTS, "pow"):
         return (others[0].value == 0).expand(node.shape)
     if node.made_by == "div" and through is node.inputs[0]:
         return others[0].value.isinf().expand(node.shape) if others[0].entries else None
@@ -161,6 +162,11 @@ def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
 
 def _as_factor(node: Node) -> Tensor:
     """1 for all that could let a loss through, and 0 for what masks it. An index stays as it is."""
+    if node.layers and node.made_by in _PRODUCTS:  # a mask may be a factor of a weight that the model sets
+        factors = [_as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
+        return torch.stack(factors).all(dim=0).float()
+    if node.layers and node.effect is Effect.KEEPS:
+        return _as_factor(node.inputs[0]).reshape(node.shape)
     if node.layers or node.kept is None:
         return torch.ones(node.shape, device=node.device)
     return (node.value != 0).float() if node.is_float else node.value.clone()
@@ -176,7 +182,9 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     if keeps_places or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
         stacked = torch.stack([weights[parent].expand(node.shape) for parent in parents])
         total = stacked.prod(dim=0) if name in ("mul", "div") else stacked.sum(dim=0)
-        blanked = _blanked_by(node, parents[0])
+        for factor in set(node.inputs).difference(parents) if name in _PRODUCTS else ():
+            total = total * (_as_factor(factor) != 0).to(node.device)
+        blanked = None if name in _PRODUCTS else _blanked_by(node, parents[0])
         return total if blanked is None else total * ~blanked
     keeps_examples = name in _REDUCTIONS and node.shape and node.shape[0] == parents[0].shape[0]
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
@@ -192,7 +200,8 @@ def counted_in_loss(unreduced: Node) -> Tensor | None:
     The later steps are repeated on a tensor of ones. An element counts if its gradient at their ends is not 0.
     """
     later = descendants(unreduced) if unreduced.shape else []
-    has_mask = any(operand.shape and not operand.layers for node in later for operand in node.operands)
+    others = {operand for node in later for operand in node.operands} - {unreduced, *later}
+    has_mask = any(other.shape and (other.entries or not other.layers) for other in others)
     if not has_mask and not has_effect(later, Effect.SELECTS):
         return None
     with torch.inference_mode(False), torch.enable_grad():
@@ -212,6 +221,7 @@ def counted_in_loss(unreduced: Node) -> Tensor | None:
                 statistics.update(parents)
             else:
                 ends.update(parents)
-        ends = ends | (set(weights) - continued - statistics) or statistics
+        ends |= {node for node in set(weights) - continued - statistics if not node.is_template}
+        ends = ends or statistics or set(weights) - continued
         total = torch.stack([weights[end].sum() for end in ends]).sum()
         return torch.autograd.grad(total, ones)[0] != 0

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -67,7 +68,7 @@ class Scale:
 
     @property
     def has_sigmoid(self) -> bool:
-        return "sigmoid" in self.steps and self.steps[-1] != "log"
+        return ("sigmoid" in self.steps and self.steps[-1] != "log") or ("logsigmoid", "exp") in pairwise(self.steps)
 
 
 def _without_link(scale: Scale) -> Scale:

@@ -14,17 +14,22 @@ from ..follow.rows import counted_in_loss
 from ..follow.scale import Scale, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import LINKS, Effect
-from ..record.graph import Call, Node, ancestry, descendants, has_effect, path_between
+from ..record.graph import Call, Node, ancestry, descendants, has_effect, path_between, reachable
 from ..record.layers import describe_layer
 from ..record.recording import Recording
 from .output import Output, handed_outputs, named_outputs, outermost, plain_output, returned_output, rows_of, usual_keys
 from .step import Plan, Step
 
 
+def _is_mask_of_rows(node: Node) -> bool:
+    """One of all pairs of examples, as in metric learning, is more than that."""
+    return node.dtype == torch.bool and not any(node.shape == entry.shape * 2 for entry in node.entries)
+
+
 def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node | None]]:
     """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
     sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
-    sides = [(one, other, node) for one, other, node in sides if other.dtype != torch.bool or other in node.inputs]
+    sides = [(one, other, node) for one, other, node in sides if other in node.inputs or not _is_mask_of_rows(other)]
     for found in recording.comparisons:
         if found.result is not None:  # the mean of a likelihood may be a constant, which shows nothing of the model
             sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
@@ -65,6 +70,9 @@ def _is_summary(root: Node, node: Node) -> bool:
 
 def _doubt_before_leaving(output: Node, target: Node) -> str | None:
     """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
+    others = reachable(descendants(target), lambda node: node.inputs)
+    if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
+        return "compares the target with values that cannot be traced, as after numpy or TorchScript"
     for root, what in ((output, "the output"), (target, "the target")):
         ends = [node for node in descendants(root) if not node.users and node.shape.numel() > 1]
         has_columns = root.shape == output.shape

@@ -140,7 +140,9 @@ def known_frame() -> FrameType | None:
         is_in_library = "distributions" in code.co_filename or "torchmetrics" in code.co_filename
         patience = _MOST_OTHER_FRAMES if is_in_library else patience - 1
         if code.co_name in ("log_prob", "cdf") and code.co_argcount > 1:
-            found = frame if isinstance(frame.f_locals.get("self"), distributions.Distribution) else found
+            owner = frame.f_locals.get("self")
+            is_masking = "Masked" in type(owner).__name__  # as pyro's wrapper does, whose mask has to be seen
+            found = frame if isinstance(owner, distributions.Distribution) and not is_masking else found
         elif "torchmetrics" in code.co_filename and _compares_of_code(code) is not Compares.UNKNOWN:
             found = frame
         frame = frame.f_back

@@ -80,7 +80,9 @@ def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor,
     name, effect, _, makes_constant, is_random = describe_function(func)
     node = node_like(result, name, effect, func, args, kwargs, number, tuple(around), is_random)
     map_nested((args, kwargs), Node, node.operands.append)
-    if not makes_constant:
+    if makes_constant:
+        node.operands[0].is_template = True
+    else:
         node.inputs, node.selectors = _inputs_and_selectors(name, effect, node.operands)
     return _refined(node)
 
