@@ -116,6 +116,9 @@ OF_TWO_CLASSES = {
     "branches": lambda p, y: -torch.where(y == 1, p.sigmoid(), 1 - p.sigmoid()).log().mean(),
     "branches the other way": lambda p, y: -torch.where(y == 0, 1 - p.sigmoid(), p.sigmoid()).log().mean(),
     "tests for 0 and 1": lambda p, y: -(y.eq(0) * (1 - p.sigmoid()).log() + y.eq(1) * p.sigmoid().log()).mean(),
+    "tests against a half": lambda p, y: -((y <= 0.5) * (1 - p.sigmoid()).log() + (y > 0.5) * p.sigmoid().log()).sum(),
+    "stable": lambda p, y: (F.softplus(p) - y * p).mean(),
+    "stable by the complement": lambda p, y: ((1 - y) * p + F.softplus(-p)).mean(),
     "signs": lambda p, y: F.softplus(-(2 * y - 1) * p).mean(),
     "signs for torch": lambda p, y: F.soft_margin_loss(p, 2.0 * y - 1),
     "focal by logarithms": focal_by_logarithms,
@@ -178,6 +181,30 @@ def test_smoothed_binary_labels_are_read_as_the_batch_holds_them():
     rows = meant_rows(model, lambda m, b: (m.net(b["x"]), b["y"]), loader(0))
     assert_calibrated_on(callback.predictor, *rows, task="multilabel")
     assert said == []
+
+
+@pytest.mark.parametrize(
+    "loss", ["two logarithms", "log-sigmoids", "focal", "stable", "stable by the complement", "signs"]
+)
+def test_a_step_may_take_the_complement_of_the_batchs_labels_for_its_own(loss):
+    def meant(m, b):
+        return estimate(m, b), 1 - b["y"] % 2
+
+    model = Stepping(lambda m, b: OF_TWO_CLASSES[loss](*meant(m, b)))
+    assert assert_read_as(model, meant, RobustConformalCallback(rho=0), probabilities=False)[1] == []
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda p, y: (p.softmax(1) * (torch.arange(CLASSES)[:, None] - torch.arange(CLASSES)).square()[y]).sum(),
+        lambda p, y: -(torch.tensor([1.0, 2, 3, 99]) * smoothed(y) * p.log_softmax(1)).sum(),
+        lambda p, y: (p.softmax(1).cumsum(1) - one_hot(y).cumsum(1)).square().sum(),
+    ],
+    ids=["costs", "weighted and smoothed", "cumulative"],
+)
+def test_a_target_that_is_not_heaviest_at_the_label_does_not_replace_it(loss):
+    assert_read_as(Stepping(lambda m, b: loss(*plain(m, b))), plain)
 
 
 def errors(m, b):

@@ -75,6 +75,13 @@ def is_binary(target: Tensor) -> bool:
     return bool(((target == 0) | (target == 1)).all())
 
 
+def _has_most_weight_on_label(target: Node, heaviest: Tensor, has_label: Tensor, dim: int) -> bool:
+    """It need not, if the target is a row of costs, or is weighted by class."""
+    labels = next((node.inputs[0] for node in ancestry(target) if node.made_by == "one_hot"), None)
+    spread_out = None if labels is None or labels.kept is None else replay(labels, target, labels.value)
+    return spread_out is None or bool((spread_out.select(dim, 0)[has_label] == heaviest).all())
+
+
 def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed: bool = False) -> Layout | None:
     values = target.value.reshape(shape)
     if len(shape) == 0 or shape[dim] < 2:
@@ -83,6 +90,8 @@ def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed:
     is_from_labels = is_from_labels and all(entry.shape.numel() < values.numel() for entry in target.entries)
     if is_from_labels or (may_be_smoothed and not is_binary(values) and len(values.unique()) <= 3):
         labels, has_label = labels_of_smoothed(values, dim)
+        if not is_binary(values) and not _has_most_weight_on_label(target, labels[has_label], has_label, dim):
+            return None
         if holds_labels(labels) and has_label.any():
             return Layout(CLASSIFICATION, dim, is_one_hot=True, is_smoothed=True)
     return Layout(CLASSIFICATION, dim, is_one_hot=True) if holds_labels(labels_of_one_hot(values, dim)) else None
@@ -172,7 +181,7 @@ def _of_values(found: Comparison) -> Layout | None:
     )
     if is_binary(target.value) and (steps[-1:] == ("sigmoid",) or (found.is_by_hand and is_squashed)):
         return _of_binary(preds, target) if found.is_by_hand else Layout(CLASSIFICATION, None)
-    is_one_class_of_many = found.is_by_hand and steps[-1:] == ("softmax",) and is_binary(target.value)
+    is_one_class_of_many = found.is_by_hand and "softmax" in steps and is_binary(target.value)
     return None if is_one_class_of_many else Layout(REGRESSION, None)
 
 

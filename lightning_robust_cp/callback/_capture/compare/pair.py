@@ -7,7 +7,8 @@ from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
-from ..follow.rows import blanked_on_the_way, counted_in_loss, mixes_examples, numbered_rows, replay
+from ..follow.masks import blanked_on_the_way, counted_in_loss
+from ..follow.rows import mixes_examples, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect

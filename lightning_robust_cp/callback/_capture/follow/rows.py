@@ -1,4 +1,4 @@
-"""Follows rows through the graph, and finds those that are masked, by running its operations on *stand-ins*."""
+"""Follows rows through the graph by running its operations on *stand-ins*."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -6,15 +6,11 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, DECIDING, Effect
-from ..record.graph import Node, descendants, has_effect, map_nested, path_between
+from ..record.functions import DECIDING, Effect
+from ..record.graph import Node, has_effect, map_nested, path_between
 from ..record.lineage import apply
 
 _PADDING = -1
-_PRODUCTS = ("mul", "and", "logical_and")
-# Each of these is linear in the loss, and its other operands may be masks.
-_WEIGHTED_SUMS = ("dot", "matmul", "mm", "mv", "bmm", "inner", "einsum", "tensordot", "lerp", "addcmul", "index_add")
-_REDUCTIONS = ("sum", "mean", "nansum", "nanmean", "norm", "linalg_norm", "linalg_vector_norm")
 
 
 def numbered(like: Node | Tensor, dims: Sequence[int]) -> Tensor:
@@ -35,7 +31,7 @@ def broadcasts_to(shape: Sequence[int], wanted: Sequence[int]) -> bool:
     return len(shape) <= len(wanted) and all(size in (1, other) for size, other in sizes)
 
 
-def _run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
+def run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
     """The operation that made `node`, with the stand-ins for its inputs."""
     has_selectors = all(selector.kept is not None for selector in node.selectors)
     if node.func is None or not has_selectors or any(parent not in stand_ins for parent in node.inputs):
@@ -64,7 +60,7 @@ def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor |
         return largest[..., None].expand(node.shape)
     is_in_place = node.effect is Effect.CHANGES or node.made_by in ("expand_as", "one_hot")
     if not is_in_place and node.effect in (Effect.MOVES, Effect.SELECTS):
-        return _run_on(node, stand_ins)
+        return run_on(node, stand_ins)
     if is_in_place or (trusting and largest.shape == node.shape):
         return largest.expand(node.shape) if broadcasts_to(largest.shape, node.shape) else None
     if node.made_by in DECIDING and isinstance(dim := decision_dim(node), int):
@@ -95,7 +91,7 @@ def _reached_by(example: int, entry: Node, node: Node) -> Tensor:
         with suppress(RuntimeError, IndexError):  # the operation takes no floats
             result = _step(current, stand_ins, trusting=False)
             if result is None and not current.is_random:
-                result = _run_on(current, stand_ins)
+                result = run_on(current, stand_ins)
             if result is not None:
                 stand_ins[current] = sum(known, result) if current.effect is Effect.CHANGES else result
     return stand_ins.get(node, torch.zeros(())).isnan()
@@ -124,104 +120,3 @@ def without_changes(root: Node, node: Node) -> Node | None:
         else:
             return None
     return twins.get(node)
-
-
-def _blanked_by(node: Node, through: Node) -> Tensor | None:
-    """Where the operation that made `node` replaced the values of its input `through` by others."""
-    if node.made_by == "nan_to_num" and through.entries and not through.layers:
-        return through.value.isnan()
-    others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
-    if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
-        return None
-    if node.made_by in (*_PRODUCTS, "pow"):
-        return (others[0].value == 0).expand(node.shape)
-    if node.made_by == "div" and through is node.inputs[0]:
-        return others[0].value.isinf().expand(node.shape) if others[0].entries else None
-    if node.made_by not in BLANKING or not node.selectors:
-        return None
-
-    def marked(operand: Node) -> Tensor:
-        mark = torch.nan if operand is through else 0.0
-        return operand.value if operand in node.selectors else torch.full(operand.shape, mark, device=node.device)
-
-    return ~node.run(marked).isnan()
-
-
-def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
-    """Which elements of `node` hold something else in place of a value of `root`, as after `values * mask`."""
-    path = path_between(root, node)
-    on_path = {root, *path}
-    blanked = None
-    for current in path:
-        here = _blanked_by(current, next(parent for parent in current.inputs if parent in on_path))
-        at_end = None if here is None else replay(current, node, here)
-        if at_end is not None:
-            blanked = at_end if blanked is None else blanked | at_end
-    return blanked
-
-
-def _as_factor(node: Node) -> Tensor:
-    """1 for all that could let a loss through, and 0 for what masks it. An index stays as it is."""
-    if node.layers and node.made_by in _PRODUCTS:  # a mask may be a factor of a weight that the model sets
-        factors = [_as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
-        return torch.stack(factors).all(dim=0).float()
-    if node.layers and node.effect is Effect.KEEPS:
-        return _as_factor(node.inputs[0]).reshape(node.shape)
-    if node.layers or node.kept is None:
-        return torch.ones(node.shape, device=node.device)
-    return (node.value != 0).float() if node.is_float else node.value.clone()
-
-
-def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
-    """One step of `counted_in_loss`: the stand-in for `node`, or None at an end."""
-    name = node.made_by
-    parents = [parent for parent in node.inputs if parent in weights]
-    if node.effect is Effect.KEEPS:
-        return weights[parents[0]].to(node.device).reshape(node.shape)
-    keeps_places = (name in ("max", "min") or name.endswith("_loss")) and len(node.inputs) == 2 and node.shape
-    if keeps_places or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
-        stacked = torch.stack([weights[parent].expand(node.shape) for parent in parents])
-        total = stacked.prod(dim=0) if name in ("mul", "div") else stacked.sum(dim=0)
-        for factor in set(node.inputs).difference(parents) if name in _PRODUCTS else ():
-            total = total * (_as_factor(factor) != 0).to(node.device)
-        blanked = None if name in _PRODUCTS else _blanked_by(node, parents[0])
-        return total if blanked is None else total * ~blanked
-    keeps_examples = name in _REDUCTIONS and node.shape and node.shape[0] == parents[0].shape[0]
-    # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
-    is_moved = node.effect in (Effect.MOVES, Effect.SELECTS) and not any(one.layers for one in node.selectors)
-    if keeps_examples or name in _WEIGHTED_SUMS or (is_moved and name != "expand_as"):
-        return _run_on(node, {**{other: _as_factor(other) for other in node.inputs}, **weights})
-    return None
-
-
-def counted_in_loss(unreduced: Node) -> Tensor | None:
-    """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
-
-    The later steps are repeated on a tensor of ones. An element counts if its gradient at their ends is not 0.
-    """
-    later = descendants(unreduced) if unreduced.shape else []
-    others = {operand for node in later for operand in node.operands} - {unreduced, *later}
-    has_mask = any(other.shape and (other.entries or not other.layers) for other in others)
-    if not has_mask and not has_effect(later, Effect.SELECTS):
-        return None
-    with torch.inference_mode(False), torch.enable_grad():
-        ones = torch.ones(unreduced.shape, device=unreduced.device, requires_grad=True)
-        weights = {unreduced: ones}
-        ends: set[Node] = set()
-        statistics: set[Node] = set()  # such as a maximum, which shows what counts only if the loss is never summed
-        continued: set[Node] = set()
-        for node in later:
-            parents = [parent for parent in node.inputs if parent in weights]
-            is_test = unreduced.is_float and not node.is_float  # which is no use of the loss
-            stand_in = _weigh(node, weights) if parents and not is_test else None
-            if stand_in is not None:
-                weights[node] = stand_in
-                continued.update(parents)
-            elif is_test or (node.effect is Effect.MIXES and node.made_by not in _REDUCTIONS):
-                statistics.update(parents)
-            else:
-                ends.update(parents)
-        ends |= {node for node in set(weights) - continued - statistics if not node.is_template}
-        ends = ends or statistics or set(weights) - continued
-        total = torch.stack([weights[end].sum() for end in ends]).sum()
-        return torch.autograd.grad(total, ones)[0] != 0

@@ -10,7 +10,7 @@ from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
 from ..compare.layout import holds_labels, is_binary
 from ..containers import BatchKey, as_batch_key, describe_batch
 from ..errors import SEVERAL_HEADS, Fix, Question, advise, ask, fix_for_head
-from ..follow.rows import counted_in_loss
+from ..follow.masks import counted_in_loss
 from ..follow.scale import Scale, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import LINKS, Effect

@@ -45,6 +45,8 @@ BLANKING = names_in("masked_fill where setitem index_fill")
 DECIDING = names_in("argmax max topk gt ge round")
 # With a weight among their operands, these are a layer without a module.
 PRODUCTS = names_in("linear matmul mm addmm bmm einsum conv1d conv2d conv3d embedding cdist")
+# They multiply their two operands, such as scores and labels.
+MULTIPLYING = names_in("mul einsum dot matmul bmm xlogy special_xlogy soft_margin_loss")
 # They turn logits into probabilities, or into the logarithms of those.
 LINKS = names_in("softmax log_softmax sigmoid logsigmoid")
 ORDER_TESTS = names_in("gt ge lt le")

@@ -1,6 +1,6 @@
 """The graph of one batch: its tensors, the operations that made them, and the calls of modules around those."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from itertools import count
 from typing import Any
@@ -159,6 +159,14 @@ def before_reshaping(node: Node) -> Node:
     while node.effect is Effect.KEEPS and node.inputs:
         node = node.inputs[0]
     return node
+
+
+def identity(node: Node) -> Hashable:
+    """The same for tensors that were cut from the same one in the same way."""
+    node = before_reshaping(node)
+    if node.effect not in (Effect.MOVES, Effect.SELECTS):
+        return node.serial
+    return node.made_by, node.output_number, repr(map_nested(node.args, Node, identity))
 
 
 def has_effect(path: Iterable[Node], *effects: Effect) -> bool:

@@ -58,6 +58,10 @@ class Comparison:
     around: tuple[Call, ...] = ()
     is_by_hand: bool = False
 
+    @classmethod
+    def by_hand(cls, name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> "Comparison":
+        return cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
+
     @property
     def signature(self) -> tuple[object, ...]:
         """The same for the same comparison in another batch."""
