@@ -8,6 +8,7 @@ RETURN_LINE = 'return {"preds": logits, "target": y}'
 MASK_LINE = 'return {"preds": logits, "target": y, "mask": mask}'
 EMBEDDINGS_LINE = 'return {"preds": logits, "target": y, "embeddings": features}'
 PREDICT_LINE = 'return {"preds": logits}'
+SPREAD_LINE = 'return {"preds": torch.stack([mean, deviation], dim=-1)}'
 
 Fix = dict[str, str | int]  # arguments for the callback
 Found = TypeVar("Found")

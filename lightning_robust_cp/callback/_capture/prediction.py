@@ -14,7 +14,7 @@ from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
-from .errors import PREDICT_LINE, Question, advise, ask, required
+from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
 from .follow.scale import Scale, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
@@ -120,7 +120,7 @@ def _trusted(explicit: _Candidate | None, calibration: Reading, notices: Notices
     expected = f"the output of {list(calibration.heads)} ({calibration.scale})"
     line = PREDICT_LINE
     if calibration.score == "normalized":
-        expected, line = "a mean and a standard deviation", 'return {"preds": torch.stack([mean, deviation], dim=-1)}'
+        expected, line = "a mean and a standard deviation", SPREAD_LINE
     elif not calibration.heads:
         expected = "the predictions that `validation_step` returned" if calibration.source == "step" else "the model"
     scale = _scale_of(explicit.node, calibration) if explicit and calibration.heads and explicit.node.layers else None
@@ -141,8 +141,9 @@ def _choose(
     if not calibration.heads:
         is_plain = explicit is None and calibration.source != "step" and candidates and not candidates[0].is_returned
         return candidates[0] if is_plain else _trusted(explicit, calibration, notices)
-    if explicit is not None and not explicit.node.layers:  # it cannot be traced
-        return explicit
+    if explicit is not None and not explicit.node.layers:  # it cannot be traced, unless its values show what it is
+        if not any(are_close(explicit.node.value, other.node.value) for other in candidates if other.node.layers):
+            return explicit
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     chosen = next(iter(converted), None) or _by_recipe(step, candidates, calibration)

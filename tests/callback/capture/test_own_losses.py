@@ -1,5 +1,6 @@
 """Likelihoods, functional metrics and losses that are written by hand, each beside what its author means."""
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
@@ -39,6 +40,10 @@ LEVELS = torch.tensor([0.1, 0.4, 0.6, 0.9])
 
 def odd(m, b):
     return estimate(m, b), b["y"] % 2
+
+
+def with_values_as_y(seed):
+    return DataLoader([{**b, "y": b["value"]} for b in batches(seed)], batch_size=None)
 
 
 def one_hot(labels):
@@ -327,11 +332,8 @@ def test_a_level_is_part_of_the_prediction_wherever_it_stands_in_the_error(error
     def meant(m, b):
         return estimate(m, b) + b["scale"], b["value"]
 
-    def loader(seed):
-        return DataLoader([{**b, "y": b["value"]} for b in batches(seed)], batch_size=None)
-
     model = Stepping(lambda m, b: error(estimate(m, b), b["scale"], b["y"]).square().mean())
-    callback, said = assert_read_as(model, meant, make_loader=loader)
+    callback, said = assert_read_as(model, meant, make_loader=with_values_as_y)
     assert said == []
     assert "add with the batch" in str(callback.state_dict()["reading"]["scale"])
 
@@ -489,6 +491,10 @@ def test_several_quantiles_are_read_as_a_band(style, is_unscaled):
         lambda out: 50 * F.softplus(out.squeeze()),
         lambda out: out.view(len(out)).sigmoid().mul_(100).clamp(min=20),
         lambda out: torch.expm1(out[:, 0] * torch.tensor([0.3]) + 4),
+        lambda out: 10 ** (out[:, 0] + 1),
+        lambda out: torch.special.expm1(out[:, 0] + 4),
+        lambda out: out[:, 0] * np.float32(8) + np.float64(50),
+        lambda out: torch.cat([out, -out], dim=1).softmax(1) @ torch.tensor([30.0, 70.0]),
     ],
 )
 def test_predict_repeats_a_change_that_has_a_name(change):
@@ -499,6 +505,38 @@ def test_predict_repeats_a_change_that_has_a_name(change):
         lambda m, b: F.l1_loss(*(part[b["keep"]] for part in meant(m, b))), predict=lambda m, b: m.reg(b["x"])
     )
     assert_predicts(model, RobustConformalCallback(rho=0), meant)
+
+
+def test_predict_knows_the_raw_output_after_a_trip_through_numpy():
+    model = Stepping(lambda m, b: F.l1_loss(*unscaled(m, b)), predict=lambda m, b: {"preds": estimate(m, b).numpy()})
+    assert_predicts(model, RobustConformalCallback(rho=0), unscaled)
+
+
+def test_a_test_step_that_only_scores_one_quantile_is_held_to_the_band():
+    def meant(m, b):
+        return m.net(b["x"]) * 8 + 50, b["y"]
+
+    model = Stepping(
+        lambda m, b: pinball(b["y"][:, None] - meant(m, b)[0]).mean(),
+        lambda m, b: F.l1_loss(meant(m, b)[0][:, 1], b["y"]),
+    )
+    assert_read_as(model, meant, make_loader=with_values_as_y, score="cqr")
+
+
+def test_a_test_step_without_the_likelihood_is_asked_for_the_spread_and_the_line_works():
+    def meant(m, b):
+        density = DENSITIES["Normal"](m.net(b["x"]))
+        return torch.stack([density.mean, density.stddev], dim=-1), b["y"]
+
+    def step(m, b):
+        return -DENSITIES["Normal"](m.net(b["x"])).log_prob(b["y"]).mean()
+
+    with pytest.raises(ValueError, match=r"torch.stack\(\[mean, deviation\]"):
+        assert_read_as(
+            Stepping(step, lambda m, b: F.l1_loss(meant(m, b)[0][:, 0], b["y"])), meant, make_loader=with_values_as_y
+        )
+    model = Stepping(step, lambda m, b: {"preds": meant(m, b)[0]})
+    assert assert_read_as(model, meant, make_loader=with_values_as_y, score="normalized")[1] == []
 
 
 @pytest.mark.parametrize("change", [lambda out: (out - out.mean()).exp(), lambda out: out.exp() + torch.rand(1)])

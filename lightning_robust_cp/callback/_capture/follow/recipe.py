@@ -6,27 +6,28 @@ earlier steps. Only plain arithmetic and indexing are looked up, so a stored rec
 
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..record.functions import Effect, TorchFunction, function_named
+from ..record.functions import Effect, TorchFunction, function_named, names_in
 from ..record.graph import Node, node_like, reachable
 from ..record.lineage import apply
 from ..record.recording import Recording
 
 Recipe = list[dict[str, Any]]
 
-_OWNERS = {"torch": torch, "functional": F, "Tensor": Tensor}
-_REDUCTIONS = ("sum", "mean", "logsumexp", "amax", "max", "min", "cumsum", "std")
+_OWNERS = {"torch": torch, "functional": F, "special": torch.special, "Tensor": Tensor}
+_PLAIN_MIXTURES = names_in("sum mean median logsumexp amax max min cumsum std matmul diag_embed tril")
 _RESHAPES = ("view", "reshape", "expand")
 _MOST_STEPS = 200
 _LARGEST_CONSTANT = 4096
 
 
 def _function(owner: str, spelling: str) -> TorchFunction:
-    function = function_named(spelling)
-    is_plain = function.effect is not Effect.MIXES or function.name in _REDUCTIONS or function.makes_constant
+    function = function_named(f"special_{spelling}" if owner == "special" else spelling)
+    is_plain = function.effect is not Effect.MIXES or function.name in _PLAIN_MIXTURES or function.makes_constant
     if not is_plain or function.is_random:
         raise ValueError(f"{spelling} is no part of a recipe")
     return getattr(_OWNERS[owner], spelling)
@@ -44,6 +45,7 @@ def _written(value: Any, places: dict[Node, int]) -> tuple[str, Any]:
         return "list" if isinstance(value, list) else "tuple", [_written(part, places) for part in value]
     if isinstance(value, torch.dtype) or value is Ellipsis:
         return "name", str(value)
+    value = value.item() if isinstance(value, np.generic) else value
     if type(value) in (int, float, bool, str, type(None)):
         return "plain", value
     raise ValueError(f"{value!r} is no part of a recipe")
@@ -74,7 +76,7 @@ def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     if not node.made_by:
         source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
         return {name: _written(value, places) for name, value in {**source, "shape": node.shape[1:]}.items()}
-    spelling = getattr(node.func, "__name__", "")
+    spelling = getattr(node.func, "__name__", "").removeprefix("special_")
     owner = next((name for name, space in _OWNERS.items() if getattr(space, spelling, None) is node.func), "Tensor")
     args = node.args
     if node.made_by in _RESHAPES and node.shape:  # for any number of rows

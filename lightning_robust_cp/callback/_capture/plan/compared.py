@@ -16,7 +16,7 @@ from ..follow.rows import replay
 from ..follow.scale import Scale, columns_in_words, output_path, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, Effect
-from ..record.graph import Node, has_effect, path_between
+from ..record.graph import Node, ancestry, has_effect, path_between
 from ..record.known import Authority, Compares
 from .output import Output, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
@@ -72,7 +72,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     if len(pieces) > 1 and not scale.matches(pieces[1].scale):  # the columns of a regression head, so all of it
         scale = replace(scale, steps=scale.steps[1:])
     may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not (pair.layout.is_smoothed and pair.layout.is_one_hot)
-    skips_rows = pair.selects or (may_mask and targets_of(pair)[1] is not None)
+    skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, _probabilities(pair), True, skips_rows)
     if not pair.layout.has_classes and pair.columns > 1:
         reading = replace(reading, score="cqr")

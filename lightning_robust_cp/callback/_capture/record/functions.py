@@ -55,7 +55,7 @@ ESCAPING = names_in("numpy array item tolist index float int")
 # torch tags its point-wise operators. These keep each value's place too.
 _ALSO_IN_PLACE = BLANKING | names_in(
     "softmax log_softmax logsigmoid softplus normalize layer_norm batch_norm dropout bool invert and or gelu elu "
-    "leaky_relu hardtanh floordiv rdiv"
+    "leaky_relu hardtanh floordiv rdiv rpow special_expit special_expm1"
 )
 _SYNONYMS = {
     **dict.fromkeys(("radd", "iadd"), "add"),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..errors import advise, ask
+from ..errors import SPREAD_LINE, advise, ask
 from ..follow.scale import Scale
 from ..plan.step import Plan
 from ..reading import Reading
@@ -34,7 +34,8 @@ def _target_conversion(plan: Plan, calibration: Reading) -> Scale | None:
     reading = plan.reading
     if plan.task is None or plan.task.has_classes or plan.warnings:
         return None
-    if reading.is_judged:  # the step compares the two on one scale, so they move together
+    is_in_part = calibration.score is not None and not plan.comparisons  # such as the median of several quantiles
+    if reading.is_judged and not is_in_part:  # the step compares the two on one scale, so they move together
         return _conversion(reading, calibration)
     if reading.target_scale is None or calibration.target_scale is None:
         return None
@@ -62,6 +63,8 @@ def check_agreement(plan: Plan, calibration: Reading) -> str | None:
         is_same = bool(calibration.heads) and calibration.heads == reading.heads and reading.has_same_scale(calibration)
         if not is_same and conversion is None:
             raise ask("was calibrated on what `validation_step` returned, and needs the same from `test_step`")
+    if calibration.score == "normalized" and reading.score is None and reading.source != "step":
+        raise ask("was calibrated on a likelihood's mean and spread, which this step does not show", line=SPREAD_LINE)
 
     # One step may unscale its output where the other scales its target. That is the same comparison.
     converted = reading
@@ -69,6 +72,8 @@ def check_agreement(plan: Plan, calibration: Reading) -> str | None:
     if reading.is_judged and conversion is not None and target_conversion is not None:
         target_scale = reading.target_scale and reading.target_scale.followed_by(target_conversion)
         converted = replace(reading, scale=calibration.scale, target_scale=target_scale)
+    if calibration.score == "normalized" and reading.source == "step" and not reading.scale.is_unchanged:
+        converted = replace(reading, scale=calibration.scale)  # the stored scale is the mean's, without the spread
     if converted.difference_from(calibration) is None:
         return None
     is_converted = conversion is not None or not (target_conversion or Scale()).is_unchanged
