@@ -26,7 +26,7 @@ def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
     is_cell_by_cell = found.preds.is_float and found.preds.shape.numel() == found.target.shape.numel()
     if task == MULTILABEL.cells and layout.has_classes and is_cell_by_cell:
         # A binary mask, or labels of which each row happens to have one.
-        layout = Layout(task, None, is_smoothed=layout.is_smoothed and not layout.is_one_hot)
+        layout = Layout(task, None, is_smoothed_binary=layout.is_smoothed_binary)
     if task is not None and layout.task not in (None, task):
         return None
     pair = Pair(found, replace(layout, task=layout.task or task))

@@ -23,7 +23,8 @@ class Layout:
     task: Task | None  # None if only all targets together can tell
     class_dim: int | None  # the dimension of the classes or quantiles. None if each element is a row
     is_one_hot: bool = False  # the target has that dimension too
-    is_smoothed: bool = False  # the target holds other numbers than 0 and 1
+    is_smoothed: bool = False  # and holds other numbers than 0 and 1
+    is_smoothed_binary: bool = False  # the batch's 0 and 1 were moved towards each other for the loss
 
     @property
     def has_classes(self) -> bool:
@@ -75,11 +76,14 @@ def is_binary(target: Tensor) -> bool:
     return bool(((target == 0) | (target == 1)).all())
 
 
-def _has_most_weight_on_label(target: Node, heaviest: Tensor, has_label: Tensor, dim: int) -> bool:
-    """It need not, if the target is a row of costs, or is weighted by class."""
+def _is_heaviest_at_label(target: Node, values: Tensor, dim: int) -> bool:
+    """It need not be, if the target is a row of costs, or is weighted by class."""
     labels = next((node.inputs[0] for node in ancestry(target) if node.made_by == "one_hot"), None)
     spread_out = None if labels is None or labels.kept is None else replay(labels, target, labels.value)
-    return spread_out is None or bool((spread_out.select(dim, 0)[has_label] == heaviest).all())
+    if spread_out is None or is_binary(values):
+        return True
+    heaviest, has_label = labels_of_smoothed(values, dim)
+    return bool((spread_out.reshape(values.shape).select(dim, 0) == heaviest)[has_label].all())
 
 
 def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed: bool = False) -> Layout | None:
@@ -90,9 +94,7 @@ def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed:
     is_from_labels = is_from_labels and all(entry.shape.numel() < values.numel() for entry in target.entries)
     if is_from_labels or (may_be_smoothed and not is_binary(values) and len(values.unique()) <= 3):
         labels, has_label = labels_of_smoothed(values, dim)
-        if not is_binary(values) and not _has_most_weight_on_label(target, labels[has_label], has_label, dim):
-            return None
-        if holds_labels(labels) and has_label.any():
+        if holds_labels(labels) and has_label.any() and _is_heaviest_at_label(target, values, dim):
             return Layout(CLASSIFICATION, dim, is_one_hot=True, is_smoothed=True)
     return Layout(CLASSIFICATION, dim, is_one_hot=True) if holds_labels(labels_of_one_hot(values, dim)) else None
 
@@ -130,12 +132,12 @@ def _of_binary(preds: Node, target: Node) -> Layout | None:
     if target.shape.numel() != preds.shape.numel() or not (is_smoothed or holds_labels(target.value)):
         return None
     if width > 1 and len(preds.shape) > 1 and preds.shape[dim] == width:
-        return _one_hot(target, dim, preds.shape) or Layout(MULTILABEL.cells, None, is_smoothed=is_smoothed)
+        return _one_hot(target, dim, preds.shape) or Layout(MULTILABEL.cells, None, is_smoothed_binary=is_smoothed)
     if width > 1 and any(node.made_by in ("eq", "one_hot") for node in ancestry(target)):  # one class of many
         return None
     # A mask of missing labels has flattened the columns.
     is_several_labels = width > 1 and columns_in_words(preds) is None
-    return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None, is_smoothed=is_smoothed)
+    return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None, is_smoothed_binary=is_smoothed)
 
 
 def _dims_of_copies(target: Node, shape: tuple[int, ...]) -> list[int]:
@@ -176,9 +178,8 @@ def _of_values(found: Comparison) -> Layout | None:
         if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
             return None
     steps = output_scale(preds).steps
-    is_squashed = not {"sigmoid", "logsigmoid"}.isdisjoint(steps) and bool(
-        (preds.value.clamp(0, 1) == preds.value).all()
-    )
+    has_sigmoid = "sigmoid" in steps or "logsigmoid" in steps
+    is_squashed = has_sigmoid and bool((preds.value.clamp(0, 1) == preds.value).all())
     if is_binary(target.value) and (steps[-1:] == ("sigmoid",) or (found.is_by_hand and is_squashed)):
         return _of_binary(preds, target) if found.is_by_hand else Layout(CLASSIFICATION, None)
     is_one_class_of_many = found.is_by_hand and "softmax" in steps and is_binary(target.value)

@@ -42,7 +42,7 @@ class Pair:
 
     @property
     def target_scale(self) -> Scale:
-        if self.entry is None or (self.layout.is_smoothed and not self.layout.is_one_hot):
+        if self.entry is None or self.layout.is_smoothed_binary:
             return Scale()
         return target_scale(self.entry, self.comparison.target)
 
@@ -108,7 +108,7 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     comparison = pair.comparison
     target = comparison.target.value
     has_label = None
-    if pair.layout.is_smoothed and pair.class_dim is None:
+    if pair.layout.is_smoothed_binary:
         target = required(before_changes(comparison.target))
     elif pair.layout.is_smoothed and pair.class_dim is not None:
         target, has_label = labels_of_smoothed(target.reshape(pair.scores.shape), pair.class_dim)

@@ -71,7 +71,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     scale = pair.scale
     if len(pieces) > 1 and not scale.matches(pieces[1].scale):  # the columns of a regression head, so all of it
         scale = replace(scale, steps=scale.steps[1:])
-    may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not (pair.layout.is_smoothed and pair.layout.is_one_hot)
+    may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, _probabilities(pair), True, skips_rows)
     if not pair.layout.has_classes and pair.columns > 1:

@@ -22,7 +22,7 @@ from .step import Plan, Step
 
 
 def _is_mask_of_rows(node: Node) -> bool:
-    """One of all pairs of examples, as in metric learning, is more than that."""
+    """A mask over all pairs of examples, as in metric learning, is none: it is how the labels enter the loss."""
     return node.dtype == torch.bool and not any(node.shape == entry.shape * 2 for entry in node.entries)
 
 
