@@ -43,7 +43,8 @@ def error_at(
     if meeting.made_by == "div":
         starts = [user for user in meeting.users if user.made_by == "log" or ("sub" in user.made_by and 1 in user.args)]
     else:
-        model, *starts = _with_later_levels(meeting, model)
+        model, difference = _with_later_levels(meeting, model)
+        starts = [difference]
     errors = set(reachable(starts, carrying))
     users = [user for error in errors for user in error.users]
     signatures = {error.signature for error in errors}  # the difference may be written twice

@@ -128,9 +128,10 @@ def without_focal_factor(found: Comparison) -> Comparison:
 
 def with_positive_labels(binary: list[Comparison], meetings: list[Node]) -> list[Comparison]:
     """A binary loss has a term for the labels and one for their complement, which must never be taken for them."""
-    factors = [
-        _unweighted(one) for node in meetings if node.made_by in MULTIPLYING for one in node.inputs if not one.layers
-    ]
+    if not binary:
+        return []
+    products = [node for node in meetings if node.made_by in MULTIPLYING]
+    factors = [_unweighted(one) for node in products for one in node.inputs if not one.layers]
     targets = [found.target for found in binary]
     positive = []
     for found in binary:

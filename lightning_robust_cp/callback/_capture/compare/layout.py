@@ -79,8 +79,10 @@ def is_binary(target: Tensor) -> bool:
 def _is_heaviest_at_label(target: Node, values: Tensor, dim: int) -> bool:
     """It need not be, if the target is a row of costs, or is weighted by class."""
     labels = next((node.inputs[0] for node in ancestry(target) if node.made_by == "one_hot"), None)
-    spread_out = None if labels is None or labels.kept is None else replay(labels, target, labels.value)
-    if spread_out is None or is_binary(values):
+    if labels is None or labels.kept is None or is_binary(values):
+        return True
+    spread_out = replay(labels, target, labels.value)
+    if spread_out is None:
         return True
     heaviest, has_label = labels_of_smoothed(values, dim)
     return bool((spread_out.reshape(values.shape).select(dim, 0) == heaviest)[has_label].all())
@@ -178,12 +180,15 @@ def _of_values(found: Comparison) -> Layout | None:
         if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
             return None
     steps = output_scale(preds).steps
+    if not found.is_by_hand:
+        is_brier = steps[-1:] == ("sigmoid",) and is_binary(target.value)
+        return Layout(CLASSIFICATION if is_brier else REGRESSION, None)
+    if not is_binary(target.value):
+        return Layout(REGRESSION, None)
     has_sigmoid = "sigmoid" in steps or "logsigmoid" in steps
-    is_squashed = has_sigmoid and bool((preds.value.clamp(0, 1) == preds.value).all())
-    if is_binary(target.value) and (steps[-1:] == ("sigmoid",) or (found.is_by_hand and is_squashed)):
-        return _of_binary(preds, target) if found.is_by_hand else Layout(CLASSIFICATION, None)
-    is_one_class_of_many = found.is_by_hand and "softmax" in steps and is_binary(target.value)
-    return None if is_one_class_of_many else Layout(REGRESSION, None)
+    if steps[-1:] == ("sigmoid",) or (has_sigmoid and (preds.value.clamp(0, 1) == preds.value).all()):
+        return _of_binary(preds, target)
+    return None if "softmax" in steps else Layout(REGRESSION, None)  # after a softmax, it is one class of many
 
 
 def _of_unknown(found: Comparison) -> Layout | None:

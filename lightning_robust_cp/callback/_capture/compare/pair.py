@@ -1,6 +1,7 @@
 """The predictions and targets of one comparison as rows, and which of those it counted."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -52,7 +53,7 @@ class Pair:
         path = [*output_path(self.comparison.preds), *ancestry(self.comparison.target)]
         return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
 
-    @property
+    @cached_property
     def mixes_examples(self) -> bool:
         return self.entry is not None and mixes_examples(self.entry, self.comparison.target)
 
@@ -102,6 +103,11 @@ class Pair:
         values = None if self.entry is None else replay(self.entry, self.comparison.target, stand_in)
         return None if values is None else self.per_row(values)
 
+    def unchanged_target(self) -> Tensor | None:
+        """For each row, the target as the batch holds it."""
+        values = before_changes(self.comparison.target)
+        return None if values is None else self.per_row(values)
+
 
 def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     """The target of each row, and whether the step counted that row. None stands for all."""
@@ -109,7 +115,7 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     target = comparison.target.value
     has_label = None
     if pair.layout.is_smoothed_binary:
-        target = required(before_changes(comparison.target))
+        target = required(pair.unchanged_target())
     elif pair.layout.is_smoothed and pair.class_dim is not None:
         target, has_label = labels_of_smoothed(target.reshape(pair.scores.shape), pair.class_dim)
         has_label = pair.per_row(has_label)

@@ -7,7 +7,8 @@ from ..record.functions import BLANKING, Effect
 from ..record.graph import Node, descendants, has_effect, path_between
 from .rows import replay, run_on
 
-_PRODUCTS = ("mul", "and", "logical_and")
+# A 0 in any operand of these makes that element 0.
+_ZEROING = ("mul", "and", "logical_and")
 # Each of these is linear in the loss, and its other operands may be masks.
 _WEIGHTED_SUMS = ("dot", "matmul", "mm", "mv", "bmm", "inner", "einsum", "tensordot", "lerp", "addcmul", "index_add")
 _REDUCTIONS = ("sum", "mean", "nansum", "nanmean", "norm", "linalg_norm", "linalg_vector_norm")
@@ -20,7 +21,7 @@ def _blanked_by(node: Node, through: Node) -> Tensor | None:
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
     if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
         return None
-    if node.made_by in (*_PRODUCTS, "pow"):
+    if node.made_by in (*_ZEROING, "pow"):
         return (others[0].value == 0).expand(node.shape)
     if node.made_by == "div" and through is node.inputs[0]:
         return others[0].value.isinf().expand(node.shape) if others[0].entries else None
@@ -49,7 +50,7 @@ def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
 
 def _as_factor(node: Node) -> Tensor:
     """1 for all that could let a loss through, and 0 for what masks it. An index stays as it is."""
-    if node.layers and node.made_by in _PRODUCTS:  # a mask may be a factor of a weight that the model sets
+    if node.layers and node.made_by in _ZEROING:  # a mask may be a factor of a weight that the model sets
         factors = [_as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
         return torch.stack(factors).all(dim=0).float()
     if node.layers and node.effect is Effect.KEEPS:
@@ -69,9 +70,11 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     if keeps_places or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
         stacked = torch.stack([weights[parent].expand(node.shape) for parent in parents])
         total = stacked.prod(dim=0) if name in ("mul", "div") else stacked.sum(dim=0)
-        for factor in set(node.inputs).difference(parents) if name in _PRODUCTS else ():
-            total = total * (_as_factor(factor) != 0).to(node.device)
-        blanked = None if name in _PRODUCTS else _blanked_by(node, parents[0])
+        if name in _ZEROING:
+            for factor in set(node.inputs).difference(parents):
+                total = total * (_as_factor(factor) != 0).to(node.device)
+            return total
+        blanked = _blanked_by(node, parents[0])
         return total if blanked is None else total * ~blanked
     keeps_examples = name in _REDUCTIONS and node.shape and node.shape[0] == parents[0].shape[0]
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.

@@ -109,7 +109,7 @@ def _changes(root: Node, node: Node) -> list[Node]:
 
 def _are_changed_alike(base: Node, pair: Pair) -> bool:
     """Whether the step does the same to predictions and targets, such as unscaling both or masking both."""
-    if pair.entry is None or pair.follow_target(pair.entry.value) is None:
+    if pair.entry is None or pair.unchanged_target() is None:
         return False
     scales = []
     operands = []
@@ -134,7 +134,7 @@ def before_masks(own: Plan, pair: Pair) -> Plan:
     """Where a regression masks both sides, the masks choose rows, and are no part of the predictions."""
     if pair.layout.has_classes or pair.entry is None or is_not_blanked(pair) is None:
         return own
-    if not _only_masks(pair.entry, pair.comparison.target) or pair.follow_target(pair.entry.value) is None:
+    if not _only_masks(pair.entry, pair.comparison.target) or pair.unchanged_target() is None:
         return own
     *_, unmasked = (one for one in pair.earlier_forms() if _only_masks(one, pair.scores) and pair.keeps_order_of(one))
     reading = replace(own.reading, scale=output_scale(unmasked), target_scale=Scale())
@@ -186,7 +186,7 @@ def _regression_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: P
     change = scale_along(path_between(base, output.node), base)
     back = pair.target_scale.conversion_to(Scale())
     is_undone = pair.target_scale.is_unchanged or (back is not None and not change.steps and back.matches(change))
-    can_follow = pair.entry is not None and pair.follow_target(pair.entry.value) is not None
+    can_follow = pair.unchanged_target() is not None
     plan = unchanged if can_follow and not pair.target_scale.is_unchanged else kept
     if is_undone and scale_along(path_between(base, pair.scores), base).is_unchanged:
         return [plan]

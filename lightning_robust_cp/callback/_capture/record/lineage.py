@@ -156,6 +156,12 @@ class Lineage:
             memory = self._by_storage[storage] = _Memory()
         return memory, view
 
+    def _unknown_root(self, memory: _Memory) -> dict[str, Any]:
+        """The fields for a tensor that no recorded operation made."""
+        if memory.holds_weights:
+            return {"is_weight": True}
+        return {"is_unseen": True, "escaped": self._escaped, "history": self._escaped}
+
     def node_of(self, tensor: Tensor, **new_root: Any) -> Node:
         """The tensor's node, or one with the fields `new_root` that starts a new trail."""
         memory, view = self._locate(tensor)
@@ -165,8 +171,7 @@ class Lineage:
             memory.views = {known: node for known, node in memory.views.items() if node.layers or node.entries}
         node = memory.views.get(view)
         if node is None or new_root:
-            unseen = {"is_unseen": True, "escaped": self._escaped, "history": self._escaped}
-            fields = new_root or ({"is_weight": True} if memory.holds_weights else unseen)
+            fields = new_root or self._unknown_root(memory)
             node = memory.views[view] = node_like(tensor, memory=memory.kept, **fields)
         return node
 

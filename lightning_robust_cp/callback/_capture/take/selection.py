@@ -109,7 +109,7 @@ def _examples_of(pair: Pair) -> tuple[int | None, Tensor | None]:
 def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
     target, counted = targets_of(pair)
     if plan.uses_unchanged_target:
-        target = required(pair.follow_target(required(pair.entry).value))
+        target = required(pair.unchanged_target())
     pair = pair.rewound(plan.earlier)
     frame: Frame | None
     source = step.output(plan.tap) if plan.uses_output else pair.scores
