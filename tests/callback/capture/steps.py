@@ -78,6 +78,18 @@ def batches(seed=0, size=50, **options):
     return DataLoader(examples(seed), size, **options)
 
 
+def changed_batches(**entries):
+    """Makes loaders in which each of these entries is a function of the batch and its index."""
+
+    def make_loader(seed):
+        made = [
+            {**b, **{key: make(b, index) for key, make in entries.items()}} for index, b in enumerate(batches(seed))
+        ]
+        return DataLoader(made, batch_size=None)
+
+    return make_loader
+
+
 @contextmanager
 def our_warnings():
     """The callback's own warnings, as a list that is filled when the block ends."""

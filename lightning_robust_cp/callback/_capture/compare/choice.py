@@ -10,7 +10,6 @@ from lightning_robust_cp._tasks import MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
-from ..follow.rows import numbered_rows
 from ..record.graph import Call, Node, ancestry, descendants, reachable
 from ..record.known import Authority, Compares, Comparison
 from .layout import Layout, find_layout
@@ -140,16 +139,11 @@ def _equal(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
     return first.shape == second.shape and torch.allclose(first.float(), second.float(), 0, 0, equal_nan=True)
 
 
-def _places(pair: Pair) -> torch.Tensor | None:
-    """Where in its entry of the batch each target stands."""
-    return None if pair.entry is None else pair.follow_target(numbered_rows(pair.entry, None))
-
-
 def _say_the_same(first: Pair, second: Pair) -> bool:
     if not all(map(_equal, targets_of(first), targets_of(second))):
         return False
     if first.scores.layers == second.scores.layers and first.scale.matches(second.scale):
-        return first.entry is not second.entry or _equal(_places(first), _places(second))
+        return first.entry is not second.entry or _equal(first.places_in_batch(), second.places_in_batch())
     return _equal(first.as_matrix(first.scores.value), second.as_matrix(second.scores.value))
 
 
@@ -167,7 +161,7 @@ def _are_pieces(pairs: list[Pair]) -> bool:
             return False
     if not set.intersection(*(set(descendants(result)) for result in results)):
         return False
-    known = [places for places in map(_places, pairs) if places is not None]
+    known = [places for places in map(Pair.places_in_batch, pairs) if places is not None]
     return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
 
 

@@ -1,5 +1,6 @@
 """The predictions and targets of one comparison as rows, and which of those it counted."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from torch import Tensor
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
 from ..follow.masks import blanked_on_the_way, counted_in_loss
-from ..follow.rows import mixes_examples, numbered_rows, replay
+from ..follow.rows import mixes_examples, numbered, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect
@@ -52,6 +53,10 @@ class Pair:
         """Whether the step took only a part of the target, or of the model's output."""
         path = [*output_path(self.comparison.preds), *ancestry(self.comparison.target)]
         return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
+
+    @property
+    def reorders_target(self) -> bool:
+        return has_effect(ancestry(self.comparison.target), Effect.MOVES)
 
     @cached_property
     def mixes_examples(self) -> bool:
@@ -98,10 +103,13 @@ class Pair:
         like_target = like_target.expand(self.comparison.preds.shape)
         return (like_target if self.class_dim is None else like_target.select(self.class_dim, 0)).reshape(-1)
 
-    def follow_target(self, stand_in: Tensor) -> Tensor | None:
-        """For each row, what `stand_in`, in the shape of the target's entry of the batch, holds for it."""
-        values = None if self.entry is None else replay(self.entry, self.comparison.target, stand_in)
-        return None if values is None else self.per_row(values)
+    def places_in_batch(self, dims: Sequence[int] | None = None) -> Tensor | None:
+        """For each row, where its target stands in the batch's entry, counted along `dims` or along all."""
+        if self.entry is None or not self.entry.shape:
+            return None
+        numbers = numbered(self.entry, dims or range(len(self.entry.shape)))
+        places = replay(self.entry, self.comparison.target, numbers)
+        return None if places is None else self.per_row(places)
 
     def unchanged_target(self) -> Tensor | None:
         """For each row, the target as the batch holds it."""

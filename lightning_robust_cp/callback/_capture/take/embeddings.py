@@ -45,16 +45,16 @@ def _per_row(values: Tensor, frames: Iterable[Frame], device: torch.device, may_
     return None
 
 
-def _given(values: Tensor, selection: Selection, may_pool: bool) -> Matrix | None:
-    frames = chain(selection.frames_in_model(), selection.frames_by_count())
-    return _per_row(values, frames, selection.preds.device, may_pool)
+def _given(values: Tensor, selection: Selection, of_layer: bool) -> Matrix | None:
+    frames = chain(selection.frames_in_model(of_layer=of_layer), selection.frames_by_count())
+    return _per_row(values, frames, selection.preds.device, may_pool=of_layer)
 
 
 def _head_input(selection: Selection) -> Matrix | None:
     features = None if selection.head is None else selection.head.input
     if features is None or features.kept is None:
         return None
-    return _per_row(features.value, selection.frames_in_model(), selection.preds.device, may_pool=True)
+    return _per_row(features.value, selection.frames_in_model(of_layer=True), selection.preds.device, may_pool=True)
 
 
 def _layer_output(layer: nn.Module, selection: Selection, recording: Recording) -> Tensor:

@@ -17,8 +17,9 @@ from lightning_robust_cp._tasks.strata import StratumNames, stratum_numbers
 from ..compare.pair import Pair
 from ..containers import BatchKey, entry, named_entry, nested_entry
 from ..errors import MASK_LINE, CaptureError, ask
-from ..follow.rows import numbered_rows
 from ..plan.step import Step
+from ..record.functions import Effect
+from ..record.graph import ancestry
 from .selection import Frame, Selection
 
 
@@ -29,11 +30,12 @@ def joined(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else torch.cat([dense(part) for part in parts])
 
 
-def value_per_row(values: Tensor, selection: Selection) -> Tensor | None:
+def _value_per_row(values: Tensor, selection: Selection, *, is_as_in_batch: bool) -> Tensor | None:
     """(rows,) from one value for each target or for each example, or None if there are neither."""
     values = values.reshape(-1).to(selection.preds.device)
     cut_outputs = [] if selection.output is None or selection.output.taken is None else [selection.output]
-    for frame in chain(cut_outputs, selection.frames_by_count()):
+    frames = [cut_outputs, selection.frame_in_batch() if is_as_in_batch else [Frame((len(selection.target),))]]
+    for frame in chain(*(frames[::-1] if selection.pair.reorders_target else frames), selection.frames_by_count()):
         if len(values) == math.prod(frame.lead):
             return values if frame.taken is None else values[frame.taken.to(values.device)]
     return None
@@ -56,8 +58,9 @@ def counted_rows(step: Step, selection: Selection) -> Tensor | None:
     """Which rows the loss counted and a returned mask keeps. None stands for all."""
     if not _is_a_mask(step, selection):
         return selection.counted
-    mask = step.node("mask", step.returned.mask).value
-    kept = value_per_row(mask != 0, selection)
+    mask = step.node("mask", step.returned.mask)
+    is_as_in_batch = not any(node.selectors or node.effect is Effect.MOVES for node in ancestry(mask))
+    kept = _value_per_row(mask.value != 0, selection, is_as_in_batch=is_as_in_batch)
     if kept is None:
         cause = f"got a mask {tuple(mask.shape)} for {len(selection.target)} targets"
         raise ask(f"{cause}. It needs an entry for each target or example", line=MASK_LINE)
@@ -72,14 +75,16 @@ def _lead_of(pair: Pair) -> tuple[int, ...]:
 def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, ...]]:
     """Each row's place among the targets of all examples, and their shape. The model's own layout comes first."""
     pair = selection.pair
+    shape = () if pair.entry is None else pair.entry.shape
+    square = shape if shape[:1] == shape[1:2] and pair.reorders_target else None  # it may have been transposed
     for frame in (selection.output, Frame(_lead_of(pair))) if is_alone else ():
-        if frame is not None and frame.lead[:1] == (selection.example_count,):
+        if frame is not None and frame.lead[:1] == (selection.example_count,) and frame.lead != square:
             in_order = torch.arange(len(selection.target), device=selection.preds.device)
             return in_order if frame.taken is None else frame.taken.to(in_order.device), frame.lead
-    places = pair.follow_target(numbered_rows(pair.entry, None)) if pair.entry and pair.entry.shape else None
-    if pair.entry is None or places is None:
+    places = pair.places_in_batch()
+    if places is None:
         raise ask("cannot tell which example each of the step's targets belongs to")
-    return places, pair.entry.shape
+    return places, shape
 
 
 def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> Selection:
@@ -99,7 +104,11 @@ def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: I
         class_dim = 1 if len(_lead_of(first.pair)) > 2 else None
     count = shape[0]
     rows = preds.view(count, -1), target.view(count, -1)
-    return Selection(*rows, None, class_dim, count, None, Frame((count,)), first.head, first.pair)
+    examples = None
+    if first.examples is not None:  # the step may have sorted them before the model ran
+        examples = torch.arange(count, device=preds.device)
+        examples[located[0][0] // math.prod(shape[1:])] = first.examples.long()
+    return Selection(*rows, None, class_dim, count, examples, Frame((count,)), first.head, first.pair)
 
 
 class Examples(NamedTuple):
@@ -122,7 +131,7 @@ class Examples(NamedTuple):
         """The groups, strata and weights that the batch holds."""
 
         def laid_out(option: str, values: Tensor) -> Tensor:
-            rows = joined([value_per_row(values, selection) for selection in selections])
+            rows = joined([_value_per_row(values, selection, is_as_in_batch=True) for selection in selections])
             if rows is None:
                 raise CaptureError(
                     f"RobustConformalCallback's `{option}={getattr(self, option)!r}` has the shape "

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -13,7 +14,8 @@ from lightning_robust_cp._tasks.shapes import is_flat
 from ..compare.layout import Layout
 from ..compare.pair import Pair, targets_of
 from ..errors import required
-from ..follow.rows import numbered, numbered_rows
+from ..follow.rows import numbered_rows
+from ..follow.scale import output_path
 from ..plan.output import arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
 from ..plan.step import Plan, Step
 from ..record.functions import Effect
@@ -43,9 +45,21 @@ class Selection:
     head: Call | None  # the layer that made the predictions, if it is a single one
     pair: Pair
 
-    def frames_in_model(self) -> Iterator[Frame]:
-        if self.output is not None:
-            yield self.output
+    def frames_in_model(self, *, of_layer: bool) -> Iterator[Frame]:
+        """For what a layer gave, the head's own comes first if the step has reordered its output since."""
+        outputs = [] if self.output is None else [self.output]
+        is_as_compared = any(frame.taken is None for frame in outputs)
+        if of_layer and is_as_compared and has_effect(output_path(self.pair.scores), Effect.MOVES):
+            return chain(self._frame_of_head(), outputs)
+        return chain(outputs, self._frame_of_head())
+
+    def frame_in_batch(self) -> Iterator[Frame]:
+        """That of the batch's target, unless the rows are all of it in order."""
+        places = None if self.examples is None else self.pair.places_in_batch()
+        if self.pair.entry is not None and places is not None and len(places) == len(self.target):
+            yield Frame(self.pair.entry.shape, taken=places.clamp(min=0))
+
+    def _frame_of_head(self) -> Iterator[Frame]:
         if self.head is not None and self.head.node is not None and len(self.head.node.shape) > 1:
             dim = column_dim(self.head)
             numbers = numbered_rows(self.head.node, dim)
@@ -59,7 +73,7 @@ class Selection:
         if self.example_count is not None and self.examples is not None:
             yield Frame((self.example_count,), taken=self.examples.long())
         yield Frame((count,))
-        if self.example_count:
+        if self.example_count and self.examples is None:
             rows = torch.arange(count, device=self.preds.device)
             yield Frame((self.example_count,), taken=rows // (count // self.example_count))
 
@@ -70,8 +84,7 @@ def all_rows(step: Step, output: Node, target: Node, task: Task | None, class_di
     columns = rows.preds.shape[1]
     dim = None if columns == 1 else rows.class_dim or output.shape.index(columns, 1)
     pair = Pair(Comparison("", Compares.UNKNOWN, Authority.GUESS, output, target), Layout(task, dim))
-    has_examples_first = pair.entry is None or pair.entry.shape[:1] == rows.lead[:1]
-    count, examples = (None, None) if has_examples_first else _examples_of(pair)
+    count, examples = _examples_of(pair)
     frame = Frame(rows.lead, rows.class_dim, None, is_flat(output.value))
     head = head_behind(output, step.recording)
     return Selection(rows.preds, rows.target, None, rows.class_dim, count or rows.lead[0], examples, frame, head, pair)
@@ -102,7 +115,7 @@ def _examples_of(pair: Pair) -> tuple[int | None, Tensor | None]:
     is_whole = entry.shape.numel() in (pair.count, pair.count * pair.columns) and not pair.count % (entry.shape[0] or 1)
     if is_whole and not has_effect(path_between(entry, pair.comparison.target), Effect.MOVES, Effect.SELECTS):
         return entry.shape[0], None
-    examples = pair.follow_target(numbered(entry, [0]))
+    examples = pair.places_in_batch([0])
     return (None, None) if examples is None else (entry.shape[0], examples.clamp(min=0))
 
 
