@@ -253,3 +253,38 @@ def test_a_later_batch_that_bypasses_the_head_is_an_error(backend):
     compile_net(model, backend=backend)
     with pytest.raises(ValueError, match="did not run its last layer as in the first batch"):
         make_trainer(RobustConformalCallback()).validate(model, DataLoader(dataset(150), 64), verbose=False)
+
+
+class WithItsTail(Net):
+    def forward(self, x, labels):
+        return self.finish(self.head(self.body(x)), labels)
+
+
+class HandingOverTheBatch(Judging):
+    def validation_step(self, batch, batch_idx=0, dataloader_idx=0):
+        self.net(*batch)
+
+
+def by_a_branch(logits, labels):
+    rows = labels != 0 if labels[0] == labels[1] else labels >= 0
+    return F.cross_entropy(logits[rows], labels[rows])
+
+
+@pytest.mark.parametrize(
+    ("tail", "runs"),
+    [
+        (lambda z, y: z.log_softmax(1).gather(1, y[:, None]).mean(), 9),
+        (lambda z, y: z.log_softmax(1)[torch.arange(len(y)), y].mean(), 8),
+        (lambda z, y: torch.distributions.Categorical(logits=z).log_prob(y).mean(), 0),
+        (lambda z, y: (F.cross_entropy(z, y), z + torch.randn_like(z)), 0),
+        (by_a_branch, 0),
+        (lambda z, y: F.cross_entropy(z[: int(y.sum())], y[: int(y.sum())]), 0),
+    ],
+    ids=["by hand", "the batch's size", "a likelihood", "a random draw", "a branch", "a number"],
+)
+def test_a_network_runs_eagerly_where_its_end_cannot_be_repeated(backend, tail, runs):
+    plain = HandingOverTheBatch(WithItsTail(tail))
+    compiled = compile_net(copy.deepcopy(plain), backend=backend)
+    expected, found = (validated(model, DataLoader(dataset(150), 16)).predictor for model in (plain, compiled))
+    assert_same_calibration(found, expected, tolerance=0)
+    assert backend.runs == runs

@@ -71,6 +71,7 @@ def seal_of(passes: list[Call], recording: Recording, nodes: list[Node], needed:
         any(node.layers or node.entries or node.kept is None for node in constants)
         or any(other.is_in_subgraph or "forward" in vars(other.module) for other in handed_out)
         or any(node.is_random for node in repeated)
+        or (bool(made) and any(other.reads_values for other in (call, *wanted)))
         or any(node.operands[0].keys is not None for node in writes)
         or any(call in found.around and found.authority is not Authority.LOSS for found in recording.comparisons)
         or any(len(other.arguments) != len(call.arguments) for other in passes)

@@ -51,7 +51,7 @@ MULTIPLYING = names_in("mul einsum dot matmul bmm xlogy special_xlogy soft_margi
 LINKS = names_in("softmax log_softmax sigmoid logsigmoid")
 ORDER_TESTS = names_in("gt ge lt le")
 # Where these give no tensor, they hand its values to code that cannot be watched.
-ESCAPING = names_in("numpy array item tolist index float int")
+ESCAPING = names_in("numpy array item tolist index float int bool")
 # torch tags its point-wise operators. These keep each value's place too.
 _ALSO_IN_PLACE = BLANKING | names_in(
     "softmax log_softmax logsigmoid softplus normalize layer_norm batch_norm dropout bool invert and or gelu elu "

@@ -38,6 +38,7 @@ class Call:
     is_fed_back: bool = False  # its input was made from an earlier output of the same layer
     is_compiled: bool = False  # by the user, though it may have run eagerly
     is_in_subgraph: bool = False
+    reads_values: bool = False  # its own code took a value out of a tensor, and so may branch on it
 
 
 @dataclass(eq=False, repr=False, slots=True)

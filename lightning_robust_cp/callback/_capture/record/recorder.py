@@ -96,6 +96,13 @@ def _add_write(recording: Recording, func: TorchFunction, arguments: tuple[Args,
         recording.meetings.append(result)
 
 
+def _add_escape(recording: Recording, name: str, tensor: Tensor) -> None:
+    for call in recording.open[-1:]:
+        call.reads_values = True
+    if name != "bool":
+        recording.lineage.let_escape(tensor)
+
+
 class Recorder(TorchFunctionMode):
     """Sees each call of a torch function, from when it is made until it is closed."""
 
@@ -175,7 +182,7 @@ class Recorder(TorchFunctionMode):
         results = result if isinstance(result, tuple | list) else [result]
         if not results or not isinstance(results[0], Tensor):
             if function.name in ESCAPING:
-                self.note(recording.lineage.let_escape, args[0])
+                self.note(_add_escape, recording, function.name, args[0])
             return result
         results = [part for part in results if isinstance(part, Tensor)]
         if function.name in ("tensor", "as_tensor", "asarray") and not any(isinstance(arg, Tensor) for arg in args):
