@@ -23,7 +23,7 @@ from .reading import Reading
 from .record.graph import Node, ancestry
 from .record.recording import Recording
 from .record.watcher import Watcher
-from .take.agreement import with_link
+from .take.agreement import doubt_by_recipe, with_link
 from .take.embeddings import Embeddings
 from .take.selection import all_rows
 
@@ -102,7 +102,7 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
 def _by_recipe(step: Step, candidates: list[_Candidate], calibration: Reading) -> _Candidate | None:
     recipe = calibration.recipe
     # Sets of other classes than those of the predictions that the user returns would be misread.
-    if recipe is None or (calibration.probabilities is not None and step.returned.preds is not None):
+    if calibration.probabilities is not None and step.returned.preds is not None:
         return None
     node = follow_recipe(recipe, step.recording)
     if node is None:
@@ -115,7 +115,7 @@ def _by_recipe(step: Step, candidates: list[_Candidate], calibration: Reading) -
     return _Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)))
 
 
-def _trusted(explicit: _Candidate | None, calibration: Reading, notices: Notices) -> _Candidate:
+def _trusted(step: Step, explicit: _Candidate | None, calibration: Reading, notices: Notices) -> _Candidate:
     """What the step returned as its predictions, where nothing shows that they are the calibrated ones."""
     expected = f"the output of {list(calibration.heads)} ({calibration.scale})"
     line = PREDICT_LINE
@@ -126,7 +126,9 @@ def _trusted(explicit: _Candidate | None, calibration: Reading, notices: Notices
     scale = _scale_of(explicit.node, calibration) if explicit and calibration.heads and explicit.node.layers else None
     if explicit is None or (scale is not None and scale.is_unchanged):
         raise ask(f"was calibrated on {expected}, and needs the same from `predict_step`", line=line)
-    if scale is not None and calibration.score != "normalized":
+    if not calibration.heads and step.returned.preds is None:
+        notices.warn(advise(f"was calibrated on {expected}, and takes it that `predict_step` returns the same", line))
+    elif scale is not None and calibration.score != "normalized":
         notices.warn(
             f"RobustConformalCallback was calibrated on {expected}, but `predict_step` returns predictions that are "
             f"made otherwise ({scale}). The sets are valid only if both are the same."
@@ -140,7 +142,7 @@ def _choose(
     explicit = next((candidate for candidate in candidates if candidate.is_explicit), None)
     if not calibration.heads:
         is_plain = explicit is None and calibration.source != "step" and candidates and not candidates[0].is_returned
-        return candidates[0] if is_plain else _trusted(explicit, calibration, notices)
+        return candidates[0] if is_plain else _trusted(step, explicit, calibration, notices)
     if explicit is not None and not explicit.node.layers:  # it cannot be traced, unless its values show what it is
         if not any(are_close(explicit.node.value, other.node.value) for other in candidates if other.node.layers):
             return explicit
@@ -148,7 +150,11 @@ def _choose(
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     chosen = next(iter(converted), None) or _by_recipe(step, candidates, calibration)
     if chosen is None:
-        return _trusted(explicit, calibration, notices)
+        return _trusted(step, explicit, calibration, notices)
+    if chosen.node.entries and (
+        doubt := doubt_by_recipe(chosen.conversion.apply(chosen.node.value), calibration, step.recording)
+    ):
+        notices.warn(doubt)
     heads = chosen.node.head_names
     if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"

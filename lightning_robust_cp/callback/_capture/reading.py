@@ -44,16 +44,17 @@ class Reading:
         unknown, known = (other, self) if self.heads else (self, other)
         return unknown.source != "model" or known.source != "loss"
 
+    def has_same_target_scale(self, other: "Reading") -> bool:
+        return self.target_scale is None or other.target_scale is None or self.target_scale.matches(other.target_scale)
+
     def difference_from(self, calibration: "Reading") -> str | None:
         """In words, how this reading differs from the calibration's."""
         if self.heads and calibration.heads and self.heads != calibration.heads:
             return f"the predictions come from {list(self.heads)}, and in calibration from {list(calibration.heads)}"
         if not self.has_same_scale(calibration):
             return f"the head's output is taken as ({self.scale}), and in calibration as ({calibration.scale})"
-        ours = self.target_scale
-        theirs = calibration.target_scale
-        if ours is not None and theirs is not None and not ours.matches(theirs):
-            return f"the target is taken as ({ours}), and in calibration as ({theirs})"
+        if not self.has_same_target_scale(calibration):
+            return f"the target is taken as ({self.target_scale}), and in calibration as ({calibration.target_scale})"
         if self.is_rolled_out and not calibration.is_rolled_out:
             return "the model is fed its own output, and in calibration it was not"
         if calibration.skips_rows and not self.is_judged:

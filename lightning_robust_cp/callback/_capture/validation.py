@@ -1,6 +1,7 @@
 """Reads the rows of each batch of one validation or test loader, for one epoch."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -12,7 +13,7 @@ from .compare.by_hand import all_comparisons
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
 from .containers import Returned
-from .errors import SEVERAL_HEADS, CaptureError, Question, advise, ask, fix_for_head
+from .errors import SEVERAL_HEADS, CaptureError, Question, advise, ask, fix_for_head, required
 from .fixes import with_tried_fixes
 from .follow.recipe import recipe_for
 from .follow.scale import Scale
@@ -29,6 +30,7 @@ from .take.embeddings import Embeddings
 from .take.examples import Examples
 
 _MOST_PLANS = 64
+_LOST = (IndexError, KeyError, TypeError, AttributeError, AssertionError, RuntimeError)  # on a graph of unknown kind
 _BY_BATCH = Scale(("changed differently in each batch",))
 
 
@@ -73,7 +75,7 @@ class _Plans:
             plan = self._make(step, expected)
         except (CaptureError, AmbiguousClassDim):
             raise
-        except (IndexError, KeyError, TypeError, AttributeError, AssertionError, RuntimeError) as error:
+        except _LOST as error:
             refuse_unsupported(recording, is_lost=True)
             raise ask(f"could not follow this step ({error!r})") from error
         # Which of several passes is meant may change from batch to batch.
@@ -110,15 +112,25 @@ class _Plans:
         return plan
 
 
-def _joint_reading(old: Reading, new: Reading) -> Reading:
+def _late_warnings(plan: Plan, step: Step, reading: Reading) -> list[str]:
+    """Those that the plan would have, had it been made from this batch. In the first, a mask may have been idle."""
+    with suppress(*_LOST, ValueError):
+        again = make_plan(step, find_pairs(step, reading), reading)
+        return again.warnings if again.comparisons == plan.comparisons else []
+    return []
+
+
+def _joint_reading(old: Reading, new: Reading, notices: Notices) -> Reading:
     """Of two batches of one loader. Each has been read, so a callback for its head would read it."""
     if old.heads and new.heads and set(old.heads).isdisjoint(new.heads):
         raise Question(advise(SEVERAL_HEADS, tried=[fix_for_head(reading.heads[0]) for reading in (old, new)]))
-    if old.score == new.score and (new.has_same_scale(old) or old.scale == _BY_BATCH):
-        return old
-    if (new.source == "loss") != (old.source == "loss") or old.score != new.score:
+    is_same = new.has_same_scale(old) or old.scale == _BY_BATCH
+    if old.score != new.score or (not is_same and (new.source == "loss") != (old.source == "loss")):
         raise ask(f"read one batch as ({old.scale}) and another as ({new.scale})")
-    return replace(old, scale=_BY_BATCH, recipe=None)
+    # Labels mean the same on any scale. Numbers may have been scaled by their own target, through `.item()`.
+    if old.probabilities is None and not (is_same and new.has_same_target_scale(old)):
+        notices.warn(advise("finds that the step scales each batch in its own way, so the figures may be wrong"))
+    return old if is_same else replace(old, scale=_BY_BATCH, recipe=None)
 
 
 def _description(plan: Plan, embeddings: Embeddings) -> str:
@@ -151,6 +163,7 @@ class LoaderCapture:
     has_seen_work: bool = False  # whether any step has done anything with a tensor
     _plans: _Plans = field(default_factory=_Plans)
     _recording: Recording | None = None
+    _batches: int = 0
     _has_judged: bool = False
     _last_plan: Plan | None = None
     _last_rows: CapturedBatch | None = None
@@ -178,7 +191,7 @@ class LoaderCapture:
         replaces_earlier = self.reading is not None and _is_meant(plan) and not self._has_judged
         is_new = plan is not self._last_plan
         if is_new:
-            self._accept(plan, is_first=self.reading is None or replaces_earlier)
+            self._accept(step, plan, is_first=self.reading is None or replaces_earlier)
         task = self.examples.task or self.task
         rows = None if is_new or self._last_rows is None else take_like(self._last_rows, step, plan)
         if rows is None:
@@ -186,6 +199,10 @@ class LoaderCapture:
             self._last_rows = rows if rows.is_plain else None
         if is_new:
             self._settle(step, plan)
+        elif recording.meetings and not plan.warnings and self._batches.bit_count() == 1:  # ever more rarely
+            for warning in _late_warnings(plan, step, required(self.reading)):
+                self.notices.warn(warning)
+        self._batches += 1
         return rows._replace(replaces_earlier=True) if replaces_earlier else rows
 
     def _plan_for(self, step: Step) -> Plan | None:
@@ -200,12 +217,18 @@ class LoaderCapture:
             return None
         return plan
 
-    def _accept(self, plan: Plan, is_first: bool) -> None:
+    def _accept(self, step: Step, plan: Plan, is_first: bool) -> None:
         """Hold a batch's reading to that of the batches before it, and to the calibration's."""
         self._has_judged |= _is_meant(plan)
         self.task = self.task or (None if plan.task is None else plan.task.whole)
-        self.reading = plan.reading if is_first or self.reading is None else _joint_reading(self.reading, plan.reading)
-        disagreement = check_agreement(plan, self.calibration) if is_first and self.calibration else None
+        self.reading = (
+            plan.reading
+            if is_first or self.reading is None
+            else _joint_reading(self.reading, plan.reading, self.notices)
+        )
+        disagreement = (
+            check_agreement(plan, self.calibration, step.recording) if is_first and self.calibration else None
+        )
         for warning in filter(None, (*plan.warnings, disagreement)):
             self.notices.warn(warning)
 

@@ -112,6 +112,8 @@ OF_CLASSES = {
     "functional accuracy": lambda p, y: metrics.accuracy(p, y, "multiclass", num_classes=CLASSES),
     "functional AUROC": lambda p, y: metrics.auroc(p.softmax(1), y, "multiclass", num_classes=CLASSES),
     "accuracy": lambda p, y: (p.argmax(1) == y).float().mean(),
+    "accuracy by topk": lambda p, y: (p.topk(1, dim=1).indices[:, 0] == y).sum(),
+    "a guarded logarithm": lambda p, y: F.nll_loss((p.softmax(1) + 1e-9).log(), y),
 }
 OF_TWO_CLASSES = {
     "Bernoulli": lambda p, y: -D.Bernoulli(logits=p).log_prob(y.float()).mean(),
@@ -129,6 +131,9 @@ OF_TWO_CLASSES = {
     "focal by logarithms": focal_by_logarithms,
     "Dice by a norm": lambda p, y: torch.linalg.norm(F.logsigmoid(p).exp() - y, ord=1),
     "Dice": soft_dice,
+    "Brier": lambda p, y: F.mse_loss(p.sigmoid(), y.float()),
+    "Bernoulli of probabilities": lambda p, y: D.Bernoulli(p.sigmoid()).log_prob(y.float()).sum(),
+    "accuracy by rounding": lambda p, y: (p.sigmoid().round() == y).sum(),
     "functional F1": lambda p, y: metrics.f1_score(p, y, "binary"),
 }
 OF_VALUES = {
@@ -153,6 +158,7 @@ OF_VALUES = {
     "Normal of the residual": lambda p, y: -D.Normal(0.0, 2.0).log_prob(y - p).mean(),
     "CRPS of a Normal": lambda p, y: normal_crps(y - p).mean(),
     "functional Tweedie": lambda p, y: metrics.tweedie_deviance_score(p, y, 1.5),
+    "beside a bias": lambda p, y: (p.mean() - y.mean()).abs() + (p - y).abs().mean(),
     "functional MAE": metrics.mean_absolute_error,
     "functional correlation": metrics.pearson_corrcoef,
 }
@@ -298,6 +304,13 @@ def test_masked_rows_do_not_count(habit):
     step, meant = MASKED[habit]
     options = {"probabilities": False} if habit == "two classes" else {}
     assert assert_read_as(Stepping(step), meant, RobustConformalCallback(rho=0), **options)[1] == []
+
+
+def test_rounded_numbers_are_no_labels():
+    def meant(m, b):
+        return unscaled(m, b)[0].round(), b["value"].round()
+
+    assert assert_read_as(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant)[1] == []
 
 
 def test_a_column_that_the_batch_picks_is_part_of_the_prediction():

@@ -35,7 +35,9 @@ def decision_behind(preds: Node) -> Node | None:
     """The `argmax` or threshold that made labels of scores, if the labels reach the comparison as they were."""
     node = preds
     while node.inputs:
-        if node.made_by in DECIDING and (node.made_by == "round" or not node.is_float):
+        if node.made_by in DECIDING and (
+            not node.is_float or (node.made_by == "round" and output_scale(node).has_sigmoid)
+        ):
             return node if node.inputs[0].kept is not None and node.inputs[0].is_float else None
         if node.effect in (Effect.CHANGES, Effect.MIXES) or len(node.inputs) != 1:
             return None
@@ -95,8 +97,7 @@ def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed:
     is_from_labels = any(node.made_by in ("one_hot", "eq") and node.shape.numel() > 1 for node in ancestry(target))
     is_from_labels = is_from_labels and all(entry.shape.numel() < values.numel() for entry in target.entries)
     if is_from_labels or (may_be_smoothed and not is_binary(values) and len(values.unique()) <= 3):
-        labels, has_label = labels_of_smoothed(values, dim)
-        if holds_labels(labels) and has_label.any() and _is_heaviest_at_label(target, values, dim):
+        if holds_labels(labels_of_smoothed(values, dim)[0]) and _is_heaviest_at_label(target, values, dim):
             return Layout(CLASSIFICATION, dim, is_one_hot=True, is_smoothed=True)
     return Layout(CLASSIFICATION, dim, is_one_hot=True) if holds_labels(labels_of_one_hot(values, dim)) else None
 
@@ -107,7 +108,7 @@ def _of_classes(preds: Node, target: Node, dim: int | None) -> Layout | None:
         return next(filter(None, (_of_classes(preds, target, dim) for dim in dims)), None)
     if len(preds.shape) == 0:
         return None
-    dim = dim if len(preds.shape) > 1 else 0  # a batch of one, squeezed
+    dim = dim if len(preds.shape) > 1 else -1  # a batch of one, squeezed
     if target.shape == preds.shape:
         return _one_hot(target, dim, preds.shape, may_be_smoothed=True)
     fits = target.shape.numel() * preds.shape[dim] == preds.shape.numel()

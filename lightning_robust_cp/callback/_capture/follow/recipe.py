@@ -109,10 +109,10 @@ def _cook(recipe: Recipe, recording: Recording, *, repeats_first_row: bool = Fal
     return made[-1]
 
 
-def follow_recipe(recipe: Recipe, recording: Recording) -> Node | None:
+def follow_recipe(recipe: Recipe | None, recording: Recording) -> Node | None:
     """The predictions for this batch. None if a head did not run exactly once, or the batch has another layout."""
     try:
-        return _cook(recipe, recording)
+        return None if recipe is None else _cook(recipe, recording)
     except (ValueError, RuntimeError, IndexError):
         return None
 

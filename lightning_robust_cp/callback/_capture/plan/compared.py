@@ -7,32 +7,21 @@ from dataclasses import replace
 
 import torch
 
-from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import free_of_target, is_given_its_target
 from ..compare.pair import Pair, blanked_preds, is_exact, is_not_blanked, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.rows import replay
-from ..follow.scale import Scale, columns_in_words, output_path, output_scale, scale_along
+from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between
-from ..record.known import Authority, Compares
-from .output import Output, arrange, column_hint, shared_base, stand_in_for
+from ..record.known import Authority
+from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
 from .uncompared import doubt_at_meetings
 
 _IGNORED_BY_DEFAULT = -100
-
-
-def _probabilities(pair: Pair) -> bool | None:
-    if not pair.layout.has_classes:
-        return None
-    if pair.columns > 1:
-        return looks_like_probabilities(pair.as_matrix(pair.scores.value))
-    if pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES):
-        return pair.comparison.compares is Compares.PROBABILITIES
-    return output_scale(pair.scores).has_sigmoid
 
 
 def _may_count_padding(pair: Pair) -> bool:
@@ -73,11 +62,14 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
         scale = replace(scale, steps=scale.steps[1:])
     may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
-    reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, _probabilities(pair), True, skips_rows)
-    if not pair.layout.has_classes and pair.columns > 1:
+    description = f"the arguments of `{found.name}`"
+    reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
+    if pair.layout.has_classes:
+        scores = Output(pair.scores, "loss", description)
+        reading = replace(reading, probabilities=are_probabilities(scores, pair.as_matrix(pair.scores.value), pair))
+    elif pair.columns > 1:
         reading = replace(reading, score="cqr")
     places = [(step.comparisons.index(piece.comparison), piece.layout) for piece in pieces]
-    description = f"the arguments of `{found.name}`"
     return Plan(reading, pair.layout.task, description, _warnings_about(pair, step), places, uses_output=False)
 
 
@@ -205,12 +197,8 @@ def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list
         return [] if output is not None and output.source == "step" else [own]
     has_classes = pair.layout.has_classes
     scale = output_scale(output.node, of_classes=has_classes)
-    probabilities = output.probabilities if has_classes else None
-    if has_classes and pair.columns > 1:
-        probabilities = looks_like_probabilities(arrange(output.node.value, pair.columns, class_dim)[0].flatten(0, -2))
-    elif has_classes and probabilities is None and scale.matches(pair.scale):
-        is_sigmoid = output_scale(output.node).has_sigmoid
-        probabilities = is_sigmoid or (own.reading.probabilities and not output_path(pair.scores)[1:])
+    matrix = arrange(output.node.value, pair.columns, class_dim)[0].flatten(0, -2)
+    probabilities = are_probabilities(output, matrix, pair) if has_classes else None
     reading = replace(own.reading, source=output.source, scale=scale, probabilities=probabilities)
     description = f"{output.description}, on the rows of `{pair.comparison.name}`,"
     kept = replace(own, reading=reading, description=description, uses_output=True, tap=output.tap, class_dim=class_dim)

@@ -7,14 +7,13 @@ from ..compare.layout import main_entry
 from ..compare.leaks import depends_on_target, leaks_into
 from ..compare.pair import Pair, targets_of
 from ..compare.unsupported import refuse_misleading, refuse_unsupported
-from ..errors import MASK_LINE, Question, advise
+from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
-from ..record.functions import Effect
-from ..record.graph import ancestry, before_reshaping, has_effect, path_between
+from ..record.graph import ancestry, before_reshaping, path_between
 from ..record.known import Authority
 from .compared import before_masks, before_target, compared_plans, own_values_plan
-from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, shared_base
+from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, rows_of, shared_base
 from .step import Plan, Step
 from .uncompared import uncompared_plan
 
@@ -63,37 +62,40 @@ def find_pairs(step: Step, expected: Reading | None) -> list[Pair]:
         pairs = wanted or [pair for pair in pairs if _uses_spread(pair, step, expected)]
     output = returned_output(step)
     if output is not None:
-        pairs = [pair for pair in pairs if pair.scores.layers & output.node.layers]
+        pairs = [pair for pair in pairs if set(pair.scores.head_names) & set(output.node.head_names)]
+        pairs = prefer(pairs, lambda pair: bool(pair.scores.layers & output.node.layers))
     elif step.hints.preds_layer is not None:
         pairs = [pair for pair in pairs if _outputs_behind(pair, step)]
     return [pair for pair in pairs if named is None or before_reshaping(named) in ancestry(pair.comparison.target)]
 
 
+def _counted_by(pair: Pair) -> int:
+    counted = targets_of(pair)[1]
+    return pair.count if counted is None else int(counted.sum())
+
+
 def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
-    """The step returned predictions and targets. A loss on the same tensors can still say that some do not count."""
-    plan = uncompared_plan(step)
-    output, target = step.output(), step.node("target", step.returned.target)
+    """Take all rows of what the step returned. A loss on the same head can still say that some do not count."""
     surest = min((pair.comparison.authority.value for pair in pairs), default=0)
     pairs = [pair for pair in pairs if pair.comparison.authority.value <= max(surest, Authority.METRIC.value)]
-    bases = {pair: base for pair in pairs if (base := shared_base(output, pair.scores)) is not None}
-    whole = [pair for pair, base in bases.items() if not has_effect(path_between(base, pair.scores), Effect.SELECTS)]
-    whole += [pair for pair in bases if pair.count == target.shape.numel() and not pair.layout.has_classes]
-    for pair in whole[:1]:
-        labels, counted = targets_of(pair)
-        plan.ignore_index = pair.comparison.ignore_index if pair.layout.has_classes else None
-        plan.task = plan.task or pair.layout.task
-        if plan.reading.probabilities is None and pair.scale.matches(plan.reading.scale) and pair.columns == 1:
-            is_sigmoid = output_scale(output).has_sigmoid if pair.layout.has_classes else None
-            plan.reading = replace(plan.reading, probabilities=is_sigmoid)
-        if pair.columns > 1 and not pair.layout.has_classes and output.shape.numel() == pair.scores.shape.numel():
-            plan.reading = replace(plan.reading, score="cqr")
-        is_ignored = labels == plan.ignore_index if plan.ignore_index is not None else labels != labels
-        whole = whole if counted is None or bool((counted | is_ignored).all()) else []
-    if bases and not whole and step.returned.mask is None:
-        cause = "takes all rows that the step returned, but the step's loss leaves some out"
-        plan.warnings.append(advise(f"{cause}, so the figures may be wrong", MASK_LINE))
+    judge = max(pairs, key=lambda pair: pair.count, default=None)
+    plan = uncompared_plan(step, judge)
+    output, target = step.output(), required(step.target(plan.target_key))
     if plan.task is not None and plan.task.has_classes and depends_on_target(output, target, has_classes=True):
         plan.warnings.append(advise("takes the predictions that the step returned, but they depend on the target"))
+    if judge is None:
+        return plan
+    plan.ignore_index = judge.comparison.ignore_index if judge.layout.has_classes else None
+    taken = rows_of(output, target, plan.task, plan.class_dim).target
+    taken = taken[taken != plan.ignore_index] if plan.ignore_index is not None else taken[taken == taken]
+    if _counted_by(judge) < len(taken) and step.returned.mask is None:
+        cause = "takes all rows that the step returned, but the step's loss leaves some out"
+        plan.warnings.append(advise(f"{cause}, so the figures may be wrong", MASK_LINE))
+    elif step.returned.target is None and (
+        judge.entry is not main_entry(target) or not judge.target_scale.is_unchanged
+    ):
+        cause = f"takes the predictions that the step returned and the batch's target, but `{judge.comparison.name}`"
+        plan.warnings.append(advise(f"{cause} gets other rows or values, so the figures may be wrong"))
     return plan
 
 
@@ -104,14 +106,9 @@ def _unlinked_plan(own: Plan, pair: Pair, step: Step) -> Plan:
     if returned.shape == pair.scores.shape and pair.selects and scale.matches(pair.scale):
         return own
     try:
-        plan = uncompared_plan(step)
+        return _returned_plan(step, [pair])
     except Question:  # such as logits with an axis of samples, which the step averages for its loss
         return own
-    plan.task = plan.task or (pair.layout.task if returned.shape.numel() == pair.scores.shape.numel() else None)
-    if pair.count != returned.shape.numel() // pair.columns or not pair.target_scale.is_unchanged:
-        cause = f"takes the predictions that the step returned and the batch's target, but `{pair.comparison.name}`"
-        plan.warnings.append(advise(f"{cause} gets other rows or values, so the figures may be wrong"))
-    return plan
 
 
 def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -> Plan:
@@ -121,7 +118,7 @@ def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -
     has_classes = pair.layout.has_classes
     is_named_without = output is not None and output.source != "model" and not leaks_into(output.node, pair)
     if has_classes and is_named_without and step.returned.preds is not None and leaks_into(pair.scores, pair):
-        return replace(uncompared_plan(step), warnings=[], task=pair.layout.task)
+        return replace(uncompared_plan(step, pair), warnings=[])
     # What an earlier batch has settled stays so. It may have seen more of the model, such as what its input was.
     is_settled = not has_classes and expected is not None and own.reading.has_same_scale(expected)
     own = own if is_settled else before_target(own, pair, warns=not is_named_without)

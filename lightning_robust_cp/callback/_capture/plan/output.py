@@ -9,14 +9,17 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._tasks import UNDECIDED
 from lightning_robust_cp._tasks.base import Task
+from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs, as_matrix, columns_last, is_flat
+from ..compare.pair import Pair
 from ..containers import Keys
 from ..errors import ask
 from ..follow.rows import numbered, numbered_rows
-from ..follow.scale import output_path
+from ..follow.scale import output_path, output_scale
 from ..reading import Source
 from ..record.functions import Effect
 from ..record.graph import Call, Node, ancestry, has_effect
+from ..record.known import Compares
 from ..record.layers import HEAD_TYPES, column_dim, describe_layer
 from ..record.recording import Recording
 from .step import Step, Tap
@@ -32,6 +35,20 @@ class Output(NamedTuple):
     description: str
     tap: Tap | None = None
     probabilities: bool | None = None
+
+
+def are_probabilities(output: Output, matrix: Tensor, pair: Pair | None) -> bool | None:
+    """Of class scores, as (rows, columns). For one column, the way to it or the `pair` that judges it must tell."""
+    if matrix.shape[1] > 1:
+        return None if matrix.is_meta else looks_like_probabilities(matrix)
+    if output.probabilities is not None:
+        return output.probabilities
+    is_compared = pair is not None and output_scale(output.node).matches(output_scale(pair.scores))
+    if pair is not None and is_compared and pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES):
+        return pair.comparison.compares is Compares.PROBABILITIES
+    if output_scale(output.node).has_sigmoid:
+        return True
+    return False if pair is not None and output_scale(output.node, of_classes=True).matches(pair.scale) else None
 
 
 def output_of(call: Call, keys: Keys, source: Source, recording: Recording) -> Output:

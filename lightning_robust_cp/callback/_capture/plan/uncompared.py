@@ -5,19 +5,29 @@ from contextlib import suppress
 import torch
 
 from lightning_robust_cp._tasks.base import Task
-from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
-from ..compare.layout import holds_labels, is_binary
+from ..compare.layout import holds_labels, is_binary, main_entry
+from ..compare.pair import Pair
 from ..containers import BatchKey, as_batch_key, describe_batch
 from ..errors import SEVERAL_HEADS, Fix, Question, advise, ask, fix_for_head
 from ..follow.masks import counted_in_loss
-from ..follow.scale import Scale, output_scale, scale_along
+from ..follow.scale import Scale, output_scale, scale_along, target_scale
 from ..reading import Reading
 from ..record.functions import LINKS, Effect
 from ..record.graph import Call, Node, ancestry, descendants, has_effect, path_between, reachable
 from ..record.layers import describe_layer
 from ..record.recording import Recording
-from .output import Output, handed_outputs, named_outputs, outermost, plain_output, returned_output, rows_of, usual_keys
+from .output import (
+    Output,
+    are_probabilities,
+    handed_outputs,
+    named_outputs,
+    outermost,
+    plain_output,
+    returned_output,
+    rows_of,
+    usual_keys,
+)
 from .step import Plan, Step
 
 
@@ -191,8 +201,17 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
     return False, None if output.source == "step" else _doubt_before_leaving(output.node, target)
 
 
-def uncompared_plan(step: Step) -> Plan:
-    """Raises a `Question` if the output or the target cannot be found, or their shapes do not match."""
+def _returned_scale(target: Node, has_classes: bool) -> Scale | None:
+    """None for labels, which a step may return in any of their forms."""
+    entry = main_entry(target)
+    return None if entry is None or has_classes else target_scale(entry, target)
+
+
+def uncompared_plan(step: Step, judge: Pair | None = None) -> Plan:
+    """Raises a `Question` if the output or the target cannot be found, or their shapes do not match.
+
+    A `judge` is a comparison on those same values, which shows what they are.
+    """
     target_key = step.hints.target_key
     target = step.target(target_key)
     output = returned_output(step) or _find_output(step, target)
@@ -203,19 +222,19 @@ def uncompared_plan(step: Step) -> Plan:
     rows = _checked_rows(step, output, target)
     is_judged, doubt = _doubt(step, output, target, rows)
     columns = rows.preds.shape[1]
-    has_classes = columns > 1 or is_binary(rows.target) if step.hints.task is None else step.hints.task.has_classes
-    probabilities = output.probabilities
-    if has_classes and columns > 1:
-        probabilities = None if rows.preds.is_meta else looks_like_probabilities(rows.preds)
+    is_alike = judge is not None and judge.scores.shape.numel() == output.node.shape.numel()
+    task = step.hints.task or (judge.layout.task if judge and is_alike else None)
+    has_classes = columns > 1 or is_binary(rows.target) if task is None else task.has_classes
     reading = Reading(
         source=output.source,
         heads=output.node.head_names,
         scale=output_scale(output.node, of_classes=has_classes),
-        target_scale=Scale() if step.returned.target is None else None,
-        probabilities=probabilities if has_classes else None,
+        target_scale=Scale() if step.returned.target is None else _returned_scale(target, has_classes),
+        probabilities=are_probabilities(output, rows.preds, judge) if has_classes else None,
         is_judged=is_judged,
+        score="cqr" if judge and is_alike and judge.columns > 1 and not has_classes else None,
     )
-    plan = Plan(reading, step.hints.task, output.description, tap=output.tap, target_key=target_key)
+    plan = Plan(reading, task, output.description, tap=output.tap, target_key=target_key)
     plan.class_dim = rows.class_dim or step.hints.class_dim
     if doubt is not None:
         cause = f"knows no loss in this step, so it takes {output.description} and the target as they are"

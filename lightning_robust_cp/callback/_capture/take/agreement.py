@@ -4,10 +4,13 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..errors import SPREAD_LINE, advise, ask
+from ..errors import PREDICT_LINE, SPREAD_LINE, advise, ask
+from ..follow.recipe import follow_recipe
 from ..follow.scale import Scale
+from ..plan.output import are_close
 from ..plan.step import Plan
 from ..reading import Reading
+from ..record.recording import Recording
 
 
 def with_link(preds: Tensor, class_dim: int, *, probabilities: bool) -> Tensor:
@@ -22,9 +25,8 @@ def _conversion(reading: Reading, calibration: Reading) -> Scale | None:
     """The linear map from a loader's predictions to the scale of the calibration, if one is needed and exists."""
     if not calibration.heads or calibration.heads != reading.heads or reading.scale.matches(calibration.scale):
         return None
-    if reading.probabilities or calibration.probabilities or reading.source == calibration.source == "step":
-        return None
-    if reading.score == "normalized":  # a spread does not move with the mean
+    # A spread does not move with the mean.
+    if reading.probabilities or calibration.probabilities or "normalized" in (reading.score, calibration.score):
         return None
     return reading.scale.conversion_to(calibration.scale)
 
@@ -49,13 +51,23 @@ def to_calibration_scale(preds: Tensor, target: Tensor, plan: Plan, calibration:
     links = (reading.probabilities, calibration.probabilities)
     if conversion is not None:
         preds = conversion.apply(preds)
-    elif links in ((True, False), (False, True)) and reading.source != "step":
+    elif links in ((True, False), (False, True)):
         preds = with_link(preds, 1, probabilities=bool(calibration.probabilities))
     target_conversion = _target_conversion(plan, calibration)
     return preds, target if target_conversion is None else target_conversion.apply(target)
 
 
-def check_agreement(plan: Plan, calibration: Reading) -> str | None:
+def doubt_by_recipe(preds: Tensor, calibration: Reading, recording: Recording) -> str | None:
+    """A regression's scale names neither the level that the batch adds, nor how a spread is made. Its recipe does."""
+    made = follow_recipe(calibration.recipe, recording) if calibration.probabilities is None else None
+    if made is None or made.shape.numel() != preds.numel():
+        return None
+    is_same = are_close(preds.flatten().sort().values, made.value.flatten().sort().values)
+    cause = f"gets other predictions from this step than the calibration's steps make of {list(calibration.heads)}"
+    return None if is_same else advise(f"{cause}, so the sets may be wrong", PREDICT_LINE)
+
+
+def check_agreement(plan: Plan, calibration: Reading, recording: Recording) -> str | None:
     """A warning if the loader is read differently from the calibration. Asks for predictions that only that had."""
     reading = plan.reading
     conversion = _conversion(reading, calibration)
@@ -75,7 +87,8 @@ def check_agreement(plan: Plan, calibration: Reading) -> str | None:
     if calibration.score == "normalized" and reading.source == "step" and not reading.scale.is_unchanged:
         converted = replace(reading, scale=calibration.scale)  # the stored scale is the mean's, without the spread
     if converted.difference_from(calibration) is None:
-        return None
+        made = follow_recipe(reading.recipe, recording) if conversion is None else None
+        return None if made is None else doubt_by_recipe(made.value, calibration, recording)
     is_converted = conversion is not None or not (target_conversion or Scale()).is_unchanged
     outcome = "Its figures are converted to the calibration's scale" if is_converted else "Its figures may be wrong"
     return advise(

@@ -1,0 +1,148 @@
+"""Test and predict steps that are written otherwise than the validation step are converted, or get a warning."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import distributions as D
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import Stepping, assert_read_as, batches, changed_batches, our_warnings
+from tests.callback.capture.test_habits import CE, MSE, estimate, plain, unscaled, values
+from tests.callback.capture.test_own_losses import assert_predicts
+from tests.helpers import make_trainer
+
+
+def returning(meant):
+    return lambda m, b: dict(zip(("preds", "target"), meant(m, b), strict=True))
+
+
+def judging(loss, meant):
+    return lambda m, b: loss(*meant(m, b))
+
+
+def chances(m, b):
+    return m.net(b["x"]).softmax(1), b["y"]
+
+
+def logit(m, b):
+    return estimate(m, b), b["keep"].float()
+
+
+def chance(m, b):
+    return estimate(m, b).sigmoid(), b["keep"].float()
+
+
+def standardised(m, b):
+    return estimate(m, b), (b["value"] - 50) / 8
+
+
+STEPS = {
+    logit: [judging(F.binary_cross_entropy_with_logits, logit)],
+    chance: [returning(chance)],
+    plain: [judging(CE, plain), returning(plain)],
+    chances: [returning(chances)],
+    unscaled: [judging(MSE, unscaled), returning(unscaled)],
+    standardised: [judging(MSE, standardised), returning(standardised)],
+}
+CONVERTED = [
+    pytest.param(meant, step, other, test, id=f"{meant.__name__} {first}, {other.__name__} {second}")
+    for forms in ((logit, chance), (plain, chances), (unscaled, standardised))
+    for meant, other in (forms, forms[::-1])
+    for first, step in enumerate(STEPS[meant])
+    for second, test in enumerate(STEPS[other])
+]
+
+
+@pytest.mark.parametrize(("meant", "step", "other", "test"), CONVERTED)
+def test_a_link_or_a_linear_change_is_converted(meant, step, other, test):
+    options = {"task": "classification"} if meant in (logit, chance) else {}
+    model = Stepping(step, test, predict=lambda m, b: other(m, b)[0])
+    callback = RobustConformalCallback(rho=0, **options)
+    known = {"probabilities": meant is chance} if options else {}
+    assert assert_read_as(model, meant, callback, **options, **known)[1] == []
+    if meant is not standardised:
+        assert_predicts(model, callback, meant)
+
+
+def said_in(stage, step, other):
+    model = Stepping(step, other, predict=other)
+    trainer = make_trainer(RobustConformalCallback(rho=0))
+    with our_warnings() as said:
+        trainer.validate(model, batches(), verbose=False)
+        assert said == []
+        getattr(trainer, stage)(model, batches(1))
+    return said
+
+
+def with_level(key):
+    return lambda m, b: (estimate(m, b) + b[key].view(len(b["x"]), -1)[:, 0], b["value"])
+
+
+def likelihood(spread):
+    def step(m, b):
+        out = m.net(b["x"])
+        return D.Normal(out[:, 0], spread(out[:, 1])).log_prob(b["value"]).mean()
+
+    return step
+
+
+def rolled_out(m, b):
+    return m.reg(torch.cat([b["x"][:, 1:], m.reg(b["x"])], dim=1))[:, 0], b["value"]
+
+
+@pytest.mark.parametrize(
+    ("step", "test", "cause"),
+    [
+        (judging(MSE, with_level("scale")), judging(MSE, with_level("x")), "other predictions"),
+        (likelihood(F.softplus), likelihood(torch.exp), "other predictions"),
+        (lambda m, b: MSE(estimate(m, b), b["value"].log()), returning(values), "the target is taken as"),
+        (judging(MSE, values), judging(MSE, rolled_out), "fed its own output"),
+    ],
+    ids=["another level", "another spread", "another target", "a roll-out"],
+)
+def test_a_test_step_that_cannot_be_converted_gets_a_warning(step, test, cause):
+    (warning,) = said_in("test", step, test)
+    assert cause in warning
+
+
+def test_the_same_level_in_other_words_gets_no_warning():
+    def test(m, b):
+        return F.l1_loss(torch.add(b["scale"], m.reg(b["x"]).flatten()), b["value"])
+
+    assert said_in("test", judging(MSE, with_level("scale")), test) == []
+
+
+def in_numpy(m, b):
+    return {"preds": estimate(m, b).numpy() * 8 + 50, "target": b["value"]}
+
+
+@pytest.mark.parametrize(
+    ("step", "predict", "cause"),
+    [
+        (judging(MSE, with_level("scale")), lambda m, b: with_level("x")(m, b)[0], "other predictions"),
+        (judging(MSE, with_level("scale")), lambda m, b: {"preds": estimate(m, b).exp()}, "made otherwise"),
+        (in_numpy, estimate, "takes it that"),
+    ],
+    ids=["another level", "another change", "nothing to go by"],
+)
+def test_a_predict_step_that_may_mean_other_values_gets_a_warning(step, predict, cause):
+    (warning,) = said_in("predict", step, predict)
+    assert cause in warning
+
+
+def test_predictions_that_cannot_be_traced_are_trusted_under_their_name():
+    assert_predicts(Stepping(in_numpy, predict=in_numpy), RobustConformalCallback(rho=0), unscaled)
+
+
+def test_a_predict_step_that_returns_nothing_gets_sets_from_the_models_output():
+    model = Stepping(judging(MSE, unscaled), predict=lambda m, b: m.outside.append(m.reg(b["x"])), outside=[])
+    assert_predicts(model, RobustConformalCallback(rho=0), unscaled)
+
+
+def test_a_test_step_without_a_loss_gets_the_calibrations_target():
+    def meant(m, b):
+        return estimate(m, b), (b["y"] - 50) / 8
+
+    model = Stepping(judging(MSE, meant), lambda m, b: estimate(m, b).sum())
+    (warning,) = assert_read_as(model, meant, make_loader=changed_batches(y=lambda b, _: b["value"]))[1]
+    assert "converted" in warning
