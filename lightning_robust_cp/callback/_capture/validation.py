@@ -89,7 +89,9 @@ class _Plans:
         has_run = step.recording.calls_of(layer) if layer is not None else step.recording.heads or step.comparisons
         are_empty = all(found.preds.shape.numel() == 0 for found in step.comparisons)
         has_only_others = bool(signatures) and (are_empty or self._side_terms.issuperset(signatures))
-        return step.returned.preds is None and (not has_run or has_only_others)
+        if step.returned.preds is None:
+            return has_only_others or not has_run
+        return has_only_others and step.returned.target is None
 
     def _make(self, step: Step, expected: Reading | None) -> Plan | None:
         pairs = find_pairs(step, expected)

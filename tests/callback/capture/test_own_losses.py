@@ -282,6 +282,13 @@ MASKED = {
         real_tokens,
     ),
     "one-hot": (lambda m, b: masked_mean((token_scores(m, b) * one_hot(b["tags"])).sum(-1), b["real"]), real_tokens),
+    "logits and one-hot alike": (
+        lambda m, b: (
+            m.net(b["seq"]).masked_fill(~b["real"][..., None], 0).log_softmax(-1)
+            * (one_hot(b["tags"]) * b["real"][..., None])
+        ).sum(),
+        real_tokens,
+    ),
     "masked one-hot": (
         lambda m, b: (token_scores(m, b) * (one_hot(b["tags"]) * b["real"][..., None])).sum(),
         real_tokens,
@@ -518,6 +525,14 @@ def test_predict_repeats_a_change_that_has_a_name(change):
         lambda m, b: F.l1_loss(*(part[b["keep"]] for part in meant(m, b))), predict=lambda m, b: m.reg(b["x"])
     )
     assert_predicts(model, RobustConformalCallback(rho=0), meant)
+
+
+def test_predict_takes_all_steps_of_a_forecast_that_the_loss_flattens():
+    def forecast(m, b):
+        return m.reg(b["seq"].flatten(0, 1)).view(b["series"].shape) * 2
+
+    model = Stepping(lambda m, b: F.l1_loss(forecast(m, b).flatten(), b["series"].flatten()), predict=forecast)
+    assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [forecast(m, b)])
 
 
 def test_predict_knows_the_raw_output_after_a_trip_through_numpy():

@@ -78,6 +78,12 @@ def test_rows_that_are_cut_twice_are_those_of_the_loss():
     assert assert_read_as(Stepping(step), kept)[1] == []
 
 
+def test_a_batch_whose_loss_takes_no_row_is_left_out():
+    model = Stepping(returning(logits, lambda z, b: CE(z[b["keep"]], b["y"][b["keep"]])))
+    loader = changed_batches(keep=lambda b, index: b["keep"] & (index != 2))
+    assert assert_read_as(model, kept, make_loader=loader)[1] == []
+
+
 def test_a_mask_says_which_of_several_losses_is_meant():
     def step(m, b):
         scores = logits(m, b)

@@ -11,6 +11,7 @@ from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import free_of_target, is_given_its_target
 from ..compare.pair import Pair, blanked_preds, is_exact, is_not_blanked, targets_of
 from ..errors import MASK_LINE, advise
+from ..follow.masks import blanked_on_the_way
 from ..follow.rows import replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
@@ -149,8 +150,14 @@ def before_target(own: Plan, pair: Pair, *, warns: bool) -> Plan:
     return replace(own, warnings=[warning] if warns else [])
 
 
-def _classification_plans(own: Plan, kept: Plan, output: Output, pair: Pair) -> list[Plan]:
-    if output.source != "model":
+def _only_blanks_ignored_rows(base: Node, pair: Pair) -> bool:
+    blanked = blanked_on_the_way(base, pair.scores) if _only_masks(base, pair.scores) else None
+    counted = targets_of(pair)[1]
+    return blanked is not None and counted is not None and not pair.as_matrix(blanked)[counted].any()
+
+
+def _classification_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: Pair) -> list[Plan]:
+    if output.source != "model" or (not pair.selects and _only_blanks_ignored_rows(base, pair)):
         return [kept]
     if pair.selects or not pair.target_scale.is_unchanged:
         return [own, kept]
@@ -206,5 +213,5 @@ def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list
     if scale.matches(pair.scale):
         return [kept]
     if has_classes:
-        return _classification_plans(own, replace(kept, warnings=[]), output, pair)
+        return _classification_plans(own, replace(kept, warnings=[]), output, base, pair)
     return _regression_plans(own, kept, output, base, pair)

@@ -105,6 +105,7 @@ def _class_dim_of_scores(pair: Pair) -> int | None:
     if len(shape) > 2 and pair.class_dim is not None:
         return 1 if pair.class_dim == 1 else -1
     has_inner_rows = any(len(head.node.shape) > 2 for head in pair.scores.layers if head.node is not None)
+    has_inner_rows |= pair.columns == 1 and pair.entry is not None and pair.entry.shape[:1].numel() < pair.count
     return column_hint(pair.scores) if math.prod(shape[1:]) > pair.columns or has_inner_rows else None
 
 
