@@ -29,6 +29,7 @@ class Call:
     outputs: dict[Keys, "Node"] = field(default_factory=dict)
     node: "Node | None" = None  # of a layer's first output
     held: list["Node"] = field(default_factory=list)  # their values are let go once a later layer reads this one
+    feeders: list["Call"] = field(default_factory=list)  # these count as read once a module reads this one
     history: int = 0  # as that of a node
     entries: frozenset["Node"] = frozenset()  # those of the batch whose values reached its first input
     modes: int = 0  # how many of torch's function modes were on

@@ -66,10 +66,11 @@ class Recording:
             call.history |= node.history
             if number == 0:
                 call.entries = node.entries.union(*(earlier.entries for earlier in node.layers))
-            # Before bare weights, modules stay heads, so that the model's own output is questioned rather than missed.
-            for earlier in node.layers:
-                if not earlier.is_read and (call.module is not None or earlier.module is None):
-                    _mark_read(earlier)
+            if call.module is not None:
+                _mark_read(node.layers, with_feeders=True)
+            else:  # modules stay heads for now, so that the model's own output is questioned rather than missed
+                _mark_read([earlier for earlier in node.layers if earlier.module is None], with_feeders=False)
+                call.feeders += node.layers
         bit = self._bits.setdefault(kind, 1 << len(self._bits))
         call.is_fed_back = bool(call.history & bit)
         call.history |= bit
@@ -77,8 +78,8 @@ class Recording:
     def start_trails(self, call: Call, outputs: Iterable[Tensor]) -> None:
         """The outputs of a layer are new roots. What it only passes on, such as the targets, is not made by it."""
         for tensor in outputs:
-            inner = self.lineage.node_of(tensor) if tensor.is_floating_point() else None
-            if inner is None or inner.keys is not None:
+            inner = self.lineage.node_of(tensor)
+            if not inner.is_float or inner.keys is not None:
                 continue
             # A library's own linear layer is a product with its weights, and has that product's input.
             for bare in inner.layers:
@@ -86,6 +87,7 @@ class Recording:
                     call.input = bare.input
                     call.held, bare.held = bare.held, []
             is_inner = inner.serial > call.serial and bool(inner.layers)
+            call.feeders += inner.layers if is_inner else []
             root = {"layers": frozenset([call]), "history": call.history, "signature": hash(call.name)}
             node = self.lineage.node_of(tensor, inner=inner if is_inner else None, **root)
             call.node = call.node or node
@@ -113,10 +115,16 @@ class Recording:
         return found
 
 
-def _mark_read(call: Call) -> None:
-    call.is_read = True
-    for node in call.held:
-        node.holds -= 1
-        if node.holds == 0:
-            node.kept = None
-    call.held = []
+def _mark_read(calls: Iterable[Call], *, with_feeders: bool) -> None:
+    waiting = list(calls)
+    while waiting:
+        call = waiting.pop()
+        call.is_read = True
+        for node in call.held:
+            node.holds -= 1
+            if node.holds == 0:
+                node.kept = None
+        call.held = []
+        if with_feeders:
+            waiting += call.feeders
+            call.feeders = []
