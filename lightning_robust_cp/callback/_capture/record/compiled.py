@@ -94,9 +94,9 @@ def _handing_out(module: Any, *args: Any, **kwargs: object) -> object:
 def shadows_for(seal: Seal) -> Iterator[Shadow]:
     nodes = [node for call in seal.handed_out for node in (call.input, *call.outputs.values()) if node]
     for module in dict.fromkeys(call.module for call in seal.handed_out):
-        yield Shadow(module, "_handed_out", [])
-        yield Shadow(module, "_copies_tensors", any(node.is_overwritten for node in nodes))
-        yield Shadow(module, "forward", MethodType(_handing_out, module))
+        yield module, "_handed_out", []
+        yield module, "_copies_tensors", any(node.is_overwritten for node in nodes)
+        yield module, "forward", MethodType(_handing_out, module)
 
 
 def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], recorder: Recorder) -> None:

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Callable, Iterator
 from functools import wraps
 from types import MethodType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
@@ -18,6 +18,8 @@ ROOT = "forward"  # the name of the LightningModule itself
 HEAD_TYPES = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d)
 # These leave their fused kernels, and give other values, under a `TorchFunctionMode`.
 FAST_PATH_TYPES = (nn.MultiheadAttention, nn.TransformerEncoderLayer, nn.TransformerEncoder)
+# A module, and the name and value of an attribute that it has during one batch only, so never in training or a pickle.
+Shadow = tuple[nn.Module, str, object]
 
 
 def named_layers(model: nn.Module) -> Iterator[tuple[str, nn.Module]]:
@@ -63,14 +65,6 @@ def column_dim(head: Call) -> int:
     return 1 if isinstance(head.module, Convolution) else -1
 
 
-class Shadow(NamedTuple):
-    """An attribute that one module has during one batch only, so that it never reaches training or a pickle."""
-
-    owner: nn.Module
-    name: str
-    value: object
-
-
 def wrapping(owner: nn.Module, name: str, handle: Callable[..., object], method: Any = None) -> Shadow:
     """A shadow that hands the method, or its replacement `method`, to `handle`, with the arguments of each call."""
     method = method or getattr(owner, name)
@@ -83,12 +77,12 @@ def wrapping(owner: nn.Module, name: str, handle: Callable[..., object], method:
             return method(*args, **kwargs)
         return handle(method, args, kwargs)
 
-    return Shadow(owner, name, MethodType(wrapper, owner))
+    return owner, name, MethodType(wrapper, owner)
 
 
 def swap_in(shadows: list[Shadow]) -> list[Shadow]:
     """Set the attributes, or remove those whose value is None. Swapping in the result undoes that."""
-    replaced = [Shadow(owner, name, vars(owner).get(name)) for owner, name, _ in shadows]
+    replaced = [(owner, name, vars(owner).get(name)) for owner, name, _ in shadows]
     for owner, name, value in shadows:
         if value is None:
             vars(owner).pop(name, None)

@@ -1,7 +1,7 @@
 """Sees each call of a torch function, and enters it in the recording."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from types import FrameType
 from typing import Any
 
@@ -110,11 +110,12 @@ class Recorder(TorchFunctionMode):
         super().__init__()
         self.recording = recording
         self.pauses = 0
-        self.eager_stance = ExitStack()  # closing it gives the user's own stance back
+        self._eager_stance: AbstractContextManager[None] = nullcontext()
+        if private.has_loaded_compiler():
+            self._eager_stance = torch.compiler.set_stance("force_eager")  # which holds from now on
         self._has_left_stack = False
         self._frame: FrameType | None = None  # of the last likelihood or functional metric
         self._comparison: Comparison | None = None  # the one that it makes
-        self.force_eager()
         self.__enter__()
 
     def note(self, work: Callable[..., Any], *args: object, **kwargs: object) -> Any:
@@ -140,11 +141,14 @@ class Recorder(TorchFunctionMode):
             self._has_left_stack = False
 
     def force_eager(self) -> None:
-        if private.has_loaded_compiler():
-            self.eager_stance.enter_context(torch.compiler.set_stance("force_eager"))
+        self._eager_stance.__enter__()
+
+    def allow_compiled(self) -> None:
+        """Give the user's own stance back."""
+        self._eager_stance.__exit__(None, None, None)
 
     def close(self) -> None:
-        self.eager_stance.close()
+        self.allow_compiled()
         if not self._has_left_stack:
             self.__exit__(None, None, None)
         self._frame = None

@@ -86,7 +86,7 @@ class _Handlers:
         if opens:
             self.is_in_gap = True
             recorder.pause()
-            recorder.eager_stance.close()
+            recorder.allow_compiled()
         output = method(*args, **kwargs)
         if closes and self.is_in_gap:  # all of the gap counts as one layer
             self.close_gap()
@@ -95,7 +95,7 @@ class _Handlers:
         return output
 
     def _sealed(self, seal: Seal, method: Any, args: Args, kwargs: Kwargs) -> object:
-        self.recorder.eager_stance.close()
+        self.recorder.allow_compiled()
         try:
             output = self.unrecorded(method, args, kwargs)
         finally:
@@ -157,7 +157,7 @@ def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: _
             method = MethodType(compiler(type(module).forward), module)  # the step around it runs eagerly
         opens, closes = module in focus.gap_starts, module in focus.gap_ends
         if isinstance(module, Metric) or (module in focus.unwatched and not (opens or closes)):
-            shadows += [] if method is None else [Shadow(module, entry, method)]
+            shadows += [] if method is None else [(module, entry, method)]
             continue
         is_network = compiler is not None and has_parameters(module) and not is_layer(module)
         facts = is_layer(module), is_builtin_layer(module), module in tapped, module in focus.read
