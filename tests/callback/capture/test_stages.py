@@ -146,3 +146,31 @@ def test_a_test_step_without_a_loss_gets_the_calibrations_target():
     model = Stepping(judging(MSE, meant), lambda m, b: estimate(m, b).sum())
     (warning,) = assert_read_as(model, meant, make_loader=changed_batches(y=lambda b, _: b["value"]))[1]
     assert "converted" in warning
+
+
+@pytest.mark.parametrize(
+    ("change", "returns_raw"),
+    [
+        (lambda out, level: (out.float() + 4).exp(), True),
+        (lambda out, level: (out + 4).exp(), True),
+        (lambda out, level: out.float() * 7.3 + level, False),
+        (lambda out, level: out * 7.3 + level, False),
+    ],
+)
+def test_predict_repeats_a_change_in_the_precision_that_the_step_used(change, returns_raw):
+    def changed(m, b):
+        return change(estimate(m, b), b["scale"])
+
+    def predict(m, b):
+        out = estimate(m, b)
+        m.outside.append(change(out, b["scale"]))
+        return out if returns_raw else m.outside[-1]
+
+    model = Stepping(lambda m, b: MSE(changed(m, b), b["value"]), predict=predict, outside=[])
+    callback = RobustConformalCallback(rho=0)
+    trainer = make_trainer(callback, precision="bf16-mixed")
+    with our_warnings() as said:
+        trainer.validate(model, batches(), verbose=False)
+        trainer.predict(model, batches(1))
+    torch.testing.assert_close(torch.cat(callback.predicted_sets), callback.predictor(torch.cat(model.outside)))
+    assert said == []

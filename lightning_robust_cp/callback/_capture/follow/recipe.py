@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..record.functions import Effect, TorchFunction, function_named, names_in
-from ..record.graph import Node, node_like, reachable
+from ..record.graph import Node, map_nested, node_like, reachable
 from ..record.lineage import apply
 from ..record.recording import Recording
 
@@ -72,6 +72,10 @@ def _is_left_out(node: Node) -> bool:
     return (is_cast and node.inputs[0].is_float) or is_choice
 
 
+def _is_half(node: Node) -> bool:
+    return node.dtype in (torch.float16, torch.bfloat16)
+
+
 def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     if not node.made_by:
         source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
@@ -82,7 +86,8 @@ def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     if node.made_by in _RESHAPES and node.shape:  # for any number of rows
         args = (args[0], (-1, *node.shape[1:]))
     kwargs = {name: _written(value, places) for name, value in node.kwargs.items()}
-    return {"function": (owner, spelling), "args": _written(args, places), "kwargs": kwargs, "part": node.output_number}
+    call = {"function": (owner, spelling), "args": _written(args, places), "kwargs": kwargs}
+    return {**call, "part": node.output_number, "is_half": _is_half(node)}
 
 
 def _source_in(recording: Recording, recipe: Recipe, step: dict[str, Any]) -> Node:
@@ -102,7 +107,10 @@ def _cook(recipe: Recipe, recording: Recording, *, repeats_first_row: bool = Fal
     for step in recipe:
         if "function" in step:
             kwargs = {name: _read(value, made) for name, value in step["kwargs"].items()}
-            made.append(apply(_function(*step["function"]), *_read(step["args"], made), number=step["part"], **kwargs))
+            args = _read(step["args"], made)
+            if not step.get("is_half"):  # the step cast them, or autocast did
+                args = map_nested(args, Node, lambda node: apply(Tensor.float, node) if _is_half(node) else node)
+            made.append(apply(_function(*step["function"]), *args, number=step["part"], **kwargs))
         else:
             source = _source_in(recording, recipe, step)
             made.append(recording.keep(torch.cat([source.value, source.value[:1]])) if repeats_first_row else source)
