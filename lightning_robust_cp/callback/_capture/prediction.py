@@ -151,9 +151,8 @@ def _choose(
     chosen = next(iter(converted), None) or _by_recipe(step, candidates, calibration)
     if chosen is None:
         return _trusted(step, explicit, calibration, notices)
-    if chosen.node.entries and (
-        doubt := doubt_by_recipe(chosen.conversion.apply(chosen.node.value), calibration, step.recording)
-    ):
+    doubt = doubt_by_recipe(chosen.conversion.apply(chosen.node.value), calibration, step.recording)
+    if doubt is not None:
         notices.warn(doubt)
     heads = chosen.node.head_names
     if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):

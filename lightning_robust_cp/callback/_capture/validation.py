@@ -109,7 +109,7 @@ class _Plans:
             for pair in pairs:
                 is_alike = pair.scores.head_names == chosen.scores.head_names and pair.entry is chosen.entry
                 if not (is_alike and pair.scale.matches(chosen.scale)):
-                    self._side_terms.add(pair.comparison.signature)
+                    self._side_terms.add(pair.original.signature)
         plan.reading = _for_predict(plan, step)
         return plan
 

@@ -96,6 +96,7 @@ GIVEN = {
     "flat tokens": (CE, lambda m, b: (m.net(b["seq"].flatten(0, 1)), b["tags"].view(-1))),
     "time first": (CE, lambda m, b: (m.net(b["seq"].transpose(0, 1)).flatten(0, 1), b["tags"].T.flatten())),
     "mean over tokens": (CE, lambda m, b: (m.net(b["seq"]).mean(dim=1), b["y"])),
+    "maximum over tokens": (CE, lambda m, b: (m.net(b["seq"]).max(dim=1).values, b["y"])),
     "two views": (CE, two_views),
     "crops in one pass": (CE, lambda m, b: (m.net(b["seq"].flatten(0, 1)).view(-1, TOKENS, CLASSES).mean(1), b["y"])),
     "ensemble": (CE, lambda m, b: (torch.stack([m.net(b["x"]), m.twin(b["x"])]).mean(0), b["y"])),

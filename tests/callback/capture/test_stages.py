@@ -121,9 +121,14 @@ def in_numpy(m, b):
     [
         (judging(MSE, with_level("scale")), lambda m, b: with_level("x")(m, b)[0], "other predictions"),
         (judging(MSE, with_level("scale")), lambda m, b: {"preds": estimate(m, b).exp()}, "made otherwise"),
+        (
+            lambda m, b: MSE(F.softplus(estimate(m, b)), b["value"]),
+            lambda m, b: F.softplus(estimate(m, b), beta=9),
+            "other predictions",
+        ),
         (in_numpy, estimate, "takes it that"),
     ],
-    ids=["another level", "another change", "nothing to go by"],
+    ids=["another level", "another change", "another argument", "nothing to go by"],
 )
 def test_a_predict_step_that_may_mean_other_values_gets_a_warning(step, predict, cause):
     (warning,) = said_in("predict", step, predict)

@@ -14,7 +14,7 @@ from ..record.graph import Node, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .differences import error_at, joined_quantiles
-from .entropies import branches_at, of_scores, pick_at, product_at, with_positive_labels, without_focal_factor
+from .entropies import branches_at, of_scores, pick_at, product_at, without_focal_factor
 
 
 def _comparison_at(meeting: Node, ordered: set[Hashable], residuals: set[Node]) -> Comparison | None:
@@ -64,8 +64,7 @@ def all_comparisons(recording: Recording) -> list[Comparison]:
     candidates = [_comparison_at(meeting, ordered, residuals) for meeting in meetings if meeting not in after_losses]
     by_hand = [found for found in candidates if found is not None]
     pinballs = [found for found in by_hand if found.compares is Compares.QUANTILES]
-    binary = [found for found in by_hand if found.compares is Compares.LOGITS]
-    others = [found for found in by_hand if found.compares not in (Compares.QUANTILES, Compares.LOGITS)]
+    others = [found for found in by_hand if found.compares is not Compares.QUANTILES]
     sided = ordered | {identity(found.preds) for found in pinballs}
     known = [_with_quantiles(found, sided) for found in known]
-    return known + others + with_positive_labels(binary, meetings) + joined_quantiles(pinballs)
+    return known + others + joined_quantiles(pinballs)

@@ -6,20 +6,22 @@ from itertools import combinations
 
 import torch
 
-from lightning_robust_cp._tasks import MULTILABEL
+from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
-from ..record.graph import Call, Node, ancestry, descendants, reachable
+from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from .layout import Layout, find_layout
 from .pair import Pair, targets_of
+from .polarity import is_flipped, with_complement
 
 LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)
 
 
 def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
-    layout = find_layout(found)
+    flips = is_flipped(found)
+    layout = None if flips is None else find_layout(with_complement(found) if flips else found)
     if layout is None:
         return None
     is_cell_by_cell = found.preds.is_float and found.preds.shape.numel() == found.target.shape.numel()
@@ -28,7 +30,7 @@ def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
         layout = Layout(task, None, is_smoothed_binary=layout.is_smoothed_binary)
     if task is not None and layout.task not in (None, task):
         return None
-    pair = Pair(found, replace(layout, task=layout.task or task))
+    pair = Pair(found, replace(layout, task=layout.task or task, is_flipped=bool(flips)))
     return None if pair.is_decided and pair.decided_rows is None else pair
 
 
@@ -139,12 +141,26 @@ def _equal(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
     return first.shape == second.shape and torch.allclose(first.float(), second.float(), 0, 0, equal_nan=True)
 
 
+def _have_same_targets(first: Pair, second: Pair) -> bool:
+    (target, counted), (other, other_counted) = targets_of(first), targets_of(second)
+    if first.layout.is_flipped == second.layout.is_flipped or target.shape != other.shape:
+        return _equal(target, other) and _equal(counted, other_counted)
+    # The other class's term has factors of its own. Of several labels, only those that are there make a threshold.
+    rows = slice(None) if counted is None else counted
+    return first.layout.task != CLASSIFICATION or _equal(target[rows], other[rows])
+
+
 def _say_the_same(first: Pair, second: Pair) -> bool:
-    if not all(map(_equal, targets_of(first), targets_of(second))):
+    if not _have_same_targets(first, second):
         return False
     if first.scores.layers == second.scores.layers and first.scale.matches(second.scale):
         return first.entry is not second.entry or _equal(first.places_in_batch(), second.places_in_batch())
     return _equal(first.as_matrix(first.scores.value), second.as_matrix(second.scores.value))
+
+
+def _is_made_from(pair: Pair, other: Pair) -> bool:
+    labels = identity(other.comparison.target)
+    return labels != identity(pair.comparison.target) and labels in map(identity, ancestry(pair.comparison.target))
 
 
 def _are_pieces(pairs: list[Pair]) -> bool:
@@ -191,9 +207,11 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)
     if not any(pair.layout.has_classes for pair in best):  # a likelihood or quantiles, over an error of their centre
         best = prefer(best, lambda pair: pair.comparison.spread is not None or pair.columns > 1)
+    elif all(pair.comparison.is_by_hand for pair in best):  # labels, over what is made of them, as in Tversky's loss
+        best = prefer(best, lambda pair: not any(_is_made_from(pair, other) for other in best))
     distinct: list[Pair] = []
-    for pair in best:
-        if not any(_say_the_same(pair, other) for other in distinct):
+    for pair in sorted(best, key=lambda pair: pair.layout.is_flipped):
+        if not any(_say_the_same(other, pair) for other in distinct):
             distinct.append(pair)
     if len(distinct) == 1 or _are_pieces(distinct):
         return distinct

@@ -1,5 +1,6 @@
 """Reads cross-entropies, focal losses and their kin that were written by hand."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import torch
@@ -8,29 +9,55 @@ from torch import Tensor
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import without_changes
 from ..follow.scale import output_path, scale_along
-from ..record.functions import LINKS, MULTIPLYING, Effect
-from ..record.graph import Node, ancestry, before_reshaping, identity, path_between
+from ..record.functions import LINKS, Effect
+from ..record.graph import Node, before_reshaping, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.lineage import apply
 
 
+def _last_links(model: Node) -> list[Node]:
+    """The softmaxes or sigmoids that `model` was made from, without those within their logits or for a weight."""
+    behind = reachable([model], lambda node: [] if node.made_by in LINKS else node.inputs)
+    links = [node for node in behind if node.made_by in LINKS and node.layers]
+    return [link for link in links if link.shape.numel() == max(other.shape.numel() for other in links)]
+
+
+def _before(node: Node, *names: str) -> Node:
+    """The node, or what it was made from by functions of those names."""
+    source = before_reshaping(node)
+    return _before(source.inputs[0], *names) if source.made_by in names else node
+
+
+def source_of(logits: Node) -> Hashable:
+    """The same for logits that the step has made twice, and for their negative."""
+    logits = before_reshaping(_before(logits, "neg"))
+    return logits.layers, logits.signature if logits.effect is Effect.CHANGES else identity(logits)
+
+
+def _flips_in(model: Node) -> int:
+    """How often a chance `p` has become `1 - p`."""
+    return sum(node.made_by in ("rsub", "neg") for node in output_path(model))
+
+
 def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     """With the logits before the softmax or sigmoid that `model` has been through, arranged as it is."""
-    links = [node for node in ancestry(model) if node.made_by in LINKS and node.layers]
+    links = _last_links(model)
     is_binary = bool(links) and "sigmoid" in links[0].made_by
     compares = Compares.LOGITS if is_binary else Compares.CLASSES
     found = Comparison.by_hand("a cross-entropy", compares, model, target, meeting)
     if not links:
         return replace(found, authority=Authority.GUESS) if model.kept is not None else None
-    logits = links[0].inputs[0]
-    if is_binary and logits.made_by == "neg" and logits.kept is not None:  # the chance of the other class
-        return None
-    found.preds = None if logits.kept is None else without_changes(logits, model)
+    logits = _before(links[0].inputs[0], "neg") if is_binary else links[0].inputs[0]
+    has_one_source = logits.kept is not None and len({source_of(link.inputs[0]) for link in links}) == 1
+    found.preds = without_changes(logits, model) if has_one_source else None
     if found.preds is not None:
         return replace(found, link_input=logits, blanked=blanked_on_the_way(logits, model))
-    # Such as an average of probabilities, whose logarithm stands for logits.
-    is_logarithm = before_reshaping(model).made_by == "log" and model.kept is not None and not is_binary
-    return replace(found, preds=model) if is_logarithm else None
+    # Probabilities that were pooled, as over an ensemble or a bag, have no logits, and are taken as they are.
+    chances = _before(model, "log")
+    found.preds = None if chances.kept is None else without_changes(chances, model)
+    if found.preds is None or (chances is model and _flips_in(model)):
+        return None
+    return replace(found, compares=Compares.PROBABILITIES if is_binary else compares, link_input=chances)
 
 
 def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
@@ -59,35 +86,13 @@ def _unweighted(labels: Node) -> Node:
     return labels
 
 
-def _is_complement(labels: Node, other: Node) -> bool:
-    """Whether the first are `1 - other`."""
-    labels = before_reshaping(labels)
-    is_flipped = labels.made_by in ("rsub", "invert", "logical_not", "sub")
-    return is_flipped and any(identity(_unweighted(node)) == identity(other) for node in labels.inputs)
-
-
-def _class_in_logarithm(meeting: Node, logits: Node | None) -> int | None:
-    """The class of two whose log-probability goes into a product. None unless it is plainly that of one."""
-    logarithms = [node for node in output_path(meeting) if node.made_by in ("log", "log1p", "logsigmoid")]
-    if logits is None or len(logarithms) != 1:
-        return None
-    later = path_between(logarithms[0], meeting)
-    if any(node.effect is Effect.CHANGES and node.made_by not in ("mul", "div", "neg") for node in later):
-        return None
-    flips = sum(node.made_by in ("rsub", "neg") for node in path_between(logits, logarithms[0]))
-    return 1 - flips % 2
-
-
-def _labels_beside_logits(factor: Node, meeting: Node, model: Node) -> Node:
-    """The labels in `(2 * labels - 1) * logits`, or in `(1 - labels) * logits + ...`. Or the factor as it is."""
-    forms = [(2.0, -1.0), (-2.0, 1.0)]
-    if model.made_by not in ("softplus", "log") and any(user.made_by == "add" for user in meeting.users):
-        forms += [(-1.0, 1.0), (-1.0, 0.0)]
+def _labels_behind_signs(factor: Node) -> Node:
+    """The labels in `2 * labels - 1` or its negative, or else the factor as it is."""
     labels = factor
     while labels.made_by in ("mul", "sub", "rsub", "neg") and len(labels.inputs) == 1:
         labels = labels.inputs[0]
         scale = scale_along(path_between(labels, factor), labels)
-        if (scale.slope, scale.offset) in forms:
+        if (scale.slope, scale.offset) in ((2, -1), (-2, 1)):
             return labels
     return factor
 
@@ -98,10 +103,11 @@ def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
     if found is None or (found.compares is Compares.CLASSES and found.authority is not Authority.GUESS):
         return found
     if found.authority is Authority.GUESS:
-        return replace(found, compares=Compares.UNKNOWN, target=_labels_beside_logits(factor, meeting, model))
-    if _class_in_logarithm(meeting, found.link_input) == 0:  # the term for the other class shows the labels
-        return None
-    found.target = _unweighted(factor)
+        last = [node for node in output_path(model) if node.made_by in ("softplus", "log")][-1:]
+        logits = _before(last[0] if last and last[0].made_by == "softplus" else model, "neg", "softplus")
+        preds = None if logits.kept is None else without_changes(logits, model)
+        found = replace(found, compares=Compares.UNKNOWN, preds=preds or model, link_input=logits)
+    found.target = _unweighted(_labels_behind_signs(factor))
     masked = blanked_on_the_way(found.target, factor)
     if masked is not None:
         found.blanked = masked if found.blanked is None else masked | found.blanked
@@ -110,12 +116,8 @@ def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
 
 def branches_at(meeting: Node, condition: Node) -> Comparison | None:
     """`where(labels == 1, p, 1 - p)`, or the other way round."""
-    found = of_scores(meeting, meeting.inputs[0], condition) or of_scores(meeting, meeting.inputs[1], condition)
-    if found is None or found.compares is not Compares.LOGITS or found.link_input is None:
-        return None
-    flips = [node.made_by in ("rsub", "neg") for node in path_between(found.link_input, meeting.inputs[0])]
-    is_flipped = flips[:1] == [True] or "rsub" in [node.made_by for node in ancestry(meeting.inputs[0])]
-    return replace(found, target=apply(torch.logical_not, condition)) if is_flipped else found
+    found = [product_at(meeting, branch, condition) for branch in sorted(meeting.inputs, key=_flips_in)]
+    return next((one for one in found if one is not None and one.compares is not Compares.CLASSES), None)
 
 
 def without_focal_factor(found: Comparison) -> Comparison:
@@ -124,20 +126,3 @@ def without_focal_factor(found: Comparison) -> Comparison:
         return found
     picked = of_scores(found.preds, found.preds, found.target)
     return found if picked is None else replace(found, preds=picked.preds, blanked=picked.blanked)
-
-
-def with_positive_labels(binary: list[Comparison], meetings: list[Node]) -> list[Comparison]:
-    """A binary loss has a term for the labels and one for their complement, which must never be taken for them."""
-    if not binary:
-        return []
-    products = [node for node in meetings if node.made_by in MULTIPLYING]
-    factors = [_unweighted(one) for node in products for one in node.inputs if not one.layers]
-    targets = [found.target for found in binary]
-    positive = []
-    for found in binary:
-        labels = next((one for one in targets + factors if _is_complement(found.target, one)), None)
-        if labels is None or (found.result and _class_in_logarithm(found.result, found.link_input) == 1):
-            positive.append(found)
-        elif labels not in targets:
-            positive.append(replace(found, target=labels))
-    return positive

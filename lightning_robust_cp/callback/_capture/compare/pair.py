@@ -17,13 +17,15 @@ from ..record.graph import Node, ancestry, descendants, has_effect
 from ..record.known import Compares, Comparison
 from ..record.lineage import apply
 from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
+from .polarity import with_complement
 
 
 class Pair:
     """`scores` are the predictions, or for a metric that was given labels, the scores that those were made from."""
 
     def __init__(self, comparison: Comparison, layout: Layout) -> None:
-        self.comparison = comparison
+        self.original = comparison
+        self.comparison = comparison = with_complement(comparison) if layout.is_flipped else comparison
         self.layout = layout
         decision = decision_behind(comparison.preds)
         self.is_decided = decision is not None
@@ -78,7 +80,7 @@ class Pair:
             return self
         earlier = required(next((node for node in self.earlier_forms() if node.signature == signature), None))
         preds = earlier if earlier.shape == self.scores.shape else apply(Tensor.reshape, earlier, self.scores.shape)
-        return Pair(replace(self.comparison, preds=preds, link_input=None), self.layout)
+        return Pair(replace(self.original, preds=preds, link_input=None), self.layout)
 
     def as_matrix(self, like_scores: Tensor) -> Tensor:
         """(rows, columns), from a tensor in the shape of `scores`."""

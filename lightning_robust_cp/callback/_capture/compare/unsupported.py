@@ -70,7 +70,8 @@ def _has_risk_sets(recording: Recording) -> bool:
         if node.made_by in ("cumsum", "cumprod", "logcumsumexp"):
             is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
             is_of_risks = node.made_by == "logcumsumexp" or any(step.made_by == "exp" for step in ancestry(node))
-            indices = [user.selectors[0] for user in descendants(node) if user.made_by == "gather"]
+            picks = [user for user in descendants(node) if user.made_by == "gather"]
+            indices = [pick.selectors[0] for pick in picks if len(pick.shape) == len(node.shape)]
             is_cut_off = any(index.entries and not index.layers for index in indices)
             if (is_along_examples and is_of_risks) or is_cut_off:
                 return True

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import DECIDING, Effect
-from ..record.graph import Node, has_effect, map_nested, path_between
+from ..record.graph import Node, has_effect, identity, map_nested, path_between
 from ..record.lineage import apply
 
 _PADDING = -1
@@ -63,7 +63,7 @@ def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor |
         return run_on(node, stand_ins)
     if is_in_place or (trusting and largest.shape == node.shape):
         return largest.expand(node.shape) if broadcasts_to(largest.shape, node.shape) else None
-    if node.made_by in DECIDING and isinstance(dim := decision_dim(node), int):
+    if node.made_by in DECIDING and not node.is_float and isinstance(dim := decision_dim(node), int):
         first = largest.select(dim, 0)
         return first.reshape(node.shape) if first.numel() == node.shape.numel() else None
     return None
@@ -109,6 +109,8 @@ def without_changes(root: Node, node: Node) -> Node | None:
     twins = {root: root}
     for current in path_between(root, node):
         source = next((twins[parent] for parent in current.inputs if parent in twins), root)
+        if len({identity(twins[parent]) for parent in current.inputs if parent in twins}) > 1:
+            return None  # it joins different parts of them
         if current.effect is Effect.CHANGES and source.shape == current.shape:
             twins[current] = source
         elif current.effect is Effect.KEEPS or current.made_by == "expand_as":

@@ -10,7 +10,7 @@ import torch
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import free_of_target, is_given_its_target
 from ..compare.pair import Pair, blanked_preds, is_exact, is_not_blanked, targets_of
-from ..errors import MASK_LINE, advise
+from ..errors import MASK_LINE, advise, required
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
@@ -70,7 +70,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
         reading = replace(reading, probabilities=are_probabilities(scores, pair.as_matrix(pair.scores.value), pair))
     elif pair.columns > 1:
         reading = replace(reading, score="cqr")
-    places = [(step.comparisons.index(piece.comparison), piece.layout) for piece in pieces]
+    places = [(step.comparisons.index(piece.original), piece.layout) for piece in pieces]
     return Plan(reading, pair.layout.task, description, _warnings_about(pair, step), places, uses_output=False)
 
 
@@ -85,7 +85,10 @@ def _class_dim_of(output: Node, base: Node, pair: Pair) -> int | None:
         if columns is None:
             return None
         if (pair.as_matrix(columns) == torch.arange(pair.columns, device=columns.device)).all():
-            return dim if pair.columns > 1 or columns_in_words(output) == columns_in_words(pair.scores) else None
+            if pair.class_dim is None or pair.columns == 1:
+                return dim if columns_in_words(output) == columns_in_words(pair.scores) else None
+            rows = required(replay(base, pair.scores, stand_in_for(base, output, pair.columns, dim), trusting=True))
+            return dim if torch.equal(rows.select(pair.class_dim, 0), rows.select(pair.class_dim, -1)) else None
     return None
 
 

@@ -31,15 +31,17 @@ from .output import (
 from .step import Plan, Step
 
 
-def _is_mask_of_rows(node: Node) -> bool:
-    """A mask over all pairs of examples, as in metric learning, is none: it is how the labels enter the loss."""
-    return node.dtype == torch.bool and not any(node.shape == entry.shape * 2 for entry in node.entries)
+def _only_masks_rows(node: Node, meeting: Node) -> bool:
+    """Not so if it chooses between two terms, or covers all pairs of examples: that is how labels enter a loss."""
+    is_branch = sum(bool(parent.layers) for parent in meeting.inputs) > 1
+    is_of_pairs = any(node.shape == entry.shape * 2 for entry in node.entries)
+    return node.dtype == torch.bool and node not in meeting.inputs and not is_branch and not is_of_pairs
 
 
 def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node | None]]:
     """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
     sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
-    sides = [(one, other, node) for one, other, node in sides if other in node.inputs or not _is_mask_of_rows(other)]
+    sides = [(one, other, node) for one, other, node in sides if not _only_masks_rows(other, node)]
     for found in recording.comparisons:
         if found.result is not None:  # the mean of a likelihood may be a constant, which shows nothing of the model
             sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
@@ -54,7 +56,14 @@ def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
     if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
         return f"takes only a part of {what}"
     before_link = next((place for place, step in enumerate(path) if step.made_by in (*LINKS, "one_hot")), len(path))
-    scale = scale_along(path[:before_link], root, ("bool", "argmax", "max", "topk", "gt", "ge", "round"))
+    is_pooled = (
+        len(root.shape) > 2
+        and node.shape.numel() < root.shape.numel()
+        and has_effect(path[before_link + 1 :], Effect.MIXES)
+    )
+    scale = scale_along(
+        path if is_pooled else path[:before_link], root, ("bool", "argmax", "max", "topk", "gt", "ge", "round")
+    )
     return None if scale.is_unchanged else f"changes {what} ({scale})"
 
 

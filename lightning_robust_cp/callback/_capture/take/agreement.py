@@ -58,7 +58,7 @@ def to_calibration_scale(preds: Tensor, target: Tensor, plan: Plan, calibration:
 
 
 def doubt_by_recipe(preds: Tensor, calibration: Reading, recording: Recording) -> str | None:
-    """A regression's scale names neither the level that the batch adds, nor how a spread is made. Its recipe does."""
+    """A regression's scale leaves details out, such as which level the batch adds, or a spread. Its recipe has all."""
     made = follow_recipe(calibration.recipe, recording) if calibration.probabilities is None else None
     if made is None or made.shape.numel() != preds.numel():
         return None

@@ -1,0 +1,146 @@
+"""Losses that are put together at random from the usual spellings of their parts."""
+
+import random
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import Stepping, assert_read_as, changed_batches, mlp, question
+from tests.callback.capture.test_doubts import validate
+from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.test_own_losses import odd, one_hot
+
+# Each is a function of the logits `z` or the labels `y`, first for class 1 and then for class 0.
+CHANCES = [
+    [torch.sigmoid, lambda z: z.sigmoid().clamp(1e-6, 1 - 1e-6), lambda z: F.logsigmoid(z).exp()],
+    [lambda z: 1 - z.sigmoid(), lambda z: (-z).sigmoid(), lambda z: torch.ones_like(z) - z.sigmoid()],
+]
+LOGARITHMS = [
+    [F.logsigmoid, lambda z: (z.sigmoid() + 1e-8).log(), lambda z: -F.softplus(-z)],
+    [
+        lambda z: F.logsigmoid(-z),
+        lambda z: (-z.sigmoid()).log1p(),
+        lambda z: F.logsigmoid(z) - z,
+        lambda z: -F.softplus(z),
+    ],
+]
+INDICATORS = [
+    [lambda y: y, lambda y: y == 1, lambda y: (y > 0.5).float(), lambda y: y != 0],
+    [lambda y: 1 - y, lambda y: y == 0, lambda y: ~y.bool(), lambda y: (y - 1).abs()],
+]
+
+
+def binary_loss(seed):
+    choose = random.Random(seed).choice
+    chance, logarithm, indicator = ([choose(forms) for forms in part] for part in (CHANCES, LOGARITHMS, INDICATORS))
+    first, second = choose([(0, 1), (1, 0)])
+    gamma, is_by_branch, is_of_true_class = choose([0, 2]), choose([False, True]), choose([False, True])
+
+    def term(z, side):
+        if is_of_true_class:
+            return chance[side](z)
+        return 0.25 * logarithm[side](z) * chance[1 - side](z) ** gamma if gamma else logarithm[side](z)
+
+    def loss(z, y):
+        if is_by_branch:
+            joined = torch.where(indicator[first](y).bool(), term(z, first), term(z, second))
+        else:
+            joined = indicator[first](y) * term(z, first) + term(z, second) * indicator[second](y)
+        return -((1 - joined) ** gamma * joined.log() if is_of_true_class else joined).mean()
+
+    return loss
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_labels_of_a_binary_loss_are_never_taken_for_their_complement(seed):
+    loss = binary_loss(seed)
+    model = Stepping(lambda m, b: loss(estimate(m, b), (b["y"] % 2).float()))
+    assert assert_read_as(model, odd, RobustConformalCallback(rho=0), probabilities=False)[1] == []
+
+
+def test_a_first_batch_of_one_class_shows_the_labels_too():
+    def step(m, b):
+        out = estimate(m, b)
+        return ((b["y"] == 0) * F.logsigmoid(-out) + (b["y"] == 1) * F.logsigmoid(out)).mean()
+
+    loader = changed_batches(y=lambda b, index: b["y"] % 2 * (index > 0))
+    assert assert_read_as(Stepping(step), odd, make_loader=loader, probabilities=False)[1] == []
+
+
+def test_rows_that_neither_term_counts_are_not_taken_for_negatives():
+    def step(m, b):
+        out = estimate(m, b)
+        return ((b["y"] == 0) * F.logsigmoid(-out) + (b["y"] == 1) * F.logsigmoid(out)).mean()
+
+    assert "equally plausible" in question(Stepping(step))
+
+
+def by_logarithms(p, y):
+    return (y * p.log() + (1 - y) * (1 - p).log()).mean()
+
+
+def by_branches(p, y):
+    return torch.where(y == 0, 1 - p, p).log().mean()
+
+
+POOLED_CHANCES = {
+    "the highest of a bag": lambda m, b: m.reg(b["seq"]).sigmoid().max(dim=1).values[:, 0],
+    "any of a bag": lambda m, b: 1 - (1 - m.reg(b["seq"]).sigmoid()).prod(dim=1)[:, 0],
+    "an ensemble": lambda m, b: (estimate(m, b).sigmoid() + m.twin(b["x"])[:, 0].sigmoid()) / 2,
+}
+
+
+@pytest.mark.parametrize(
+    ("pooling", "loss"),
+    [
+        *((pooling, by_logarithms) for pooling in POOLED_CHANCES),
+        ("an ensemble", by_branches),
+        ("the highest of a bag", by_branches),
+    ],
+)
+def test_a_pooled_probability_is_read_as_it_is(pooling, loss):
+    def meant(m, b):
+        return POOLED_CHANCES[pooling](m, b), b["y"] % 2
+
+    model = Stepping(lambda m, b: loss(*meant(m, b)), twin=mlp(1))
+    assert assert_read_as(model, meant, RobustConformalCallback(rho=0), probabilities=True)[1] == []
+
+
+def test_a_pooled_probability_that_cannot_be_told_from_its_complement_gets_a_warning():
+    model = Stepping(lambda m, b: by_branches(POOLED_CHANCES["any of a bag"](m, b), b["y"] % 2))
+    assert "changes the output" in validate(model)[1][0]
+
+
+def gated(m, b):
+    gate = m.reg(b["x"]).sigmoid()
+    return gate * m.net(b["x"]).softmax(1) + (1 - gate) * m.twin(b["x"]).softmax(1)
+
+
+def ensemble(m, b):
+    return (m.net(b["x"]).softmax(1) + m.twin(b["x"]).softmax(1)) / 2
+
+
+def picked(scores, labels):
+    return scores.gather(1, labels[:, None])
+
+
+@pytest.mark.parametrize(
+    ("scores", "loss"),
+    [
+        (ensemble, lambda p, y: picked(p.log(), y)),
+        (ensemble, lambda p, y: picked(p, y).log()),
+        (gated, lambda p, y: p.log() * one_hot(y)),
+        (lambda m, b: (lambda p: (p[:, 0] + p[:, 1]) / 2)(m.net(b["seq"]).softmax(2)), lambda p, y: picked(p.log(), y)),
+        (lambda m, b: m.net(b["x"]) * m.twin(b["x"]).sigmoid(), lambda z, y: picked(z.log_softmax(1), y)),
+        (lambda m, b: (lambda z: z.gather(1, z.argmax(1, True))[:, 0])(m.net(b["seq"])), F.cross_entropy),
+    ],
+    ids=["logarithm first", "logarithm last", "gated", "two tokens", "a sigmoid within logits", "each class's best"],
+)
+def test_scores_that_are_made_from_several_outputs_are_not_taken_for_the_first(scores, loss):
+    def meant(m, b):
+        return scores(m, b), b["y"]
+
+    model = Stepping(lambda m, b: loss(*meant(m, b)).mean(), twin=mlp(4))
+    assert assert_read_as(model, meant, RobustConformalCallback(rho=0))[1] == []
