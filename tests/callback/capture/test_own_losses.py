@@ -99,6 +99,7 @@ OF_CLASSES = {
     "log-sum-exp": lambda p, y: (p.logsumexp(1) - p.gather(1, y[:, None])[:, 0]).mean(),
     "softmax written out": lambda p, y: -log_probs(p)[torch.arange(len(y)), y].mean(),
     "quotient written out": lambda p, y: -((p.exp() / p.exp().sum(1, keepdim=True)).log() * one_hot(y)).sum(),
+    "quotient with two exponentials": lambda p, y: (p.exp() / p.exp().sum(1, True)).gather(1, y[:, None]).log().mean(),
     "focal by product": lambda p, y: -(one_hot(y) * (1 - p.softmax(1)) ** 2 * p.log_softmax(1)).sum(1).mean(),
     "focal by gather": focal_by_gather,
     "smoothed by scatter": lambda p, y: -(smoothed(y) * p.log_softmax(1)).sum(1).mean(),
@@ -222,6 +223,11 @@ def errors(m, b):
     return m.reg(b["seq"])[..., 0] - b["series"]
 
 
+def huber_in_full(m, b):
+    p, y = m.reg(b["seq"])[..., 0], b["series"]
+    return torch.where((p - y).abs() < 1, (p - y) ** 2 / 2, (p - y).abs() - 0.5)
+
+
 def token_scores(m, b):
     return m.net(b["seq"]).log_softmax(-1)
 
@@ -263,6 +269,13 @@ MASKED = {
     "product before the square": (lambda m, b: (errors(m, b) * b["real"]).square().sum(), real_steps),
     "where": (lambda m, b: torch.where(b["real"], errors(m, b) ** 2, 0).sum(), real_steps),
     "where before": (lambda m, b: errors(m, b).where(b["real"], 0).abs().sum(), real_steps),
+    "NaN": (lambda m, b: errors(m, b).abs().masked_fill(~b["real"], torch.nan).nanmean(), real_steps),
+    "Huber with each error written anew": (lambda m, b: masked_mean(huber_in_full(m, b), b["real"]), real_steps),
+    "flat likelihood": (
+        lambda m, b: (-D.Laplace(m.reg(b["seq"])[..., 0], 1).log_prob(b["series"])).view(-1) * b["real"].view(-1),
+        real_steps,
+    ),
+    "after a view and back": (lambda m, b: errors(m, b).abs().view(-1).view_as(b["real"]) * b["real"], real_steps),
     "index": (lambda m, b: errors(m, b)[b["real"]].abs().mean(), real_steps),
     "pinball": (lambda m, b: masked_mean(pinball(errors(m, b), 0.3), b["real"]), real_steps),
     "target in place of the prediction": (

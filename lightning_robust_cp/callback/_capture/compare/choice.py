@@ -98,6 +98,13 @@ def _is_distillation(pair: Pair, others: Sequence[Pair]) -> bool:
     return is_hidden or any(other.scores.layers == node.layers for other in others if other.layout.has_classes)
 
 
+def _is_only_tested(pair: Pair) -> bool:
+    """As the error is that chooses the branch of a Huber loss."""
+    results = [pair.comparison.result] if pair.comparison.result else []
+    later = reachable(results, lambda node: [user for user in node.users if user.is_float])
+    return bool(later) and all(node.users and node.shape for node in later)
+
+
 def _name_of_head(calls: frozenset[Call], rivals: Sequence[Call]) -> str:
     """The name to give as `preds_layer`: the layer, or the innermost module around several."""
     first = min(calls, key=lambda call: call.name)
@@ -202,6 +209,7 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     pairs = prefer(pairs, lambda pair: not pair.comparison.target.is_picked_by_model)
     best = prefer(pairs, lambda pair: all(step.startswith("columns") for step in pair.scale.all_steps))
     best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)
+    best = prefer(best, lambda pair: not _is_only_tested(pair))
     best = prefer(best, lambda pair: not pair.selects)
     best = prefer(best, lambda pair: pair.entry is usual_target)
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)

@@ -12,6 +12,7 @@ _ZEROING = ("mul", "and", "logical_and")
 # Each of these is linear in the loss, and its other operands may be masks.
 _WEIGHTED_SUMS = ("dot", "matmul", "mm", "mv", "bmm", "inner", "einsum", "tensordot", "lerp", "addcmul", "index_add")
 _REDUCTIONS = ("sum", "mean", "nansum", "nanmean", "norm", "linalg_norm", "linalg_vector_norm")
+_MARK = 12345.5  # no step fills with this, as it may with NaN
 
 
 def _blanked_by(node: Node, through: Node) -> Tensor | None:
@@ -29,10 +30,10 @@ def _blanked_by(node: Node, through: Node) -> Tensor | None:
         return None
 
     def marked(operand: Node) -> Tensor:
-        mark = torch.nan if operand is through else 0.0
+        mark = _MARK if operand is through else 0.0
         return operand.value if operand in node.selectors else torch.full(operand.shape, mark, device=node.device)
 
-    return ~node.run(marked).isnan()
+    return node.run(marked) != _MARK
 
 
 def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
@@ -111,7 +112,7 @@ def counted_in_loss(unreduced: Node) -> Tensor | None:
                 statistics.update(parents)
             else:
                 ends.update(parents)
-        ends |= {node for node in set(weights) - continued - statistics if not node.is_template}
+        ends |= {node for node in set(weights) - continued - statistics if not node.has_unlisted_use}
         ends = ends or statistics or set(weights) - continued
         total = torch.stack([weights[end].sum() for end in ends]).sum()
         return torch.autograd.grad(total, ones)[0] != 0

@@ -31,11 +31,12 @@ def _inputs_and_selectors(name: str, effect: Effect, operands: list[Node]) -> tu
 def _is_total_of(total: Node, scores: Node) -> bool:
     """Whether it is the maximum, the sum or the log-sum-exp of each row of `scores`."""
     steps = set()
-    while total is not scores and len(total.inputs) == 1:
+    while total.signature != scores.signature and len(total.inputs) == 1:
         if total.effect not in (Effect.KEEPS, Effect.MOVES):
             steps.add(total.made_by)
         total = total.inputs[0]
-    return total is scores and not steps.isdisjoint(_OVER_CLASSES) and steps <= {*_OVER_CLASSES, "log", "exp"}
+    is_same = total.signature == scores.signature and total.layers == scores.layers and total.shape == scores.shape
+    return is_same and not steps.isdisjoint(_OVER_CLASSES) and steps <= {*_OVER_CLASSES, "log", "exp"}
 
 
 def _as_softmax(node: Node) -> Node:
@@ -81,16 +82,16 @@ def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor,
     node = node_like(result, name, effect, func, args, kwargs, number, tuple(around), is_random)
     map_nested((args, kwargs), Node, node.operands.append)
     if makes_constant:
-        node.operands[0].is_template = True
+        node.operands[0].has_unlisted_use = True
     else:
         node.inputs, node.selectors = _inputs_and_selectors(name, effect, node.operands)
     return _refined(node)
 
 
-def _link(node: Node) -> Node:
-    """Enter the node in the graph, where it has all that its inputs have."""
+def _link(node: Node, *, is_by_step: bool = True) -> Node:
+    """Enter the node in the graph, where it has all that its inputs have. Only what the step did is a use of those."""
     for parent in node.inputs:
-        parent.users.append(node)
+        parent.users += [node] if is_by_step else []
         node.layers |= parent.layers
         node.entries |= parent.entries
         node.history |= parent.history
@@ -114,7 +115,7 @@ def apply(func: TorchFunction, *args: Any, number: int = 0, **kwargs: Any) -> No
     """Call a torch function on nodes whose values are kept, as if the step had done it."""
     writes = describe_function(func).in_place or kwargs.get("inplace")
     result = run_with(func, (args, kwargs), number, lambda node: node.value.clone() if writes else node.value)
-    node = _link(result_node(func, args, kwargs, result, number, []))
+    node = _link(result_node(func, args, kwargs, result, number, []), is_by_step=False)
     node.kept = result
     return node
 
@@ -213,6 +214,8 @@ class Lineage:
         if writes or view not in memory.views:
             memory.views[view] = _link(node)
             node.memory = memory.kept
+        elif node.inputs and node.inputs[0] is not memory.views[view]:
+            node.inputs[0].has_unlisted_use = True
         if writes:
             _change_other_views(memory, node)
         return memory.views[view]
