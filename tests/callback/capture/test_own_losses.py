@@ -276,6 +276,10 @@ MASKED = {
         real_steps,
     ),
     "after a view and back": (lambda m, b: errors(m, b).abs().view(-1).view_as(b["real"]) * b["real"], real_steps),
+    "after a sum over time, which is first": (
+        lambda m, b: (m.reg(b["seq"])[..., 0].T - b["series"].T).abs().sum(dim=0) * b["keep"],
+        lambda m, b: (m.reg(b["seq"])[b["keep"]].flatten(), b["series"][b["keep"]].flatten()),
+    ),
     "index": (lambda m, b: errors(m, b)[b["real"]].abs().mean(), real_steps),
     "pinball": (lambda m, b: masked_mean(pinball(errors(m, b), 0.3), b["real"]), real_steps),
     "target in place of the prediction": (
@@ -488,6 +492,7 @@ QUANTILE_LOSSES = {
     "broadcast": lambda p, y: pinball(y[:, None] - p),
     "repeated target": lambda p, y: pinball(y[:, None].expand_as(p) - p),
     "two hinges": lambda p, y: LEVELS * (y[:, None] - p).relu() + (1 - LEVELS) * (p - y[:, None]).relu(),
+    "tilted": lambda p, y: (lambda error: error.abs() + (2 * LEVELS - 1) * error)(y[:, None] - p),
     "loop": in_a_loop,
     "stacked target": lambda p, y: pinball(torch.stack([y] * len(LEVELS), dim=1) - p),
     "reshaped target": lambda p, y: pinball(y.repeat_interleave(len(LEVELS)).view_as(p) - p),

@@ -51,9 +51,11 @@ def error_at(
     factors = [[node for node in user.inputs if node.signature in signatures] for user in users]
     is_squared = any(user.made_by in MULTIPLYING and len(own) > 1 for user, own in zip(users, factors, strict=True))
     is_squared |= not residuals.isdisjoint([meeting, *errors])
-    if any(user.made_by in _HINGES for user in users) or (users and identity(model) in ordered):
+    names = {user.made_by for user in users}
+    is_tilted = "abs" in names and not names.isdisjoint(("add", "sub"))  # as in `error.abs() + slope * error`
+    if is_tilted or not names.isdisjoint(_HINGES) or (users and identity(model) in ordered):
         return Comparison.by_hand("a pinball loss", Compares.QUANTILES, model, batch, meeting)
-    if is_squared or any(user.made_by in _MAGNITUDES for user in users):
+    if is_squared or not names.isdisjoint(_MAGNITUDES):
         return Comparison.by_hand("an error", Compares.VALUES, model, batch, meeting)
     return None
 

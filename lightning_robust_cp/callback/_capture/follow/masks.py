@@ -77,10 +77,9 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
             return total
         blanked = _blanked_by(node, parents[0])
         return total if blanked is None else total * ~blanked
-    keeps_examples = name in _REDUCTIONS and node.shape and node.shape[0] == parents[0].shape[0]
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
     is_moved = node.effect in (Effect.MOVES, Effect.SELECTS) and not any(one.layers for one in node.selectors)
-    if keeps_examples or name in _WEIGHTED_SUMS or (is_moved and name != "expand_as"):
+    if (name in _REDUCTIONS and node.shape) or name in _WEIGHTED_SUMS or (is_moved and name != "expand_as"):
         return run_on(node, {**{other: _as_factor(other) for other in node.inputs}, **weights})
     return None
 
