@@ -1,27 +1,16 @@
 """Reads the rows of each batch of one validation or test loader, for one epoch."""
 
-from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-import torch
-
 from lightning_robust_cp._tasks.base import Task
-from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from lightning_robust_cp.callback._notices import Notices
 from .compare.by_hand import all_comparisons
-from .compare.pair import Pair
-from .compare.unsupported import refuse_unsupported
 from .containers import Returned
-from .errors import SEVERAL_HEADS, CaptureError, Question, advise, ask, fix_for_head, required
-from .fixes import with_tried_fixes
-from .follow.recipe import recipe_for
+from .errors import SEVERAL_HEADS, Question, advise, ask, fix_for_head, required
 from .follow.scale import Scale
-from .plan.order import find_pairs, make_plan
 from .plan.step import Hints, Plan, Step
-from .plan.uncompared import meetings_of
+from .plan_cache import PlanCache, late_warnings
 from .reading import Reading
-from .record.lineage import apply
 from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import check_agreement
@@ -29,97 +18,12 @@ from .take.batch import CapturedBatch, take_batch, take_like
 from .take.embeddings import Embeddings
 from .take.examples import Examples
 
-_MOST_PLANS = 64
-_LOST = (IndexError, KeyError, TypeError, AttributeError, AssertionError, RuntimeError)  # on a graph of unknown kind
 _BY_BATCH = Scale(("changed differently in each batch",))
 
 
 def _is_meant(plan: Plan) -> bool:
     """Whether the step judged the batch or returned its predictions, and did not merely run the model."""
     return plan.reading.is_judged or plan.reading.source == "step"
-
-
-def _for_predict(plan: Plan, step: Step) -> Reading:
-    """The plan's reading, with what `trainer.predict` needs to make the same predictions."""
-    reading = replace(plan.reading, is_rolled_out=step.recording.is_rolled_out(plan.reading.heads))
-    if len(plan.comparisons) > 1 or (reading.scale.is_unchanged and reading.score is None):
-        return reading
-    if plan.uses_output:
-        return replace(reading, recipe=recipe_for(step.output(plan.tap), step.recording))
-    place, layout = plan.comparisons[0]
-    found = step.comparisons[place]
-    preds = Pair(found, layout).rewound(plan.earlier).scores
-    if reading.score == "normalized":
-        columns = apply(torch.broadcast_tensors, preds, found.spread, number=1)
-        preds = apply(torch.stack, [preds, columns], -1)
-    return replace(reading, recipe=recipe_for(preds, step.recording))
-
-
-class _Plans:
-    """A plan for each graph that the loader's batches have had."""
-
-    def __init__(self) -> None:
-        self.open_question: CaptureError | None = None  # about batches that may yet turn out to be skipped ones
-        self._by_graph: dict[Hashable, Plan] = {}
-        self._side_terms: set[Hashable] = set()  # the signatures of losses that stood beside the chosen one
-
-    def get(self, step: Step, expected: Reading | None) -> Plan | None:
-        """None if the step skipped the batch."""
-        recording = step.recording
-        signatures = tuple(found.signature for found in step.comparisons)
-        graph = (step.returned.are_given, signatures, len(recording.meetings), *(head.name for head in recording.heads))
-        plan = self._by_graph.get(graph)
-        if plan is not None or self._is_skipped(step, signatures):
-            return plan
-        try:
-            plan = self._make(step, expected)
-        except (CaptureError, AmbiguousClassDim):
-            raise
-        except _LOST as error:
-            refuse_unsupported(recording, is_lost=True)
-            raise ask(f"could not follow this step ({error!r})") from error
-        # Which of several passes is meant may change from batch to batch.
-        if plan is not None and (plan.tap is None or len(recording.calls_of(plan.tap.module)) == 1):
-            if len(self._by_graph) < _MOST_PLANS:
-                self._by_graph[graph] = plan
-        return plan
-
-    def _is_skipped(self, step: Step, signatures: tuple[Hashable, ...]) -> bool:
-        layer = step.hints.preds_layer
-        has_run = step.recording.calls_of(layer) if layer is not None else step.recording.heads or step.comparisons
-        are_empty = all(found.preds.shape.numel() == 0 for found in step.comparisons)
-        has_only_others = bool(signatures) and (are_empty or self._side_terms.issuperset(signatures))
-        if step.returned.preds is None:
-            return has_only_others or not has_run
-        return has_only_others and step.returned.target is None
-
-    def _make(self, step: Step, expected: Reading | None) -> Plan | None:
-        pairs = find_pairs(step, expected)
-        try:
-            plan = make_plan(step, pairs, expected)
-        except Question as question:
-            refuse_unsupported(step.recording, is_lost=True)
-            answered = with_tried_fixes(question, step)
-            is_met = any(meetings_of(head.node, step.recording) for head in step.recording.heads if head.node)
-            if pairs or step.returned.preds is not None or is_met:
-                raise answered from None
-            self.open_question = self.open_question or answered
-            return None
-        for chosen in (Pair(step.comparisons[place], layout) for place, layout in plan.comparisons[:1]):
-            for pair in pairs:
-                is_alike = pair.scores.head_names == chosen.scores.head_names and pair.entry is chosen.entry
-                if not (is_alike and pair.scale.matches(chosen.scale)):
-                    self._side_terms.add(pair.original.signature)
-        plan.reading = _for_predict(plan, step)
-        return plan
-
-
-def _late_warnings(plan: Plan, step: Step, reading: Reading) -> list[str]:
-    """Those that the plan would have, had it been made from this batch. In the first, a mask may have been idle."""
-    with suppress(*_LOST, ValueError):
-        again = make_plan(step, find_pairs(step, reading), reading)
-        return again.warnings if again.comparisons == plan.comparisons else []
-    return []
 
 
 def _joint_reading(old: Reading, new: Reading, notices: Notices) -> Reading:
@@ -163,7 +67,7 @@ class LoaderCapture:
     task: Task | None = None  # the one that the step implies
     grouping: str | None = None
     has_seen_work: bool = False  # whether any step has done anything with a tensor
-    _plans: _Plans = field(default_factory=_Plans)
+    _plans: PlanCache = field(default_factory=PlanCache)
     _recording: Recording | None = None
     _batches: int = 0
     _has_judged: bool = False
@@ -202,7 +106,7 @@ class LoaderCapture:
         if is_new:
             self._settle(step, plan)
         elif recording.meetings and not plan.warnings and self._batches.bit_count() == 1:  # ever more rarely
-            for warning in _late_warnings(plan, step, required(self.reading)):
+            for warning in late_warnings(plan, step, required(self.reading)):
                 self.notices.warn(warning)
         self._batches += 1
         return rows._replace(replaces_earlier=True) if replaces_earlier else rows
@@ -223,14 +127,12 @@ class LoaderCapture:
         """Hold a batch's reading to that of the batches before it, and to the calibration's."""
         self._has_judged |= _is_meant(plan)
         self.task = self.task or (None if plan.task is None else plan.task.whole)
-        self.reading = (
-            plan.reading
-            if is_first or self.reading is None
-            else _joint_reading(self.reading, plan.reading, self.notices)
-        )
-        disagreement = (
-            check_agreement(plan, self.calibration, step.recording) if is_first and self.calibration else None
-        )
+        disagreement = None
+        if self.reading is not None and not is_first:
+            self.reading = _joint_reading(self.reading, plan.reading, self.notices)
+        else:
+            self.reading = plan.reading
+            disagreement = check_agreement(plan, self.calibration, step.recording) if self.calibration else None
         for warning in filter(None, (*plan.warnings, disagreement)):
             self.notices.warn(warning)
 

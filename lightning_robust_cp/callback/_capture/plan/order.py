@@ -87,13 +87,12 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
         return plan
     plan.ignore_index = judge.comparison.ignore_index if judge.layout.has_classes else None
     taken = rows_of(output, target, plan.task, plan.class_dim).target
-    taken = taken[taken != plan.ignore_index] if plan.ignore_index is not None else taken[taken == taken]
-    if _counted_by(judge) < len(taken) and step.returned.mask is None:
+    is_left_out = taken.isnan() if plan.ignore_index is None else taken == plan.ignore_index
+    has_usual_target = judge.entry is main_entry(target) and judge.target_scale.is_unchanged
+    if _counted_by(judge) < (~is_left_out).sum() and step.returned.mask is None:
         cause = "takes all rows that the step returned, but the step's loss leaves some out"
         plan.warnings.append(advise(f"{cause}, so the figures may be wrong", MASK_LINE))
-    elif step.returned.target is None and (
-        judge.entry is not main_entry(target) or not judge.target_scale.is_unchanged
-    ):
+    elif step.returned.target is None and not has_usual_target:
         cause = f"takes the predictions that the step returned and the batch's target, but `{judge.comparison.name}`"
         plan.warnings.append(advise(f"{cause} gets other rows or values, so the figures may be wrong"))
     return plan

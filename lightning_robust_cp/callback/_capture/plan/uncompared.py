@@ -13,7 +13,7 @@ from ..errors import SEVERAL_HEADS, Fix, Question, advise, ask, fix_for_head
 from ..follow.masks import counted_in_loss
 from ..follow.scale import Scale, output_scale, scale_along, target_scale
 from ..reading import Reading
-from ..record.functions import LINKS, Effect
+from ..record.functions import DECIDING, LINKS, Effect
 from ..record.graph import Call, Node, ancestry, descendants, has_effect, path_between, reachable
 from ..record.layers import describe_layer
 from ..record.recording import Recording
@@ -56,14 +56,9 @@ def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
     if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
         return f"takes only a part of {what}"
     before_link = next((place for place, step in enumerate(path) if step.made_by in (*LINKS, "one_hot")), len(path))
-    is_pooled = (
-        len(root.shape) > 2
-        and node.shape.numel() < root.shape.numel()
-        and has_effect(path[before_link + 1 :], Effect.MIXES)
-    )
-    scale = scale_along(
-        path if is_pooled else path[:before_link], root, ("bool", "argmax", "max", "topk", "gt", "ge", "round")
-    )
+    has_fewer_rows = len(root.shape) > 2 and node.shape.numel() < root.shape.numel()
+    is_pooled = has_fewer_rows and has_effect(path[before_link + 1 :], Effect.MIXES)
+    scale = scale_along(path if is_pooled else path[:before_link], root, ("bool", *DECIDING))
     return None if scale.is_unchanged else f"changes {what} ({scale})"
 
 
