@@ -151,9 +151,10 @@ def _choose(
     chosen = next(iter(converted), None) or _by_recipe(step, candidates, calibration)
     if chosen is None:
         return _trusted(step, explicit, calibration, notices)
-    doubt = doubt_by_recipe(chosen.conversion.apply(chosen.node.value), calibration, step.recording)
-    if doubt is not None:
-        notices.warn(doubt)
+    if converted:  # otherwise the recipe itself made them
+        doubt = doubt_by_recipe(chosen.conversion.apply(chosen.node.value), calibration, step.recording)
+        if doubt is not None:
+            notices.warn(doubt)
     heads = chosen.node.head_names
     if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"

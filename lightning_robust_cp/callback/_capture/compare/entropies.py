@@ -19,7 +19,8 @@ def _last_links(model: Node) -> list[Node]:
     """The softmaxes or sigmoids that `model` was made from, without those within their logits or for a weight."""
     behind = reachable([model], lambda node: [] if node.made_by in LINKS else node.inputs)
     links = [node for node in behind if node.made_by in LINKS and node.layers]
-    return [link for link in links if link.shape.numel() == max(other.shape.numel() for other in links)]
+    largest = max((link.shape.numel() for link in links), default=0)
+    return [link for link in links if link.shape.numel() == largest]
 
 
 def _before(node: Node, *names: str) -> Node:
@@ -116,7 +117,7 @@ def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
 
 def branches_at(meeting: Node, condition: Node) -> Comparison | None:
     """`where(labels == 1, p, 1 - p)`, or the other way round."""
-    found = [product_at(meeting, branch, condition) for branch in sorted(meeting.inputs, key=_flips_in)]
+    found = (product_at(meeting, branch, condition) for branch in sorted(meeting.inputs, key=_flips_in))
     return next((one for one in found if one is not None and one.compares is not Compares.CLASSES), None)
 
 

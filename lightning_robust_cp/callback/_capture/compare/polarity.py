@@ -19,6 +19,7 @@ _SURE_LOGIT = 4.0  # its probability differs from 1 even in half precision
 def _term_with(score: float, scores: Node, meeting: Node) -> tuple[Node, Tensor] | None:
     """The first tensor from the meeting on that holds a logarithm, and its size if all `scores` were that one."""
     later = {meeting, *descendants(meeting)}
+    source = source_of(scores)
     tried: dict[Node, Tensor] = {}
     logarithmic: set[Node] = set()
 
@@ -29,7 +30,7 @@ def _term_with(score: float, scores: Node, meeting: Node) -> tuple[Node, Tensor]
         return value.clone()
 
     for node in reachable(later, lambda node: node.inputs):
-        if node.layers and node.made_by != "neg" and source_of(node) == source_of(scores):
+        if node.layers and node.made_by != "neg" and source_of(node) == source:
             tried[node] = torch.full(node.shape, score, dtype=node.dtype, device=node.device)
         elif node.func and node.effect is not Effect.MIXES and not node.is_random and tried.keys() & node.inputs:
             tried[node] = node.run(value_of)

@@ -108,8 +108,8 @@ def without_changes(root: Node, node: Node) -> Node | None:
     """The values of `root`, arranged as they are in `node`. None unless `node` only moves and changes them."""
     twins = {root: root}
     for current in path_between(root, node):
-        source = next((twins[parent] for parent in current.inputs if parent in twins), root)
-        if len({identity(twins[parent]) for parent in current.inputs if parent in twins}) > 1:
+        source, *others = (twins[parent] for parent in current.inputs if parent in twins)
+        if any(identity(other) != identity(source) for other in others):
             return None  # it joins different parts of them
         if current.effect is Effect.CHANGES and source.shape == current.shape:
             twins[current] = source

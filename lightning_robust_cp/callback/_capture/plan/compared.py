@@ -155,8 +155,10 @@ def before_target(own: Plan, pair: Pair, *, warns: bool) -> Plan:
 
 def _only_blanks_ignored_rows(base: Node, pair: Pair) -> bool:
     blanked = blanked_on_the_way(base, pair.scores) if _only_masks(base, pair.scores) else None
+    if blanked is None:
+        return False
     counted = targets_of(pair)[1]
-    return blanked is not None and counted is not None and not pair.as_matrix(blanked)[counted].any()
+    return counted is not None and not pair.as_matrix(blanked)[counted].any()
 
 
 def _classification_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: Pair) -> list[Plan]:
@@ -207,8 +209,10 @@ def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list
         return [] if output is not None and output.source == "step" else [own]
     has_classes = pair.layout.has_classes
     scale = output_scale(output.node, of_classes=has_classes)
-    matrix = arrange(output.node.value, pair.columns, class_dim)[0].flatten(0, -2)
-    probabilities = are_probabilities(output, matrix, pair) if has_classes else None
+    probabilities = None
+    if has_classes:
+        matrix = arrange(output.node.value, pair.columns, class_dim)[0].flatten(0, -2)
+        probabilities = are_probabilities(output, matrix, pair)
     reading = replace(own.reading, source=output.source, scale=scale, probabilities=probabilities)
     description = f"{output.description}, on the rows of `{pair.comparison.name}`,"
     kept = replace(own, reading=reading, description=description, uses_output=True, tap=output.tap, class_dim=class_dim)

@@ -43,10 +43,11 @@ def are_probabilities(output: Output, matrix: Tensor, pair: Pair | None) -> bool
         return None if matrix.is_meta else looks_like_probabilities(matrix)
     if output.probabilities is not None:
         return output.probabilities
-    is_compared = pair is not None and output_scale(output.node).matches(output_scale(pair.scores))
-    if pair is not None and is_compared and pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES):
-        return pair.comparison.compares is Compares.PROBABILITIES
-    if output_scale(output.node).has_sigmoid:
+    scale = output_scale(output.node)
+    if pair is not None and pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES):
+        if scale.matches(output_scale(pair.scores)):
+            return pair.comparison.compares is Compares.PROBABILITIES
+    if scale.has_sigmoid:
         return True
     return False if pair is not None and output_scale(output.node, of_classes=True).matches(pair.scale) else None
 

@@ -91,7 +91,8 @@ def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor,
 def _link(node: Node, *, is_by_step: bool = True) -> Node:
     """Enter the node in the graph, where it has all that its inputs have. Only what the step did is a use of those."""
     for parent in node.inputs:
-        parent.users += [node] if is_by_step else []
+        if is_by_step:
+            parent.users.append(node)
         node.layers |= parent.layers
         node.entries |= parent.entries
         node.history |= parent.history
