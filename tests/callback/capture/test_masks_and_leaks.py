@@ -8,6 +8,7 @@ from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import CLASSES, WIDTH, Stepping, assert_read_as, batches, our_warnings, question
+from tests.callback.capture.test_doubts import validate
 from tests.helpers import make_trainer
 
 
@@ -173,9 +174,7 @@ def test_a_level_from_another_part_of_the_targets_entry_is_no_leak():
 
 
 def said_in_validation(step, **layers):
-    with our_warnings() as said:
-        make_trainer(RobustConformalCallback(rho=0)).validate(Stepping(step, **layers), batches(), verbose=False)
-    return " ".join(said)
+    return " ".join(validate(Stepping(step, **layers), rho=0)[1])
 
 
 def test_the_guess_that_is_nearest_to_the_target_is_no_prediction():

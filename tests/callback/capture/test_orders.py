@@ -5,9 +5,10 @@ import torch
 import torch.nn.functional as F
 from torch.utils.data import default_collate
 
-from lightning_robust_cp import RobustConformalCallback, calibrate
-from tests.callback.capture.steps import TOKENS, Stepping, batches, examples, our_warnings
-from tests.helpers import assert_same_calibration, make_trainer
+from lightning_robust_cp import calibrate
+from tests.callback.capture.steps import TOKENS, Stepping, batches, examples
+from tests.callback.capture.test_doubts import validate
+from tests.helpers import assert_same_calibration
 
 
 def by_scale(b):
@@ -41,9 +42,8 @@ STEPS = {
 
 
 def calibrated(step, size=50, **options):
-    model, callback = Stepping(step), RobustConformalCallback(**options)
-    with our_warnings() as said:
-        make_trainer(callback).validate(model, batches(size=size), verbose=False)
+    model = Stepping(step)
+    callback, said = validate(model, batches(size=size), **options)
     assert said == []
     everything = default_collate(examples())
     with torch.no_grad():

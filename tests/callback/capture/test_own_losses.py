@@ -7,7 +7,6 @@ import torch.nn.functional as F
 import torchmetrics.functional as metrics
 from torch import distributions as D
 from torch import nn
-from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
@@ -17,6 +16,7 @@ from tests.callback.capture.steps import (
     assert_calibrated_on,
     assert_read_as,
     batches,
+    changed_batches,
     meant_rows,
     mlp,
     our_warnings,
@@ -42,8 +42,7 @@ def odd(m, b):
     return estimate(m, b), b["y"] % 2
 
 
-def with_values_as_y(seed):
-    return DataLoader([{**b, "y": b["value"]} for b in batches(seed)], batch_size=None)
+with_values_as_y = changed_batches(y=lambda b, _: b["value"])
 
 
 def one_hot(labels):
@@ -184,9 +183,7 @@ def test_smoothed_binary_labels_are_read_as_the_batch_holds_them():
         losses = F.binary_cross_entropy_with_logits(m.net(b["x"]), 0.8 * b["y"] + 0.1, reduction="none")
         return (losses * (b["y"] >= 0)).mean()
 
-    def loader(seed):
-        return DataLoader([{**b, "y": (b["teacher"] > 0).float()} for b in batches(seed)], batch_size=None)
-
+    loader = changed_batches(y=lambda b, _: (b["teacher"] > 0).float())
     model, callback = Stepping(step), RobustConformalCallback(rho=0)
     with our_warnings() as said:
         make_trainer(callback).validate(model, loader(0), verbose=False)

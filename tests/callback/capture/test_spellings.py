@@ -60,21 +60,18 @@ def test_the_labels_of_a_binary_loss_are_never_taken_for_their_complement(seed):
     assert assert_read_as(model, odd, RobustConformalCallback(rho=0), probabilities=False)[1] == []
 
 
-def test_a_first_batch_of_one_class_shows_the_labels_too():
-    def step(m, b):
-        out = estimate(m, b)
-        return ((b["y"] == 0) * F.logsigmoid(-out) + (b["y"] == 1) * F.logsigmoid(out)).mean()
+def by_two_tests(m, b):
+    out = estimate(m, b)
+    return ((b["y"] == 0) * F.logsigmoid(-out) + (b["y"] == 1) * F.logsigmoid(out)).mean()
 
+
+def test_a_first_batch_of_one_class_shows_the_labels_too():
     loader = changed_batches(y=lambda b, index: b["y"] % 2 * (index > 0))
-    assert assert_read_as(Stepping(step), odd, make_loader=loader, probabilities=False)[1] == []
+    assert assert_read_as(Stepping(by_two_tests), odd, make_loader=loader, probabilities=False)[1] == []
 
 
 def test_rows_that_neither_term_counts_are_not_taken_for_negatives():
-    def step(m, b):
-        out = estimate(m, b)
-        return ((b["y"] == 0) * F.logsigmoid(-out) + (b["y"] == 1) * F.logsigmoid(out)).mean()
-
-    assert "equally plausible" in question(Stepping(step))
+    assert "equally plausible" in question(Stepping(by_two_tests))
 
 
 def by_logarithms(p, y):

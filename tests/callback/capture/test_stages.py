@@ -6,9 +6,10 @@ import torch.nn.functional as F
 from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, batches, changed_batches, our_warnings
+from tests.callback.capture.steps import Stepping, assert_read_as, batches, our_warnings
+from tests.callback.capture.test_doubts import standardised
 from tests.callback.capture.test_habits import CE, MSE, estimate, plain, unscaled, values
-from tests.callback.capture.test_own_losses import assert_predicts
+from tests.callback.capture.test_own_losses import assert_predicts, with_values_as_y
 from tests.helpers import make_trainer
 
 
@@ -30,10 +31,6 @@ def logit(m, b):
 
 def chance(m, b):
     return estimate(m, b).sigmoid(), b["keep"].float()
-
-
-def standardised(m, b):
-    return estimate(m, b), (b["value"] - 50) / 8
 
 
 STEPS = {
@@ -149,7 +146,7 @@ def test_a_test_step_without_a_loss_gets_the_calibrations_target():
         return estimate(m, b), (b["y"] - 50) / 8
 
     model = Stepping(judging(MSE, meant), lambda m, b: estimate(m, b).sum())
-    (warning,) = assert_read_as(model, meant, make_loader=changed_batches(y=lambda b, _: b["value"]))[1]
+    (warning,) = assert_read_as(model, meant, make_loader=with_values_as_y)[1]
     assert "converted" in warning
 
 
