@@ -28,14 +28,14 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
     if len(plan.comparisons) > 1 or (reading.scale.is_unchanged and reading.score is None):
         return reading
     if plan.uses_output:
-        return replace(reading, recipe=recipe_for(step.output(plan.tap), step.recording))
+        return replace(reading, recipe=recipe_for(step.output(plan.tap)))
     place, layout = plan.comparisons[0]
     found = step.comparisons[place]
     preds = Pair(found, layout).rewound(plan.earlier).scores
     if reading.score == "normalized":
         columns = apply(torch.broadcast_tensors, preds, found.spread, number=1)
         preds = apply(torch.stack, [preds, columns], -1)
-    return replace(reading, recipe=recipe_for(preds, step.recording))
+    return replace(reading, recipe=recipe_for(preds))
 
 
 class PlanCache:

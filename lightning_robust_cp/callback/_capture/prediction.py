@@ -16,7 +16,7 @@ from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
-from .follow.scale import Scale, output_scale
+from .follow.scale import Scale, output_path, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step
 from .reading import Reading
@@ -99,7 +99,12 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
     return candidate._replace(conversion=conversion, needs_link=needs_link) if is_exact else None
 
 
-def _by_recipe(step: Step, candidates: list[_Candidate], calibration: Reading) -> _Candidate | None:
+def _levels_in(nodes: list[Node]) -> list[Tensor]:
+    """What the batch adds to the model's output, or scales it by, in these operations."""
+    return [part.value for node in nodes for part in node.inputs if part.entries and not part.layers]
+
+
+def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
     recipe = calibration.recipe
     # Sets of other classes than those of the predictions that the user returns would be misread.
     if calibration.probabilities is not None and step.returned.preds is not None:
@@ -108,9 +113,8 @@ def _by_recipe(step: Step, candidates: list[_Candidate], calibration: Reading) -
     if node is None:
         return None
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
-    parts = [node.value, node.value[..., 0]] if calibration.score == "normalized" else [node.value]
-    is_confirmed = any(are_close(candidate.node.value, part) for candidate in candidates for part in parts)
-    if node.entries and not is_confirmed:
+    seen = _levels_in(step.recording.meetings)
+    if not all(any(are_close(level.float(), other) for other in seen) for level in _levels_in(output_path(node))):
         return None
     return _Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)))
 
@@ -136,6 +140,11 @@ def _trusted(step: Step, explicit: _Candidate | None, calibration: Reading, noti
     return explicit
 
 
+def _has_column(returned: Node, preds: Node) -> bool:
+    """As where a step returns the mean beside the variance."""
+    return bool(returned.shape) and any(are_close(column, preds.value) for column in returned.value.unbind(-1))
+
+
 def _choose(
     step: Step, candidates: list[_Candidate], calibration: Reading, columns: int, notices: Notices
 ) -> _Candidate:
@@ -148,7 +157,7 @@ def _choose(
             return explicit
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
-    chosen = next(iter(converted), None) or _by_recipe(step, candidates, calibration)
+    chosen = next(iter(converted), None) or _by_recipe(step, calibration)
     if chosen is None:
         return _trusted(step, explicit, calibration, notices)
     if converted:  # otherwise the recipe itself made them
@@ -165,6 +174,7 @@ def _choose(
     scales = [_scale_of(node, calibration) for node in shown if not any(step.is_random for step in ancestry(node))]
     is_raw = any(all(step.startswith("columns") for step in scale.all_steps) for scale in scales)
     is_same = any(scale.matches(calibration.scale) for scale in scales)
+    is_same |= any(_has_column(node, chosen.node) for node in shown)
     if scales and not is_raw and not is_same and calibration.score != "normalized":
         notices.warn(
             f"RobustConformalCallback gives sets on the scale that it calibrated: the output of "

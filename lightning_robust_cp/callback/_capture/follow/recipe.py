@@ -19,7 +19,7 @@ from ..record.recording import Recording
 Recipe = list[dict[str, Any]]
 
 _OWNERS = {"torch": torch, "functional": F, "special": torch.special, "Tensor": Tensor}
-_PLAIN_MIXTURES = names_in("sum mean median logsumexp amax max min cumsum std matmul diag_embed tril")
+_PLAIN_MIXTURES = names_in("sum mean median logsumexp amax max min cumsum std var matmul diag_embed tril")
 _RESHAPES = ("view", "reshape", "expand")
 _MOST_STEPS = 200
 _LARGEST_CONSTANT = 4096
@@ -90,19 +90,18 @@ def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     return {**call, "part": node.output_number, "is_half": _is_half(node)}
 
 
-def _source_in(recording: Recording, recipe: Recipe, step: dict[str, Any]) -> Node:
+def _source_among(roots: list[Node], recipe: Recipe, step: dict[str, Any]) -> Node:
     if "head" in step:
-        found = [call.node for call in recording.calls if call.node and call.name == _read(step["head"], [])]
-        found = [node for node in found if node.kept is not None]
+        found = [root for root in roots if root.head_names == (_read(step["head"], []),)]
     else:
-        found = [entry for entry in recording.entries if entry.keys == _read(step["entry"], [])]
+        found = [root for root in roots if root.keys == _read(step["entry"], [])]
     has_sizes = "entry" in step or any(other["function"][1] in _RESHAPES for other in recipe if "function" in other)
     if len(found) != 1 or (has_sizes and found[0].shape[1:] != _read(step["shape"], [])):
         raise ValueError("the batch does not suit the recipe")
     return found[0]
 
 
-def _cook(recipe: Recipe, recording: Recording, *, repeats_first_row: bool = False) -> Node:
+def _cook(recipe: Recipe, roots: list[Node]) -> Node:
     made: list[Node] = []
     for step in recipe:
         if "function" in step:
@@ -112,21 +111,26 @@ def _cook(recipe: Recipe, recording: Recording, *, repeats_first_row: bool = Fal
                 args = map_nested(args, Node, lambda node: apply(Tensor.float, node) if _is_half(node) else node)
             made.append(apply(_function(*step["function"]), *args, number=step["part"], **kwargs))
         else:
-            source = _source_in(recording, recipe, step)
-            made.append(recording.keep(torch.cat([source.value, source.value[:1]])) if repeats_first_row else source)
+            made.append(_source_among(roots, recipe, step))
     return made[-1]
 
 
 def follow_recipe(recipe: Recipe | None, recording: Recording) -> Node | None:
     """The predictions for this batch. None if a head did not run exactly once, or the batch has another layout."""
+    outputs = [call.node for call in recording.calls if call.node is not None and call.node.kept is not None]
     try:
-        return None if recipe is None else _cook(recipe, recording)
+        return None if recipe is None else _cook(recipe, outputs + recording.entries)
     except (ValueError, RuntimeError, IndexError):
         return None
 
 
-def recipe_for(preds: Node, recording: Recording) -> Recipe | None:
-    """None unless each step has a name, and each example's predictions depend on that example alone."""
+def _with_first_row_twice(root: Node) -> Node:
+    values = torch.cat([root.value, root.value[:1]])
+    return node_like(values, kept=values, layers=root.layers, keys=root.keys)
+
+
+def recipe_for(preds: Node) -> Recipe | None:
+    """None unless each step has a name, each head gives one pass, and no example's predictions depend on another."""
     nodes = reachable([preds], lambda node: node.inputs[:1] if _is_left_out(node) else node.operands)
     recipe: Recipe = []
     places: dict[Node, int] = {}
@@ -138,9 +142,10 @@ def recipe_for(preds: Node, recording: Recording) -> Recipe | None:
                 places[node] = len(recipe)
                 recipe.append(_step(node, places))
         recipe = recipe[: places[preds] + 1]
-        values = _cook(recipe, recording).value.flatten()
-        longer = _cook(recipe, recording, repeats_first_row=True).value.flatten()
-    except (ValueError, RuntimeError, IndexError, KeyError, AttributeError, TypeError):
+        roots = [node for node in places if not node.made_by]
+        values = _cook(recipe, roots).value.flatten()
+        longer = _cook(recipe, list(map(_with_first_row_twice, roots))).value.flatten()
+    except (ValueError, RuntimeError, IndexError, KeyError, AttributeError, TypeError, AssertionError):
         return None
     is_by_example = len(longer) > len(values) and longer[: len(values)].allclose(values, 1e-3, 1e-6, equal_nan=True)
     return recipe if is_by_example else None

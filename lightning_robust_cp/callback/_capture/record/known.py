@@ -155,6 +155,8 @@ def known_frame() -> FrameType | None:
 
 def _centre_and_spread(density: Any) -> tuple[Tensor, Tensor | None]:
     """The mean and the standard deviation. Where those are not finite, the location and the scale stand in."""
+    if isinstance(density, distributions.Cauchy):
+        return density.loc, density.scale
     try:
         centre = density.mean
     except NotImplementedError:
@@ -167,7 +169,7 @@ def _centre_and_spread(density: Any) -> tuple[Tensor, Tensor | None]:
         spread = density.stddev
     except NotImplementedError:
         return centre, None
-    if isinstance(density, distributions.StudentT | distributions.Cauchy):
+    if isinstance(density, distributions.StudentT):
         return density.loc, spread.where(spread.isfinite(), density.scale)
     return centre, spread
 
