@@ -10,7 +10,8 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
-from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
+from ..follow.rows import numbered_rows, replay
+from ..record.graph import Call, Node, ancestry, descendants, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from .layout import Layout, find_layout
 from .pair import Pair, targets_of
@@ -47,7 +48,8 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     if is_of_totals or (usual_target is not None and pair.entry is None):
         return False
     if found.authority is Authority.GUESS:
-        return pair.entry is usual_target or pair.layout.is_one_hot or found.class_dim is not None
+        is_usual = usual_target is not None and pair.entry is usual_target
+        return is_usual or pair.layout.is_one_hot or found.class_dim is not None
     if found.compares is not Compares.LOGITS or usual_target in (None, pair.entry) or not _is_mask(pair):
         return True
     # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
@@ -184,7 +186,12 @@ def _are_pieces(pairs: list[Pair]) -> bool:
             return False
     if not set.intersection(*(set(descendants(result)) for result in results)):
         return False
-    known = [places for places in map(Pair.places_in_batch, pairs) if places is not None]
+    # No two take the same part of what they are cut from. That may be a stack of windows, which overlap in the batch.
+    targets = [pair.comparison.target for pair in pairs]
+    shared = set.intersection(*(set(path_between(first.entry, target)) for target in targets))
+    whole = max(shared, key=lambda node: node.serial, default=first.entry)
+    places = [replay(whole, target, numbered_rows(whole, None)) for target in targets]
+    known = [pair.per_row(part) for pair, part in zip(pairs, places, strict=True) if part is not None]
     return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
 
 
@@ -198,8 +205,11 @@ def _tie(pairs: list[Pair]) -> Question:
     return ask(cause, line=MASK_LINE if any(pair.selects for pair in pairs) else RETURN_LINE)
 
 
-def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
-    """The pair that is meant, or the pieces that make it up. Asks if several are equally plausible."""
+def choose(pairs: list[Pair], usual_target: Node | None, loss: Node | None) -> list[Pair]:
+    """The pair that is meant, or the pieces that make it up. Asks if several are equally plausible.
+
+    `loss` is the one that the step returned.
+    """
     if len(pairs) == 1:
         return pairs
     pairs = prefer(pairs, lambda pair: bool(pair.scores.layers))
@@ -210,6 +220,8 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     best = prefer(pairs, lambda pair: all(step.startswith("columns") for step in pair.scale.all_steps))
     best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)
     best = prefer(best, lambda pair: not _is_only_tested(pair))
+    if loss is not None and all(pair.comparison.is_by_hand for pair in best):
+        best = prefer(best, lambda pair: pair.comparison.result in ancestry(loss))
     best = prefer(best, lambda pair: not pair.selects)
     best = prefer(best, lambda pair: pair.entry is usual_target)
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)
@@ -227,5 +239,5 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     views = frozenset().union(*(pair.scores.layers for pair in distinct))
     averages = [pair for pair in pairs if pair.scores.layers >= views and pair not in best]
     if averages and len(views) > 1:
-        return choose(averages, usual_target)
+        return choose(averages, usual_target, loss)
     raise _tie(distinct)

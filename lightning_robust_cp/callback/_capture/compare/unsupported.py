@@ -87,9 +87,11 @@ def _refusal(kind: str) -> CaptureError:
     return CaptureError(f"RobustConformalCallback does not support {kind}. Remove the callback.")
 
 
-def refuse_misleading(recording: Recording, comparisons: list[Comparison], labels: Node | None) -> None:
+def refuse_misleading(
+    recording: Recording, comparisons: list[Comparison], readable: list[Comparison], labels: Node | None
+) -> None:
     """Raise for the kinds whose loss looks like one that can be read. `labels` is the usual target."""
-    if any(_is_ordinal(found, labels) for found in comparisons) or _has_cut_points(recording, labels):
+    if any(_is_ordinal(found, labels) for found in readable or comparisons) or _has_cut_points(recording, labels):
         raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")
     tails = [found.target for found in comparisons if found.compares is Compares.CENSORED]
     if (

@@ -16,7 +16,7 @@ from ..follow.rows import replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, Effect
-from ..record.graph import Node, ancestry, has_effect, path_between
+from ..record.graph import Node, ancestry, has_effect, identity, path_between
 from ..record.known import Authority
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
@@ -35,6 +35,14 @@ def _may_count_padding(pair: Pair) -> bool:
     return bool(rows.any() and is_exact(pair)[rows].all())
 
 
+def _count_members(pair: Pair, step: Step) -> int:
+    """How many parts of one output the step compares with the same targets, as in a loop over an ensemble."""
+    found = pair.original
+    alike = [other for other in step.comparisons if other.signature == found.signature]
+    rivals = [other.preds for other in alike if identity(other.target) == identity(found.target)]
+    return len({identity(preds) for preds in rivals if preds.layers == found.preds.layers and not preds.selectors})
+
+
 def _warnings_about(pair: Pair, step: Step) -> list[str]:
     found = pair.comparison
     if not pair.scores.layers:
@@ -44,6 +52,13 @@ def _warnings_about(pair: Pair, step: Step) -> list[str]:
     if pair.mixes_examples:
         cause = f"found that `{found.name}` gets targets that are made from several examples ({pair.target_scale})"
         return [advise(f"{cause}, so the figures may be wrong")]
+    if (members := _count_members(pair, step)) > 1:
+        cause = f"takes the first of {members} predictions that `{found.name}` gets for each target"
+        return [advise(f"{cause}. The sets may be wrong for the others, and for their average")]
+    is_made_up = pair.entry is None and not found.target.is_unseen
+    if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
+        cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
+        return [advise(f"{cause}, so the sets say nothing of the batch's targets")]
     if _may_count_padding(pair):
         cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]

@@ -143,7 +143,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     usual = step.target(step.hints.target_key)
     sure = [pair for pair in pairs if pair.comparison.authority is Authority.LOSS]
     if step.hints.task is None and not any(pair.columns > 1 or not pair.layout.has_classes for pair in sure):
-        refuse_misleading(step.recording, step.comparisons, usual)
+        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in pairs], usual)
     if not sure:
         refuse_unsupported(step.recording)
     if not pairs:
@@ -152,12 +152,12 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
         pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
         pairs = prefer(pairs, lambda pair: pair.scale.matches(expected.scale))
     try:
-        pieces = choose(pairs, usual)
+        pieces = choose(pairs, usual, step.loss())
     except Question:
         outer = [pair for pair in pairs if pair.comparison.authority is Authority.OWN_CLASS]
         if step.returned.mask is not None:  # it says which rows are meant
             return replace(uncompared_plan(step), warnings=[])
         if sure or not outer:
             raise
-        pieces = choose(outer, usual)  # what goes on within the class is unclear, and its arguments are not
+        pieces = choose(outer, usual, None)  # what goes on within the class is unclear, and its arguments are not
     return _plan_for_pieces(pieces, step, expected)

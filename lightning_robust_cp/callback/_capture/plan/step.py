@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lightning_robust_cp._checks import as_tensor
 from lightning_robust_cp._tasks.base import Task
 from ..compare.layout import Layout
-from ..containers import BatchKey, Keys, Returned, named_entry, usual_target
+from ..containers import BatchKey, Keys, Returned, entry, named_entry, usual_target
 from ..errors import required
 from ..reading import Reading
 from ..record.graph import Node
@@ -54,6 +54,12 @@ class Step(NamedTuple):
             return self.node("preds", required(self.returned.preds))
         calls = self.recording.calls_of(tap.module)
         return required(calls[tap.number].outputs.get(tap.keys) if tap.number < len(calls) else None)
+
+    def loss(self) -> Node | None:
+        """The one that the step returned, as it is or under that name."""
+        whole = self.returned.whole
+        value = whole if isinstance(whole, Tensor) else entry(whole, "loss")
+        return self.recording.keep(value) if isinstance(value, Tensor) else None
 
     def target(self, key: BatchKey | None) -> Node | None:
         """What the step returned, the entry at `key`, or the entry that convention makes the target."""

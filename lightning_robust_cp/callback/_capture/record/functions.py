@@ -34,11 +34,11 @@ _MOVING = names_in(
     "permute transpose t T mT movedim moveaxis swapaxes swapdims expand expand_as broadcast_to repeat "
     "repeat_interleave tile flip rot90 pixel_shuffle broadcast_tensors"
 )
-_SELECTING = names_in(
-    "getitem index_select masked_select narrow select gather take take_along_dim chunk split split_with_sizes "
-    "tensor_split unbind unfold roll pad cat concat concatenate stack hstack vstack column_stack _pack_padded_sequence"
-)
 JOINING = names_in("cat concat concatenate stack hstack vstack column_stack")
+_SELECTING = JOINING | names_in(
+    "getitem index_select masked_select narrow select gather take take_along_dim chunk split split_with_sizes "
+    "tensor_split unbind unfold roll pad _pack_padded_sequence"
+)
 # They put a constant where a mask says so.
 BLANKING = names_in("masked_fill where setitem index_fill")
 # They turn scores into labels.

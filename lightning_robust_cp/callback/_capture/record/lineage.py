@@ -63,6 +63,8 @@ def _refined(node: Node) -> Node:
         if name in ("scatter", "setitem") or (name == "getitem" and len(node.shape) > len(indices[0].shape)):
             return replace(node, made_by="one_hot", effect=Effect.MIXES, inputs=indices, selectors=[])
         return replace(node, made_by="lookup", effect=Effect.CHANGES, inputs=indices, selectors=[])
+    if name == "_pad_packed_sequence" and not node.inputs[0].layers:  # stored scales of predictions name it as a step
+        return replace(node, effect=Effect.SELECTS, inputs=node.inputs[:1], selectors=node.inputs[1:])
     if name in ("sub", "div") and len(node.inputs) == 2:
         return _as_softmax(node)
     if len(node.operands) == len(node.inputs) == 1 and node.shape.numel() == node.inputs[0].shape.numel():
@@ -106,7 +108,8 @@ def _link(node: Node, *, is_by_step: bool = True) -> Node:
         node.is_weight = any(parent.is_weight for parent in node.inputs)
         node.is_unseen = any(parent.is_unseen for parent in node.inputs)
     signatures = [parent.signature for parent in node.inputs]
-    numbers = [part for part in node.args if type(part) in (int, float) and node.effect is Effect.CHANGES]
+    # As text, since each NaN has a hash of its own.
+    numbers = [str(part) for part in node.args if type(part) in (int, float) and node.effect is Effect.CHANGES]
     is_same = node.effect is Effect.KEEPS and signatures
     node.signature = signatures[0] if is_same else hash((node.made_by, *signatures, *numbers))
     return node

@@ -1,0 +1,152 @@
+"""Stand-ins for what the steps of public libraries do. `make integrations` runs the libraries themselves."""
+
+from unittest.mock import patch
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import distributions as D
+from torch import nn
+from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
+
+from lightning_robust_cp import RobustConformalCallback
+from lightning_robust_cp.callback._capture.plan_cache import PlanCache
+from tests.callback.capture.steps import TOKENS, Stepping, assert_read_as, batches, changed_batches, mlp, our_warnings
+from tests.callback.capture.test_habits import CE, MSE, estimate, plain, real_steps, values
+from tests.callback.capture.test_own_losses import assert_predicts
+from tests.helpers import make_trainer
+
+
+def assert_read_quietly(model, meant, **options):
+    assert assert_read_as(model, meant, **options)[1] == []
+
+
+def warnings_of(model):
+    with our_warnings() as said:
+        make_trainer(RobustConformalCallback(rho=0)).validate(model, batches(), verbose=False)
+    return " ".join(said)
+
+
+def without_usual_target(seed):
+    return changed_batches(y=lambda b, _: None)(seed)
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_loss_that_is_weighed_by_a_count_is_no_logit_with_its_label(count):
+    def step(m, b):
+        loss = (estimate(m, b) - b["value"]).abs().mean()
+        return (torch.stack([loss]) * torch.tensor([count])).sum()
+
+    assert_read_quietly(Stepping(step), values, make_loader=without_usual_target)
+
+
+def test_a_mask_by_lengths_on_a_forecast_is_no_ordinal_target():
+    def real(b):
+        return torch.arange(TOKENS) < b["length"][:, None]
+
+    def step(m, b):
+        forecast = m.horizon(b["x"])
+        return ((forecast - b["series"]).abs() * real(b)).sum(), forecast * real(b)
+
+    def meant(m, b):
+        return m.horizon(b["x"])[real(b)], b["series"][real(b)]
+
+    loader = changed_batches(length=lambda b, _: b["real"].sum(1))
+    assert_read_quietly(Stepping(step, horizon=mlp(TOKENS)), meant, make_loader=loader)
+
+
+def test_overlapping_windows_that_are_judged_in_parts_are_joined():
+    def windows(b):
+        return b["series"].unfold(1, 2, 1).flatten(0, 1)
+
+    def meant(m, b):
+        return m.pair(b["seq"][:, 1:].flatten(0, 1)).flatten(), windows(b).flatten()
+
+    def step(m, b):
+        parts = zip(b["seq"][:, 1:].flatten(0, 1).split(63), windows(b).split(63), strict=True)
+        return sum(MSE(m.pair(inputs), target) for inputs, target in parts)
+
+    assert_read_quietly(Stepping(step, pair=mlp(2)), meant)
+
+
+def test_a_fill_with_nan_does_not_make_each_batch_a_new_graph():
+    def meant(m, b):
+        level = b["series"].masked_fill(~b["real"], float("nan")).nanmean(dim=1)
+        return estimate(m, b) + level, b["value"]
+
+    with patch.object(PlanCache, "_make", autospec=True, side_effect=PlanCache._make) as make:
+        assert_read_quietly(Stepping(lambda m, b: MSE(*meant(m, b))), meant)
+    assert make.call_count == 2  # one for validation, and one for test
+
+
+def test_of_errors_by_hand_the_one_that_the_step_returns_as_its_loss_shows_the_rows():
+    def step(m, b):
+        forecast = m.reg(b["seq"])[..., 0]
+        packed = pack_padded_sequence(b["series"], b["real"].sum(1), batch_first=True, enforce_sorted=False)
+        target, _ = pad_packed_sequence(packed, batch_first=True, total_length=TOKENS)
+        m.log("with_padding", (forecast - b["series"]).abs().mean())
+        return {"loss": (forecast - target).abs().masked_fill(~b["real"], 0).sum()}
+
+    assert_read_quietly(Stepping(step), real_steps)
+
+
+def test_a_loop_over_the_members_of_an_ensemble_gets_a_warning():
+    model = Stepping(lambda m, b: sum(CE(logits, b["y"]) for logits in m.net(b["seq"]).unbind(1)))
+    assert f"takes the first of {TOKENS} predictions" in warnings_of(model)
+
+
+def test_sampled_negatives_get_a_warning():
+    def step(m, b):
+        logits = m.reg(b["seq"])[..., 0]  # the first candidate is the right one
+        return CE(logits, torch.zeros(len(logits), dtype=torch.long))
+
+    assert "a constant for a target" in warnings_of(Stepping(step))
+
+
+def mean_and_variance(m, b, level):
+    mean, variance = m.net(b["x"])[:, :2].unbind(1)
+    return torch.stack([mean + level(b), F.softplus(variance)], dim=1)
+
+
+@pytest.mark.parametrize("level", [lambda b: 50, lambda b: b["x"].var(dim=1)])
+@pytest.mark.parametrize("passes", [1, 2])
+def test_predict_finds_the_mean_beside_the_variance(level, passes):
+    def mean(m, b):
+        return mean_and_variance(m, b, level)[:, 0]
+
+    def step(m, b):
+        return [MSE(mean(m, b), b["value"]) for _ in range(passes)]
+
+    model = Stepping(step, predict=lambda m, b: mean_and_variance(m, b, level))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [mean(m, b)])
+
+
+def test_predict_repeats_the_location_and_scale_of_a_cauchy_likelihood():
+    def parameters(m, b):
+        output = m.net(b["x"])
+        return output[:, 0] + 50, output[:, 1].exp()
+
+    def step(m, b):
+        return D.Cauchy(*parameters(m, b)).log_prob(b["value"])
+
+    model = Stepping(step, predict=lambda m, b: plain(m, b)[0])
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [torch.stack(parameters(m, b), dim=1)])
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell = mlp(1)
+
+    def forward(self, x):
+        first = self.cell(x) * 2
+        second = self.cell(torch.cat([x[:, 1:], first], dim=1)) * 2
+        return torch.cat([first, second], dim=1)
+
+
+def test_predict_does_not_take_the_last_pass_of_a_roll_out_for_all():
+    def forecast(m, b):
+        return m.recurrent(b["x"])
+
+    model = Stepping(lambda m, b: MSE(forecast(m, b), b["series"][:, :2]), predict=forecast, recurrent=Recurrent())
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [forecast(m, b)])
