@@ -16,11 +16,11 @@ from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
-from .follow.scale import Scale, output_path, output_scale
+from .follow.scale import Scale, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step
 from .reading import Reading
-from .record.graph import Node, ancestry
+from .record.graph import Node, ancestry, reachable
 from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
@@ -99,9 +99,15 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
     return candidate._replace(conversion=conversion, needs_link=needs_link) if is_exact else None
 
 
-def _levels_in(nodes: list[Node]) -> list[Tensor]:
-    """What the batch adds to the model's output, or scales it by, in these operations."""
-    return [part.value for node in nodes for part in node.inputs if part.entries and not part.layers]
+def _uses_same_levels(made: Node, recording: Recording) -> bool:
+    """Whether all that `made` has from the batch is, or is made of, what the step itself applies to the output."""
+    levels = [part for meeting in recording.meetings for part in meeting.inputs if part.entries and not part.layers]
+
+    def is_applied(node: Node) -> bool:
+        return not node.layers and any(are_close(node.value.float(), level.value) for level in levels)
+
+    behind = reachable([made], lambda node: [] if is_applied(node) else node.inputs)
+    return all(is_applied(node) for node in behind if node.keys is not None)
 
 
 def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
@@ -110,11 +116,8 @@ def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
     if calibration.probabilities is not None and step.returned.preds is not None:
         return None
     node = follow_recipe(recipe, step.recording)
-    if node is None:
-        return None
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
-    seen = _levels_in(step.recording.meetings)
-    if not all(any(are_close(level.float(), other) for other in seen) for level in _levels_in(output_path(node))):
+    if node is None or not _uses_same_levels(node, step.recording):
         return None
     return _Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)))
 

@@ -9,9 +9,18 @@ from torch import distributions as D
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
-from lightning_robust_cp import RobustConformalCallback
+from lightning_robust_cp import RobustConformalCallback, calibrate
 from lightning_robust_cp.callback._capture.plan_cache import PlanCache
-from tests.callback.capture.steps import TOKENS, Stepping, assert_read_as, batches, changed_batches, mlp, our_warnings
+from tests.callback.capture.steps import (
+    TOKENS,
+    Stepping,
+    assert_read_as,
+    batches,
+    changed_batches,
+    meant_rows,
+    mlp,
+    our_warnings,
+)
 from tests.callback.capture.test_habits import CE, MSE, estimate, plain, real_steps, values
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.helpers import make_trainer
@@ -150,3 +159,49 @@ def test_predict_does_not_take_the_last_pass_of_a_roll_out_for_all():
 
     model = Stepping(lambda m, b: MSE(forecast(m, b), b["series"][:, :2]), predict=forecast, recurrent=Recurrent())
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [forecast(m, b)])
+
+
+@pytest.mark.parametrize("options", [{}, {"task": "multilabel"}])
+def test_a_loop_over_labels_is_read_as_one_loss_on_all(options):
+    def meant(m, b):
+        return m.net(b["x"]), (b["teacher"] > 0).float()
+
+    def step(m, b):
+        logits = m.net(b["x"])
+        return sum(F.binary_cross_entropy_with_logits(logits[:, one], b["y"][:, one]) for one in (2, 0, 3, 1))
+
+    model = Stepping(step, predict=lambda m, b: m.net(b["x"]))
+    loader = changed_batches(y=lambda b, _: (b["teacher"] > 0).float())
+    callback = RobustConformalCallback(**options)
+    make_trainer(callback).validate(model, loader(0), verbose=False)
+    make_trainer(callback).predict(model, loader(1))
+    expected = calibrate(*meant_rows(model, meant, loader(0)), task="multilabel", rho=callback.predictor.rho)
+    assert callback.predictor.threshold == pytest.approx(expected.threshold)
+    assert torch.equal(torch.cat(callback.predicted_sets), expected(meant_rows(model, meant, loader(1))[0]))
+
+
+def test_predict_repeats_the_upsampling_of_logits():
+    def coarse(m, b):
+        return m.pixels(b["seq"].view(-1, 5, 2, 3))
+
+    def upsampled(m, b):
+        return F.interpolate(coarse(m, b), size=(4, 6), mode="bilinear")
+
+    def step(m, b):
+        return CE(upsampled(m, b), b["y"][:, None, None].repeat(1, 4, 6))
+
+    model = Stepping(step, predict=coarse, pixels=nn.Conv2d(5, 4, 1))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [upsampled(m, b)])
+
+
+def test_predict_gives_the_intervals_of_a_scaled_likelihood_that_it_samples():
+    def parts(m, b):
+        output = m.net(b["x"])
+        return output[:, 0] * b["scale"], (output[:, 1].exp() * b["scale"] ** 2).sqrt()
+
+    def predict(m, b):
+        output = m.net(b["x"])
+        return D.Normal(output[:, 0], output[:, 1].exp().sqrt()).sample([7]) * b["scale"]
+
+    model = Stepping(lambda m, b: D.Normal(*parts(m, b)).log_prob(b["value"]), predict=predict)
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [torch.stack(parts(m, b), dim=1)])

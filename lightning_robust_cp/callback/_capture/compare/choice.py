@@ -179,9 +179,10 @@ def _are_pieces(pairs: list[Pair]) -> bool:
     if first.entry is None or len(results) < len(pairs):
         return False
     scale = first.scale
+    # Several targets or labels are pooled, as they are when one loss takes them together.
+    may_pool_columns = not first.layout.has_classes or (first.columns == 1 and len(first.entry.shape) > 1)
     for pair in pairs:
-        # The columns of a regression head are pooled, as they are when one loss takes them together.
-        is_column = not pair.layout.has_classes and pair.scale.steps[1:] == scale.steps[1:]
+        is_column = may_pool_columns and pair.scale.steps[1:] == scale.steps[1:]
         if pair.entry is not first.entry or pair.layout != first.layout or not (is_column or pair.scale.matches(scale)):
             return False
     if not set.intersection(*(set(descendants(result)) for result in results)):
@@ -234,7 +235,9 @@ def choose(pairs: list[Pair], usual_target: Node | None, loss: Node | None) -> l
         if not any(_say_the_same(other, pair) for other in distinct):
             distinct.append(pair)
     if len(distinct) == 1 or _are_pieces(distinct):
-        return distinct
+        has_several_labels = distinct[0].layout.has_classes and not distinct[0].scale.matches(distinct[-1].scale)
+        layout = replace(distinct[0].layout, task=MULTILABEL.cells)
+        return [Pair(pair.original, layout) for pair in distinct] if has_several_labels else distinct
     # Each view has a loss of its own, and their average has one too.
     views = frozenset().union(*(pair.scores.layers for pair in distinct))
     averages = [pair for pair in pairs if pair.scores.layers >= views and pair not in best]

@@ -19,8 +19,9 @@ from ..record.recording import Recording
 Recipe = list[dict[str, Any]]
 
 _OWNERS = {"torch": torch, "functional": F, "special": torch.special, "Tensor": Tensor}
-_PLAIN_MIXTURES = names_in("sum mean median logsumexp amax max min cumsum std var matmul diag_embed tril")
+_PLAIN_MIXTURES = names_in("sum mean median logsumexp amax max min cumsum std var matmul diag_embed tril interpolate")
 _RESHAPES = ("view", "reshape", "expand")
+_WITH_SIZES = (*_RESHAPES, "interpolate")
 _MOST_STEPS = 200
 _LARGEST_CONSTANT = 4096
 
@@ -95,7 +96,7 @@ def _source_among(roots: list[Node], recipe: Recipe, step: dict[str, Any]) -> No
         found = [root for root in roots if root.head_names == (_read(step["head"], []),)]
     else:
         found = [root for root in roots if root.keys == _read(step["entry"], [])]
-    has_sizes = "entry" in step or any(other["function"][1] in _RESHAPES for other in recipe if "function" in other)
+    has_sizes = "entry" in step or any(other["function"][1] in _WITH_SIZES for other in recipe if "function" in other)
     if len(found) != 1 or (has_sizes and found[0].shape[1:] != _read(step["shape"], [])):
         raise ValueError("the batch does not suit the recipe")
     return found[0]

@@ -74,7 +74,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     pair = pieces[0]
     found = pair.comparison
     scale = pair.scale
-    if len(pieces) > 1 and not scale.matches(pieces[1].scale):  # the columns of a regression head, so all of it
+    if len(pieces) > 1 and not scale.matches(pieces[1].scale):  # the columns of a head, so all of it
         scale = replace(scale, steps=scale.steps[1:])
     may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
