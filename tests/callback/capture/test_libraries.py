@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import distributions as D
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
+from torchmetrics.functional.classification import binary_accuracy
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
 from lightning_robust_cp.callback._capture.plan_cache import PlanCache
@@ -205,3 +206,63 @@ def test_predict_gives_the_intervals_of_a_scaled_likelihood_that_it_samples():
 
     model = Stepping(lambda m, b: D.Normal(*parts(m, b)).log_prob(b["value"]), predict=predict)
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [torch.stack(parts(m, b), dim=1)])
+
+
+SIMILARITIES = {
+    "dot product": lambda left, right: (left * right).sum(dim=1),
+    "cosine": lambda left, right: 5 * F.cosine_similarity(left, right),
+    "distance": lambda left, right: 1 - (left - right).norm(dim=1),
+    "product of matrices": lambda left, right: torch.bmm(left[:, None], right[..., None]).flatten(),
+}
+JUDGES = {
+    "a flag": (lambda b: b["keep"], F.binary_cross_entropy_with_logits),
+    "a high rating": (lambda b: b["y"] >= 2, F.binary_cross_entropy_with_logits),
+    "the same class": (lambda b: b["y"] == b["tags"][:, 0], F.binary_cross_entropy_with_logits),
+    "their place": (lambda b: torch.arange(len(b["y"])) < 20, F.binary_cross_entropy_with_logits),
+    "a metric": (lambda b: b["keep"], binary_accuracy),
+}
+
+
+@pytest.mark.parametrize(
+    ("similarity", "judge"),
+    [*((name, "a flag") for name in SIMILARITIES), *(("dot product", name) for name in list(JUDGES)[1:])],
+)
+def test_the_similarity_of_two_towers_is_one_binary_logit(similarity, judge):
+    label_of, loss = JUDGES[judge]
+
+    def meant(m, b):
+        return SIMILARITIES[similarity](m.net(b["x"]), m.other(b["seq"][:, 0])), label_of(b).long()
+
+    def step(m, b):
+        logits, labels = meant(m, b)
+        return loss(logits, labels.float())
+
+    assert_read_quietly(Stepping(step, other=mlp(4)), meant, probabilities=False)
+
+
+def test_noise_in_the_predictions_is_no_other_scale():
+    def step(m, b):
+        return MSE((estimate(m, b) + torch.randn(3, 1)).mean(dim=0), b["value"])
+
+    model = Stepping(step)
+    trainer = make_trainer(RobustConformalCallback(rho=0))
+    with our_warnings() as said:
+        trainer.validate(model, batches(), verbose=False)
+        trainer.test(model, batches(1), verbose=False)
+    assert said == []
+
+
+def test_a_spread_that_only_the_first_batch_traces_to_the_model_is_still_used():
+    def parts(m, b):
+        output = m.net(b["x"])
+        spread = output[:, 1].exp()
+        return output[:, 0] + 50, spread if m.index == 0 else torch.tensor(spread.tolist())
+
+    def meant(m, b):
+        return torch.stack(parts(m, b), dim=1), b["value"]
+
+    def step(m, b):
+        error = D.Normal(*parts(m, b)).log_prob(b["value"])
+        return error if m.index == 0 else error * b["scale"]  # another graph, and so another plan
+
+    assert_read_quietly(Stepping(step), meant, score="normalized")

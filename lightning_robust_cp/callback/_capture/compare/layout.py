@@ -9,7 +9,7 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..follow.rows import broadcasts_to, decision_dim, numbered_rows, replay
-from ..follow.scale import columns_in_words, output_scale
+from ..follow.scale import columns_in_words, output_path, output_scale
 from ..record.functions import DECIDING, Effect
 from ..record.graph import Node, ancestry
 from ..record.known import Authority, Compares, Comparison
@@ -56,9 +56,16 @@ def main_entry(node: Node) -> Node | None:
     return node
 
 
+def _pools_columns(preds: Node) -> bool:
+    """Whether each example's outputs were made into one score, as by the dot product of two towers."""
+    mixtures = [node for node in output_path(preds) if node.effect is Effect.MIXES and node.inputs]
+    counts = [node.shape.numel() for node in mixtures if node.inputs[0].shape[:1] == (node.shape.numel(),)]
+    return any(count >= preds.shape.numel() for count in counts) and columns_in_words(preds) is None
+
+
 def head_columns(preds: Node) -> tuple[int, int]:
-    """The number of columns that the head gives, and the dimension in which it gives them."""
-    for head in preds.layers:
+    """The number of columns that the head gives to the predictions, and the dimension in which it gives them."""
+    for head in () if _pools_columns(preds) else preds.layers:
         if head.node is not None and len(head.node.shape) > 1:
             return head.node.shape[column_dim(head)], column_dim(head)
     return 1, -1

@@ -35,11 +35,11 @@ def _output_for(pair: Pair, step: Step) -> Output | None:
 def _uses_spread(pair: Pair, step: Step, expected: Reading | None) -> bool:
     """An output that is already what the score takes stays that, since programs feed it to the predictor."""
     spread = pair.comparison.spread
-    if spread is None or not spread.layers or pair.layout.has_classes:
+    if spread is None or pair.layout.has_classes:
         return False
     if expected is not None:
         return expected.score == "normalized"
-    if step.hints.has_score and step.hints.columns != "normalized":
+    if not spread.layers or (step.hints.has_score and step.hints.columns != "normalized"):
         return False
     size = pair.scores.shape.numel()
     explicit = [output for output in (returned_output(step), *_outputs_behind(pair, step)) if output]
