@@ -16,7 +16,7 @@ from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
-from .follow.scale import Scale, output_scale
+from .follow.scale import Scale, is_after_sigmoid, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step
 from .reading import Reading
@@ -90,7 +90,7 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
         return None
     if calibration.probabilities is None:
         return candidate._replace(conversion=conversion)
-    is_probabilities = output_scale(node).has_sigmoid
+    is_probabilities = is_after_sigmoid(node)
     if columns > 1:
         values, dim = _with_columns(node.value, columns)
         is_probabilities = looks_like_probabilities(values.movedim(dim, -1).reshape(-1, values.shape[dim]))

@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import distributions as D
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
-from torchmetrics.functional.classification import binary_accuracy
+from torchmetrics import MeanMetric, Metric
+from torchmetrics.functional.classification import binary_accuracy, binary_auroc
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
 from lightning_robust_cp.callback._capture.plan_cache import PlanCache
@@ -266,3 +267,76 @@ def test_a_spread_that_only_the_first_batch_traces_to_the_model_is_still_used():
         return error if m.index == 0 else error * b["scale"]  # another graph, and so another plan
 
     assert_read_quietly(Stepping(step), meant, score="normalized")
+
+
+class Meter(Metric):
+    def update(self, value, weight):
+        self.total = (value * weight).sum()
+
+    def compute(self):
+        return self.total
+
+
+@pytest.mark.filterwarnings("ignore:The ``compute`` method")
+@pytest.mark.parametrize(
+    "average",
+    [
+        lambda m, b, errors: m.mean.update(errors, b["scale"]),
+        lambda m, b, errors: m.meter.update(errors.mean(), torch.tensor(len(errors))),
+    ],
+)
+def test_a_metric_that_averages_the_loss_does_not_compare_it_with_its_weight(average):
+    def step(m, b):
+        average(m, b, (estimate(m, b) - b["value"]).square())
+
+    assert_read_quietly(Stepping(step, mean=MeanMetric(), meter=Meter()), values, make_loader=without_usual_target)
+
+
+def test_a_concordance_beside_an_error_is_no_ordinal_loss():
+    def step(m, b):
+        preds, target = values(m, b)
+        return (preds - target).square().mean(), (preds[:, None] > preds) == (target[:, None] > target)
+
+    assert_read_quietly(Stepping(step), values)
+
+
+def gated(m, b):
+    return m.reg(b["x"])[:, 0] * m.gate(b["x"])[:, 0].sigmoid() / 100 + 0.5  # logits that look like probabilities
+
+
+def routed(m, b):
+    return torch.where(b["real"][:, 2], m.reg(b["x"])[:, 0], m.gate(b["x"])[:, 0])
+
+
+def picked(m, b):
+    return m.net(b["x"])[torch.arange(len(b["x"])), b["tags"][:, 0]]
+
+
+@pytest.mark.parametrize(
+    ("logit", "judge"),
+    [(gated, F.binary_cross_entropy_with_logits), (picked, F.binary_cross_entropy_with_logits), (routed, binary_auroc)],
+)
+def test_a_logit_that_is_gated_or_routed_is_one_binary_logit(logit, judge):
+    def meant(m, b):
+        return logit(m, b), b["keep"].long()
+
+    def step(m, b):
+        return judge(logit(m, b), b["keep"].long() if judge is binary_auroc else b["keep"].float())
+
+    model = Stepping(step, predict=logit, gate=mlp(1))
+    assert_read_quietly(model, meant, probabilities=False)
+    if logit is not picked:  # which gets sets for all its columns
+        assert_predicts(model, RobustConformalCallback(), lambda m, b: [logit(m, b)])
+
+
+@pytest.mark.parametrize("is_gate_first", [False, True])
+def test_the_order_of_a_head_and_its_attention_does_not_change_the_task(is_gate_first):
+    def step(m, b):
+        first, second = (layer(b["seq"]) for layer in ([m.reg, m.net] if is_gate_first else [m.net, m.reg]))
+        attention, logits = (first, second) if is_gate_first else (second, first)
+        pooled = torch.bmm(attention.softmax(dim=1).mT, logits)[:, 0]
+        return F.binary_cross_entropy_with_logits(pooled, (b["teacher"] > 0).float())
+
+    callback = RobustConformalCallback()
+    make_trainer(callback).validate(Stepping(step), batches(), verbose=False)
+    assert callback.predictor.task == "multilabel"

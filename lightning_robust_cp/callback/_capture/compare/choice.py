@@ -48,8 +48,7 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     if is_of_totals or (usual_target is not None and pair.entry is None):
         return False
     if found.authority is Authority.GUESS:
-        is_usual = usual_target is not None and pair.entry is usual_target
-        return is_usual or pair.layout.is_one_hot or found.class_dim is not None
+        return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
     if found.compares is not Compares.LOGITS or usual_target in (None, pair.entry) or not _is_mask(pair):
         return True
     # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
@@ -60,9 +59,9 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
 def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     """Of two pairs in a chain, either the first helps to make the predictions, or the second weighs the loss."""
     is_guess = earlier.comparison.authority is Authority.GUESS and later.comparison.authority is not Authority.GUESS
-    if is_guess or not later.comparison.is_by_hand:
+    if is_guess or not (later.comparison.is_by_hand or later.comparison.authority is Authority.OWN_CLASS):
         return earlier
-    ranks = [(pair.entry is usual_target, not _is_mask(pair)) for pair in (earlier, later)]
+    ranks = [(pair.has_target(usual_target), not _is_mask(pair), pair.count > 1) for pair in (earlier, later)]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
     return later if later.layout.has_classes else earlier
@@ -224,7 +223,7 @@ def choose(pairs: list[Pair], usual_target: Node | None, loss: Node | None) -> l
     if loss is not None and all(pair.comparison.is_by_hand for pair in best):
         best = prefer(best, lambda pair: pair.comparison.result in ancestry(loss))
     best = prefer(best, lambda pair: not pair.selects)
-    best = prefer(best, lambda pair: pair.entry is usual_target)
+    best = prefer(best, lambda pair: pair.has_target(usual_target))
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)
     if not any(pair.layout.has_classes for pair in best):  # a likelihood or quantiles, over an error of their centre
         best = prefer(best, lambda pair: pair.comparison.spread is not None or pair.columns > 1)

@@ -9,7 +9,7 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..follow.rows import broadcasts_to, decision_dim, numbered_rows, replay
-from ..follow.scale import columns_in_words, output_path, output_scale
+from ..follow.scale import columns_in_words, is_after_sigmoid, output_path, output_scale
 from ..record.functions import DECIDING, Effect
 from ..record.graph import Node, ancestry
 from ..record.known import Authority, Compares, Comparison
@@ -36,9 +36,7 @@ def decision_behind(preds: Node) -> Node | None:
     """The `argmax` or threshold that made labels of scores, if the labels reach the comparison as they were."""
     node = preds
     while node.inputs:
-        if node.made_by in DECIDING and (
-            not node.is_float or (node.made_by == "round" and output_scale(node).has_sigmoid)
-        ):
+        if node.made_by in DECIDING and (not node.is_float or (node.made_by == "round" and is_after_sigmoid(node))):
             return node if node.inputs[0].kept is not None and node.inputs[0].is_float else None
         if node.effect in (Effect.CHANGES, Effect.MIXES) or len(node.inputs) != 1:
             return None
@@ -65,10 +63,12 @@ def _pools_columns(preds: Node) -> bool:
 
 def head_columns(preds: Node) -> tuple[int, int]:
     """The number of columns that the head gives to the predictions, and the dimension in which it gives them."""
-    for head in () if _pools_columns(preds) else preds.layers:
-        if head.node is not None and len(head.node.shape) > 1:
-            return head.node.shape[column_dim(head)], column_dim(head)
-    return 1, -1
+    heads = [] if _pools_columns(preds) else preds.heads
+    found = [
+        (head.node.shape[column_dim(head)], column_dim(head)) for head in heads if head.node and head.node.shape[1:]
+    ]
+    # Beside the head proper there may be a gate, or a head of attention.
+    return max(found, key=lambda columns: (columns[0] in preds.shape[1:], columns[0]), default=(1, -1))
 
 
 def labels_of_smoothed(target: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -147,7 +147,8 @@ def _of_binary(preds: Node, target: Node) -> Layout | None:
     if width > 1 and any(node.made_by in ("eq", "one_hot") for node in ancestry(target)):  # one class of many
         return None
     # A mask of missing labels has flattened the columns.
-    is_several_labels = width > 1 and columns_in_words(preds) is None
+    entry = main_entry(target)
+    is_several_labels = width > 1 and columns_in_words(preds) is None and not (entry and entry.shape[1:].numel() == 1)
     return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None, is_smoothed_binary=is_smoothed)
 
 
@@ -194,8 +195,7 @@ def _of_values(found: Comparison) -> Layout | None:
         return Layout(CLASSIFICATION if is_brier else REGRESSION, None)
     if not is_binary(target.value):
         return Layout(REGRESSION, None)
-    has_sigmoid = "sigmoid" in steps or "logsigmoid" in steps
-    if steps[-1:] == ("sigmoid",) or (has_sigmoid and (preds.value.clamp(0, 1) == preds.value).all()):
+    if steps[-1:] == ("sigmoid",) or (is_after_sigmoid(preds) and (preds.value.clamp(0, 1) == preds.value).all()):
         return _of_binary(preds, target)
     return None if "softmax" in steps else Layout(REGRESSION, None)  # after a softmax, it is one class of many
 

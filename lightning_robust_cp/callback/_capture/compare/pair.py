@@ -64,6 +64,9 @@ class Pair:
     def mixes_examples(self) -> bool:
         return self.entry is not None and mixes_examples(self.entry, self.comparison.target)
 
+    def has_target(self, entry: Node | None) -> bool:
+        return entry is not None and self.entry is entry
+
     def earlier_forms(self) -> list[Node]:
         """`scores`, and then the tensors of that size which they were made from."""
         path = output_path(self.scores)[::-1]
@@ -170,7 +173,7 @@ def is_not_blanked(pair: Pair) -> Tensor | None:
 
 def blanked_preds(pair: Pair) -> Tensor | None:
     """The rows in which something else stands in place of the model's output."""
-    found = (blanked_on_the_way(head.node, pair.scores) for head in pair.scores.layers if head.node is not None)
+    found = (blanked_on_the_way(head.node, pair.scores) for head in pair.scores.heads if head.node is not None)
     return next((pair.as_matrix(blanked).all(dim=1) for blanked in found if blanked is not None), None)
 
 

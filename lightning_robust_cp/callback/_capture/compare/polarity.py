@@ -34,6 +34,8 @@ def _term_with(score: float, scores: Node, meeting: Node) -> tuple[Node, Tensor]
             tried[node] = torch.full(node.shape, score, dtype=node.dtype, device=node.device)
         elif node.func and node.effect is not Effect.MIXES and not node.is_random and tried.keys() & node.inputs:
             tried[node] = node.run(value_of)
+            if tried[node].shape != node.shape:  # the scores chose these rows
+                return None
             if node.made_by in _LOGARITHMS or (node.made_by != "exp" and logarithmic.intersection(node.inputs)):
                 logarithmic.add(node)
         if node in later and node in logarithmic:

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 
 from ..record.functions import BLANKING, LINKS, Effect
-from ..record.graph import Node, ancestry, has_effect, path_between
+from ..record.graph import Node, ancestry, has_effect, path_between, reachable
 from ..record.layers import column_dim
 from .rows import numbered, replay
 
 _LARGEST_GUARD = 1e-5  # what is added to a probability to keep its logarithm finite
+_POSITIVE = ("sigmoid", "softmax", "exp", "softplus")
 _NAMED_COLUMNS = 8
 _LARGEST_CONSTANT = 4096  # a larger tensor is a window or a grid, which follows the size of the input
 
@@ -65,10 +66,6 @@ class Scale:
         if self.is_unchanged:
             return values
         return values.to(torch.promote_types(values.dtype, torch.float32)) * self.slope + self.offset
-
-    @property
-    def has_sigmoid(self) -> bool:
-        return ("sigmoid" in self.steps and self.steps[-1] != "log") or ("logsigmoid", "exp") in pairwise(self.steps)
 
 
 def _without_link(scale: Scale) -> Scale:
@@ -189,3 +186,11 @@ def output_scale(node: Node, *, of_classes: bool = False) -> Scale:
     columns = columns_in_words(node)
     scale = scale if columns is None else replace(scale, steps=(columns, *scale.steps))
     return _without_link(scale) if of_classes else scale
+
+
+def is_after_sigmoid(node: Node) -> bool:
+    """Whether it holds a sigmoid's probabilities, pooled or not. A sigmoid that only gates logits does not count."""
+    steps = scale_along(output_path(node)).steps
+    has_sigmoid = ("sigmoid" in steps and steps[-1] != "log") or ("logsigmoid", "exp") in pairwise(steps)
+    behind = reachable([node], lambda child: [] if child.made_by in _POSITIVE else child.inputs)
+    return has_sigmoid and all(step.made_by for step in behind if step.layers)

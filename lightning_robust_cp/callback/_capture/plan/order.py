@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from ..compare.choice import choose, pairs_among, prefer
+from ..compare.choice import LOSSES, choose, pairs_among, prefer
 from ..compare.layout import main_entry
 from ..compare.leaks import depends_on_target, leaks_into
 from ..compare.pair import Pair, targets_of
@@ -143,7 +143,8 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     usual = step.target(step.hints.target_key)
     sure = [pair for pair in pairs if pair.comparison.authority is Authority.LOSS]
     if step.hints.task is None and not any(pair.columns > 1 or not pair.layout.has_classes for pair in sure):
-        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in pairs], usual)
+        losses = prefer(pairs, lambda pair: pair.comparison.authority in LOSSES)
+        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual)
     if not sure:
         refuse_unsupported(step.recording)
     if not pairs:

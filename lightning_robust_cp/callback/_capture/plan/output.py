@@ -15,7 +15,7 @@ from ..compare.pair import Pair
 from ..containers import Keys
 from ..errors import ask
 from ..follow.rows import numbered, numbered_rows
-from ..follow.scale import output_path, output_scale
+from ..follow.scale import is_after_sigmoid, output_path, output_scale
 from ..reading import Source
 from ..record.functions import Effect
 from ..record.graph import Call, Node, ancestry, has_effect
@@ -43,11 +43,10 @@ def are_probabilities(output: Output, matrix: Tensor, pair: Pair | None) -> bool
         return None if matrix.is_meta else looks_like_probabilities(matrix)
     if output.probabilities is not None:
         return output.probabilities
-    scale = output_scale(output.node)
     if pair is not None and pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES):
-        if scale.matches(output_scale(pair.scores)):
+        if output_scale(output.node).matches(output_scale(pair.scores)):
             return pair.comparison.compares is Compares.PROBABILITIES
-    if scale.has_sigmoid:
+    if is_after_sigmoid(output.node):
         return True
     return False if pair is not None and output_scale(output.node, of_classes=True).matches(pair.scale) else None
 
@@ -102,7 +101,7 @@ def head_behind(node: Node, recording: Recording) -> Call | None:
 
 
 def column_hint(node: Node) -> int:
-    return next((column_dim(head) for head in node.layers), -1)
+    return next(map(column_dim, node.heads), -1)
 
 
 def are_close(values: Tensor, expected: Tensor) -> bool:

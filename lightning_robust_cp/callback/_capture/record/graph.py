@@ -83,6 +83,11 @@ class Node:
         return self.dtype.is_floating_point
 
     @property
+    def heads(self) -> list[Call]:
+        """Its `layers`, in the order in which they ran. That of a set would differ from one process to the next."""
+        return sorted(self.layers, key=lambda call: call.serial)
+
+    @property
     def head_names(self) -> tuple[str, ...]:
         return tuple(sorted({call.name for call in self.layers}))
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from torch import nn
-from torchmetrics import Metric
+from torchmetrics import MeanMetric, Metric
 
 from lightning_robust_cp import _private_names as private
 from ..containers import tensors_in
@@ -131,12 +131,14 @@ class _Handlers:
 
 
 def _metrics_in(model: nn.Module) -> Iterable[Metric]:
-    """Also those in a plain dict or list, which are no submodules."""
+    """Also those in a plain dict or list, which are no submodules. A mean takes values and weights, and no targets."""
     found: list[object] = list(model.modules())
     for value in vars(model).values():
         if type(value) in (dict, list, tuple):
             found += value.values() if type(value) is dict else value
-    return {id(value): value for value in found if isinstance(value, Metric)}.values()
+    return {
+        id(value): value for value in found if isinstance(value, Metric) and not isinstance(value, MeanMetric)
+    }.values()
 
 
 def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: _Handlers) -> list[Shadow]:
