@@ -93,6 +93,7 @@ class PlanCache:
                 is_alike = pair.scores.head_names == chosen.scores.head_names and pair.entry is chosen.entry
                 if not (is_alike and pair.scale.matches(chosen.scale)):
                     self._side_terms.add(pair.original.signature)
+        self._side_terms -= {step.comparisons[place].signature for place, _ in plan.comparisons}
         plan.reading = _for_predict(plan, step)
         return plan
 

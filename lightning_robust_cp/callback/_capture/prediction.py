@@ -175,7 +175,7 @@ def _choose(
     shown = [one.node for one in candidates if one.is_returned and one.node.layers]
     shown = shown if calibration.probabilities is None else shown[: explicit is not None]
     scales = [_scale_of(node, calibration) for node in shown if not any(step.is_random for step in ancestry(node))]
-    is_raw = any(all(step.startswith("columns") for step in scale.all_steps) for scale in scales)
+    is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
     is_same = any(scale.matches(calibration.scale) for scale in scales)
     is_same |= any(_has_column(node, chosen.node) for node in shown)
     if scales and not is_raw and not is_same and calibration.score != "normalized":

@@ -340,3 +340,14 @@ def test_the_order_of_a_head_and_its_attention_does_not_change_the_task(is_gate_
     callback = RobustConformalCallback()
     make_trainer(callback).validate(Stepping(step), batches(), verbose=False)
     assert callback.predictor.task == "multilabel"
+
+
+def test_a_loop_over_forecasts_of_different_lengths_counts_all_of_them():
+    def step(m, b):
+        examples = zip(m.horizon(b["x"]) * 2, b["series"], b["real"].sum(1).tolist(), strict=True)
+        return sum(MSE(forecast[:length], target[:length]) for forecast, target, length in examples)
+
+    def meant(m, b):
+        return (m.horizon(b["x"]) * 2)[b["real"]], b["series"][b["real"]]
+
+    assert_read_quietly(Stepping(step, horizon=mlp(TOKENS)), meant)

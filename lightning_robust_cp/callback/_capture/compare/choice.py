@@ -181,7 +181,7 @@ def _are_pieces(pairs: list[Pair]) -> bool:
     # Several targets or labels are pooled, as they are when one loss takes them together.
     may_pool_columns = not first.layout.has_classes or (first.columns == 1 and len(first.entry.shape) > 1)
     for pair in pairs:
-        is_column = may_pool_columns and pair.scale.steps[1:] == scale.steps[1:]
+        is_column = may_pool_columns and pair.scale.of_all_columns.matches(scale.of_all_columns)
         if pair.entry is not first.entry or pair.layout != first.layout or not (is_column or pair.scale.matches(scale)):
             return False
     if not set.intersection(*(set(descendants(result)) for result in results)):
@@ -217,7 +217,7 @@ def choose(pairs: list[Pair], usual_target: Node | None, loss: Node | None) -> l
     pairs = prefer(pairs, lambda pair: not _is_distillation(pair, pairs))
     pairs = _surest(prefer(_one_head(pairs), lambda pair: not pair.mixes_examples))
     pairs = prefer(pairs, lambda pair: not pair.comparison.target.is_picked_by_model)
-    best = prefer(pairs, lambda pair: all(step.startswith("columns") for step in pair.scale.all_steps))
+    best = prefer(pairs, lambda pair: pair.scale.of_all_columns.is_unchanged)
     best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)
     best = prefer(best, lambda pair: not _is_only_tested(pair))
     if loss is not None and all(pair.comparison.is_by_hand for pair in best):

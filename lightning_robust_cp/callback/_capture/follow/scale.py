@@ -44,6 +44,11 @@ class Scale:
     def is_unchanged(self) -> bool:
         return self.matches(Scale())
 
+    @property
+    def of_all_columns(self) -> "Scale":
+        """Without the step that names some of the head's columns."""
+        return replace(self, steps=tuple(step for step in self.steps if "columns " not in step))
+
     def matches(self, other: "Scale") -> bool:
         """Whether they are the same, up to the rounding of float32 constants."""
         same_slope = math.isclose(self.slope, other.slope, rel_tol=1e-6)

@@ -74,8 +74,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     pair = pieces[0]
     found = pair.comparison
     scale = pair.scale
-    if len(pieces) > 1 and not scale.matches(pieces[1].scale):  # the columns of a head, so all of it
-        scale = replace(scale, steps=scale.steps[1:])
+    if not all(piece.scale.matches(scale) for piece in pieces[1:]):
+        scale = scale.of_all_columns
     may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"

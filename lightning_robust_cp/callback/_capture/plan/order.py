@@ -151,7 +151,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
         return uncompared_plan(step)
     if expected is not None and expected.heads:
         pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
-        pairs = prefer(pairs, lambda pair: pair.scale.matches(expected.scale))
+        pairs = prefer(pairs, lambda pair: any(map(expected.scale.matches, (pair.scale, pair.scale.of_all_columns))))
     try:
         pieces = choose(pairs, usual, step.loss())
     except Question:
