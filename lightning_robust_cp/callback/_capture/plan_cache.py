@@ -50,7 +50,9 @@ class PlanCache:
         """None if the step skipped the batch."""
         recording = step.recording
         signatures = tuple(found.signature for found in step.comparisons)
-        graph = (step.returned.are_given, signatures, len(recording.meetings), *(head.name for head in recording.heads))
+        # A dimension of size 1 hides how the classes are laid out, so what such a batch shows serves no other.
+        heads = [(head.name, head.node.shape[1:].count(1)) for head in recording.heads if head.node is not None]
+        graph = (step.returned.are_given, signatures, len(recording.meetings), *heads)
         plan = self._by_graph.get(graph)
         if plan is not None or self._is_skipped(step, signatures):
             return plan

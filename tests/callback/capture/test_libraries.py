@@ -351,3 +351,30 @@ def test_a_loop_over_forecasts_of_different_lengths_counts_all_of_them():
         return (m.horizon(b["x"]) * 2)[b["real"]], b["series"][b["real"]]
 
     assert_read_quietly(Stepping(step, horizon=mlp(TOKENS)), meant)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda logits, tags: CE(logits.flatten(0, 1), tags.flatten()),
+        lambda logits, tags: -(logits.log_softmax(-1) * F.one_hot(tags, 4)).sum(),
+    ],
+)
+def test_a_first_batch_of_one_token_does_not_decide_where_the_classes_are(loss):
+    def cut(key):
+        return lambda b, index: b[key][:, : 1 if index == 0 else 4]  # later, as many tokens as classes
+
+    def meant(m, b):
+        return m.tagger(b["seq"]).flatten(0, 1), b["tags"].flatten()
+
+    model = Stepping(lambda m, b: loss(m.tagger(b["seq"]), b["tags"]), tagger=ConvolutionalTagger())
+    assert_read_quietly(model, meant, make_loader=changed_batches(seq=cut("seq"), tags=cut("tags")))
+
+
+class ConvolutionalTagger(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head = nn.Conv1d(6, 4, 1)
+
+    def forward(self, tokens):
+        return self.head(tokens.mT).mT
