@@ -378,3 +378,17 @@ class ConvolutionalTagger(nn.Module):
 
     def forward(self, tokens):
         return self.head(tokens.mT).mT
+
+
+@pytest.mark.parametrize("dims", [(0, 1), (1,)])
+def test_an_image_without_positives_counts_though_dice_weighs_it_by_0(dims):
+    def step(m, b):
+        chances = m.reg(b["seq"])[..., 0].sigmoid()
+        dice = 2 * (chances * b["y"]).sum(dims, keepdim=True) / (chances + b["y"]).sum(dims, keepdim=True)
+        return ((1 - dice) * (b["y"].sum(dims, keepdim=True) > 0)).mean()
+
+    def meant(m, b):
+        return m.reg(b["seq"]).flatten(), b["y"].flatten().long()
+
+    loader = changed_batches(y=lambda b, index: (b["tags"] == 0).float() * (index != 1))
+    assert_read_quietly(Stepping(step), meant, make_loader=loader, probabilities=False)

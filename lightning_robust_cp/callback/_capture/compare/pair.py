@@ -13,7 +13,7 @@ from ..follow.masks import blanked_on_the_way, counted_in_loss
 from ..follow.rows import mixes_examples, numbered, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, descendants, has_effect
+from ..record.graph import Node, ancestry, descendants, has_effect, reachable
 from ..record.known import Compares, Comparison
 from ..record.lineage import apply
 from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
@@ -182,9 +182,17 @@ def is_exact(pair: Pair) -> Tensor:
     return (pair.as_matrix(pair.scores.value) == pair.per_row(pair.comparison.target.value)[:, None]).all(dim=1)
 
 
+def _weights_of_classes(pair: Pair) -> set[Node]:
+    """What is made of the number of positives. Dice's loss weighs an image without any by 0, and still it counts."""
+    may_be_dice = pair.comparison.is_by_hand and pair.layout.has_classes and pair.columns == 1
+    later = descendants(pair.entry) if may_be_dice and pair.entry is not None else []
+    counts = [node for node in later if node.made_by == "sum" and not node.layers]
+    return {node for node in reachable(counts, lambda node: node.users) if not node.layers}
+
+
 def _is_not_masked_later(pair: Pair) -> Tensor | None:
     result = pair.comparison.result
-    counted = None if result is None else counted_in_loss(result)
+    counted = None if result is None else counted_in_loss(result, _weights_of_classes(pair))
     if counted is None:
         return None
     if counted.shape == pair.scores.shape:

@@ -1,5 +1,7 @@
 """Finds the rows that a step masks, before or after it compares them."""
 
+from collections.abc import Set
+
 import torch
 from torch import Tensor
 
@@ -84,10 +86,11 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     return None
 
 
-def counted_in_loss(unreduced: Node) -> Tensor | None:
+def counted_in_loss(unreduced: Node, no_masks: Set[Node] = frozenset()) -> Tensor | None:
     """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
 
     The later steps are repeated on a tensor of ones. An element counts if its gradient at their ends is not 0.
+    They end where one of `no_masks` is applied.
     """
     later = descendants(unreduced) if unreduced.shape else []
     others = {operand for node in later for operand in node.operands} - {unreduced, *later}
@@ -103,7 +106,8 @@ def counted_in_loss(unreduced: Node) -> Tensor | None:
         for node in later:
             parents = [parent for parent in node.inputs if parent in weights]
             is_test = unreduced.is_float and not node.is_float  # which is no use of the loss
-            stand_in = _weigh(node, weights) if parents and not is_test else None
+            goes_on = parents and not is_test and no_masks.isdisjoint(node.operands)
+            stand_in = _weigh(node, weights) if goes_on else None
             if stand_in is not None:
                 weights[node] = stand_in
                 continued.update(parents)
