@@ -12,9 +12,9 @@ from .compare.unsupported import refuse_unsupported
 from .errors import CaptureError, Question, ask
 from .fixes import with_tried_fixes
 from .follow.recipe import recipe_for
+from .plan.doubts import meetings_of
 from .plan.order import find_pairs, make_plan
 from .plan.step import Plan, Step
-from .plan.uncompared import meetings_of
 from .reading import Reading
 from .record.lineage import apply
 

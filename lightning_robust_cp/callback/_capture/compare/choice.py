@@ -10,11 +10,11 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
-from ..follow.rows import numbered_rows, replay
-from ..record.graph import Call, Node, ancestry, descendants, identity, path_between, reachable
+from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from .layout import Layout, find_layout
 from .pair import Pair, targets_of
+from .pieces import as_pieces
 from .polarity import is_flipped, with_complement
 
 LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)
@@ -171,30 +171,6 @@ def _is_made_from(pair: Pair, other: Pair) -> bool:
     return labels != identity(pair.comparison.target) and labels in map(identity, ancestry(pair.comparison.target))
 
 
-def _are_pieces(pairs: list[Pair]) -> bool:
-    """Whether they are one loss taken in parts, as for each example or time step, and then added up."""
-    first = pairs[0]
-    results = [pair.comparison.result for pair in pairs if pair.comparison.result is not None]
-    if first.entry is None or len(results) < len(pairs):
-        return False
-    scale = first.scale
-    # Several targets or labels are pooled, as they are when one loss takes them together.
-    may_pool_columns = not first.layout.has_classes or (first.columns == 1 and len(first.entry.shape) > 1)
-    for pair in pairs:
-        is_column = may_pool_columns and pair.scale.of_all_columns.matches(scale.of_all_columns)
-        if pair.entry is not first.entry or pair.layout != first.layout or not (is_column or pair.scale.matches(scale)):
-            return False
-    if not set.intersection(*(set(descendants(result)) for result in results)):
-        return False
-    # No two take the same part of what they are cut from. That may be a stack of windows, which overlap in the batch.
-    targets = [pair.comparison.target for pair in pairs]
-    shared = set.intersection(*(set(path_between(first.entry, target)) for target in targets))
-    whole = max(shared, key=lambda node: node.serial, default=first.entry)
-    places = [replay(whole, target, numbered_rows(whole, None)) for target in targets]
-    known = [pair.per_row(part) for pair, part in zip(pairs, places, strict=True) if part is not None]
-    return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
-
-
 def _tie(pairs: list[Pair]) -> Question:
     keys = {as_batch_key(pair.entry.keys): None for pair in pairs if pair.entry and pair.entry.keys is not None}
     if len(keys) == len(pairs):
@@ -233,10 +209,9 @@ def choose(pairs: list[Pair], usual_target: Node | None, loss: Node | None) -> l
     for pair in sorted(best, key=lambda pair: pair.layout.is_flipped):
         if not any(_say_the_same(other, pair) for other in distinct):
             distinct.append(pair)
-    if len(distinct) == 1 or _are_pieces(distinct):
-        has_several_labels = distinct[0].layout.has_classes and not distinct[0].scale.matches(distinct[-1].scale)
-        layout = replace(distinct[0].layout, task=MULTILABEL.cells)
-        return [Pair(pair.original, layout) for pair in distinct] if has_several_labels else distinct
+    pieces = distinct if len(distinct) == 1 else as_pieces(distinct)
+    if pieces is not None:
+        return pieces
     # Each view has a loss of its own, and their average has one too.
     views = frozenset().union(*(pair.scores.layers for pair in distinct))
     averages = [pair for pair in pairs if pair.scores.layers >= views and pair not in best]

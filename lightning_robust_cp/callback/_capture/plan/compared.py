@@ -8,65 +8,20 @@ from dataclasses import replace
 import torch
 
 from ..compare.layout import is_binary, main_entry
-from ..compare.leaks import free_of_target, is_given_its_target
-from ..compare.pair import Pair, blanked_preds, is_exact, is_not_blanked, targets_of
-from ..errors import MASK_LINE, advise, required
+from ..compare.leaks import free_of_target
+from ..compare.pair import Pair, is_not_blanked, targets_of
+from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, Effect
-from ..record.graph import Node, ancestry, has_effect, identity, path_between
-from ..record.known import Authority
+from ..record.graph import Node, ancestry, has_effect, path_between
+from .doubts import warnings_about
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
-from .uncompared import doubt_at_meetings
 
 _IGNORED_BY_DEFAULT = -100
-
-
-def _may_count_padding(pair: Pair) -> bool:
-    """Whether a mask makes some predictions equal their targets. That may also be meant, as for a closed shop."""
-    rows = None if pair.layout.has_classes else blanked_preds(pair)
-    if rows is None:
-        return False
-    counted = targets_of(pair)[1]
-    rows = rows if counted is None else rows & counted
-    return bool(rows.any() and is_exact(pair)[rows].all())
-
-
-def _count_members(pair: Pair, step: Step) -> int:
-    """How many parts of one output the step compares with the same targets, as in a loop over an ensemble."""
-    found = pair.original
-    alike = [other for other in step.comparisons if other.signature == found.signature]
-    rivals = [other.preds for other in alike if identity(other.target) == identity(found.target)]
-    return len({identity(preds) for preds in rivals if preds.layers == found.preds.layers and not preds.selectors})
-
-
-def _warnings_about(pair: Pair, step: Step) -> list[str]:
-    found = pair.comparison
-    if not pair.scores.layers:
-        return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
-    if is_given_its_target(pair):
-        return [advise(f"found that the model takes the target of `{found.name}` as input, so no coverage holds")]
-    if pair.mixes_examples:
-        cause = f"found that `{found.name}` gets targets that are made from several examples ({pair.target_scale})"
-        return [advise(f"{cause}, so the figures may be wrong")]
-    if (members := _count_members(pair, step)) > 1:
-        cause = f"takes the first of {members} predictions that `{found.name}` gets for each target"
-        return [advise(f"{cause}. The sets may be wrong for the others, and for their average")]
-    is_made_up = pair.entry is None and not found.target.is_unseen
-    if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
-        cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
-        return [advise(f"{cause}, so the sets say nothing of the batch's targets")]
-    if _may_count_padding(pair):
-        cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
-        return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
-    doubt = None
-    if found.authority is Authority.OWN_CLASS:
-        doubt = doubt_at_meetings(found.preds, found.target, step.recording, may_change_output=pair.columns > 1)
-    cause = f"takes the arguments of `{found.name}`, but that {doubt}, so the figures may be wrong"
-    return [] if doubt is None else [advise(cause)]
 
 
 def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
@@ -86,7 +41,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     elif pair.columns > 1:
         reading = replace(reading, score="cqr")
     places = [(step.comparisons.index(piece.original), piece.layout) for piece in pieces]
-    return Plan(reading, pair.layout.task, description, _warnings_about(pair, step), places, uses_output=False)
+    return Plan(reading, pair.layout.task, description, warnings_about(pair, step), places, uses_output=False)
 
 
 def _class_dim_of(output: Node, base: Node, pair: Pair) -> int | None:

@@ -2,21 +2,17 @@
 
 from contextlib import suppress
 
-import torch
-
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
 from ..compare.layout import holds_labels, is_binary, main_entry
 from ..compare.pair import Pair
 from ..containers import BatchKey, as_batch_key, describe_batch
 from ..errors import SEVERAL_HEADS, Fix, Question, advise, ask, fix_for_head
-from ..follow.masks import counted_in_loss
-from ..follow.scale import Scale, output_scale, scale_along, target_scale
+from ..follow.scale import Scale, output_scale, target_scale
 from ..reading import Reading
-from ..record.functions import DECIDING, LINKS, Effect
-from ..record.graph import Call, Node, ancestry, descendants, has_effect, path_between, reachable
+from ..record.graph import Call, Node, ancestry
 from ..record.layers import describe_layer
-from ..record.recording import Recording
+from .doubts import doubt_at_meetings, doubt_before_leaving, meetings_of
 from .output import (
     Output,
     are_probabilities,
@@ -29,71 +25,6 @@ from .output import (
     usual_keys,
 )
 from .step import Plan, Step
-
-
-def _only_masks_rows(node: Node, meeting: Node) -> bool:
-    """Not so if it chooses between two terms, or covers all pairs of examples: that is how labels enter a loss."""
-    is_branch = sum(bool(parent.layers) for parent in meeting.inputs) > 1
-    is_of_pairs = any(node.shape == entry.shape * 2 for entry in node.entries)
-    return node.dtype == torch.bool and node not in meeting.inputs and not is_branch and not is_of_pairs
-
-
-def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node | None]]:
-    """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
-    sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
-    sides = [(one, other, node) for one, other, node in sides if not _only_masks_rows(other, node)]
-    for found in recording.comparisons:
-        if found.result is not None:  # the mean of a likelihood may be a constant, which shows nothing of the model
-            sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
-    later = {output, *descendants(output)}
-    return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
-
-
-def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
-    path = path_between(root, node)
-    is_masked = any(selector.dtype == torch.bool for step in path for selector in step.selectors if selector.entries)
-    is_cut = node.shape[:1] < root.shape[:1] if has_columns else node.shape.numel() < root.shape.numel()
-    if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
-        return f"takes only a part of {what}"
-    before_link = next((place for place, step in enumerate(path) if step.made_by in (*LINKS, "one_hot")), len(path))
-    has_fewer_rows = len(root.shape) > 2 and node.shape.numel() < root.shape.numel()
-    is_pooled = has_fewer_rows and has_effect(path[before_link + 1 :], Effect.MIXES)
-    scale = scale_along(path if is_pooled else path[:before_link], root, ("bool", *DECIDING))
-    return None if scale.is_unchanged else f"changes {what} ({scale})"
-
-
-def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_change_output: bool) -> str | None:
-    """Completes "the step ...", unless the two meet somewhere as they are."""
-    doubts = []
-    for model_side, batch_side, result in meetings_of(output, recording):
-        if target in ancestry(batch_side) and model_side.is_float:
-            counted = None if result is None else counted_in_loss(result)
-            doubt = None if counted is None or counted.all() else "masks its loss"
-            doubt = _change(target, batch_side, "the target", target.shape == output.shape) or doubt
-            doubts.append(doubt if may_change_output else _change(output, model_side, "the output", True) or doubt)
-    return doubts[-1] if doubts and all(doubts) else None
-
-
-def _is_summary(root: Node, node: Node) -> bool:
-    """Whether `node` is a statistic or a test of `root`, or a few of its examples, as for a picture."""
-    path = path_between(root, node)
-    if not has_effect(path, Effect.CHANGES, Effect.MIXES):
-        return node.shape[:1] != root.shape[:1] and not any(step.selectors for step in path)
-    return any(step.effect is Effect.MIXES or step.made_by in ("eq", "ne") for step in path)
-
-
-def _doubt_before_leaving(output: Node, target: Node) -> str | None:
-    """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
-    others = reachable(descendants(target), lambda node: node.inputs)
-    if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
-        return "compares the target with values that cannot be traced, as after numpy or TorchScript"
-    for root, what in ((output, "the output"), (target, "the target")):
-        ends = [node for node in descendants(root) if not node.users and node.shape.numel() > 1]
-        has_columns = root.shape == output.shape
-        doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
-        if doubts and all(doubts):
-            return doubts[0]
-    return None
 
 
 def _why_no_output(heads: list[Call]) -> Question:
@@ -202,7 +133,7 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
         return True, doubt or ("compares them in a way that it does not know" if is_unknown and not is_named else None)
     if step.hints.target_key is None and any(_fitting_entries(step, output.node).values()):
         return False, "compares that output with another entry of the batch"
-    return False, None if output.source == "step" else _doubt_before_leaving(output.node, target)
+    return False, None if output.source == "step" else doubt_before_leaving(output.node, target)
 
 
 def _returned_scale(target: Node, has_classes: bool) -> Scale | None:

@@ -1,0 +1,41 @@
+"""Tells whether several comparisons are one loss taken in parts, as for each example, time step or label."""
+
+from dataclasses import replace
+
+import torch
+
+from lightning_robust_cp._tasks import MULTILABEL
+from ..follow.rows import numbered_rows, replay
+from ..record.graph import Node, descendants, path_between
+from .pair import Pair
+
+
+def _are_added_up(pairs: list[Pair]) -> bool:
+    results = [pair.comparison.result for pair in pairs]
+    return bool(set.intersection(*(set() if result is None else set(descendants(result)) for result in results)))
+
+
+def _are_disjoint(pairs: list[Pair], entry: Node) -> bool:
+    """Within the last tensor that all targets are cut from. That may hold windows, which overlap in the batch."""
+    targets = [pair.comparison.target for pair in pairs]
+    shared = set.intersection(*(set(path_between(entry, target)) for target in targets))
+    whole = max(shared, key=lambda node: node.serial, default=entry)
+    places = [replay(whole, target, numbered_rows(whole, None)) for target in targets]
+    known = [pair.per_row(part) for pair, part in zip(pairs, places, strict=True) if part is not None]
+    return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
+
+
+def as_pieces(pairs: list[Pair]) -> list[Pair] | None:
+    """None unless they are pieces. The columns of a head are pooled, as they are when one loss takes them together."""
+    entry, layout, scale = pairs[0].entry, pairs[0].layout, pairs[0].scale
+    if entry is None or any(pair.entry is not entry or pair.layout != layout for pair in pairs):
+        return None
+    if not all(pair.scale.of_all_columns.matches(scale.of_all_columns) for pair in pairs):
+        return None
+    if not _are_added_up(pairs) or not _are_disjoint(pairs, entry):
+        return None
+    if not layout.has_classes or all(pair.scale.matches(scale) for pair in pairs):
+        return pairs
+    if pairs[0].columns > 1 or len(entry.shape) < 2:  # several classifiers, or one label for each example
+        return None
+    return [Pair(pair.original, replace(layout, task=MULTILABEL.cells)) for pair in pairs]

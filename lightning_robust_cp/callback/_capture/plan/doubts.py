@@ -1,0 +1,123 @@
+"""What a step does that may make a reading of it wrong. Each doubt becomes a warning."""
+
+import torch
+
+from ..compare.leaks import is_given_its_target
+from ..compare.pair import Pair, blanked_preds, is_exact, targets_of
+from ..errors import MASK_LINE, advise
+from ..follow.masks import counted_in_loss
+from ..follow.scale import scale_along
+from ..record.functions import DECIDING, LINKS, Effect
+from ..record.graph import Node, ancestry, descendants, has_effect, identity, path_between, reachable
+from ..record.known import Authority
+from ..record.recording import Recording
+from .step import Step
+
+
+def _only_masks_rows(node: Node, meeting: Node) -> bool:
+    """Not so if it chooses between two terms, or covers all pairs of examples: that is how labels enter a loss."""
+    is_branch = sum(bool(parent.layers) for parent in meeting.inputs) > 1
+    is_of_pairs = any(node.shape == entry.shape * 2 for entry in node.entries)
+    return node.dtype == torch.bool and node not in meeting.inputs and not is_branch and not is_of_pairs
+
+
+def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node | None]]:
+    """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
+    sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
+    sides = [(one, other, node) for one, other, node in sides if not _only_masks_rows(other, node)]
+    for found in recording.comparisons:
+        if found.result is not None:  # the mean of a likelihood may be a constant, which shows nothing of the model
+            sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
+    later = {output, *descendants(output)}
+    return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
+
+
+def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
+    path = path_between(root, node)
+    is_masked = any(selector.dtype == torch.bool for step in path for selector in step.selectors if selector.entries)
+    is_cut = node.shape[:1] < root.shape[:1] if has_columns else node.shape.numel() < root.shape.numel()
+    if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
+        return f"takes only a part of {what}"
+    before_link = next((place for place, step in enumerate(path) if step.made_by in (*LINKS, "one_hot")), len(path))
+    has_fewer_rows = len(root.shape) > 2 and node.shape.numel() < root.shape.numel()
+    is_pooled = has_fewer_rows and has_effect(path[before_link + 1 :], Effect.MIXES)
+    scale = scale_along(path if is_pooled else path[:before_link], root, ("bool", *DECIDING))
+    return None if scale.is_unchanged else f"changes {what} ({scale})"
+
+
+def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_change_output: bool) -> str | None:
+    """Completes "the step ...", unless the two meet somewhere as they are."""
+    doubts = []
+    for model_side, batch_side, result in meetings_of(output, recording):
+        if target in ancestry(batch_side) and model_side.is_float:
+            counted = None if result is None else counted_in_loss(result)
+            doubt = None if counted is None or counted.all() else "masks its loss"
+            doubt = _change(target, batch_side, "the target", target.shape == output.shape) or doubt
+            doubts.append(doubt if may_change_output else _change(output, model_side, "the output", True) or doubt)
+    return doubts[-1] if doubts and all(doubts) else None
+
+
+def _is_summary(root: Node, node: Node) -> bool:
+    """Whether `node` is a statistic or a test of `root`, or a few of its examples, as for a picture."""
+    path = path_between(root, node)
+    if not has_effect(path, Effect.CHANGES, Effect.MIXES):
+        return node.shape[:1] != root.shape[:1] and not any(step.selectors for step in path)
+    return any(step.effect is Effect.MIXES or step.made_by in ("eq", "ne") for step in path)
+
+
+def doubt_before_leaving(output: Node, target: Node) -> str | None:
+    """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
+    others = reachable(descendants(target), lambda node: node.inputs)
+    if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
+        return "compares the target with values that cannot be traced, as after numpy or TorchScript"
+    for root, what in ((output, "the output"), (target, "the target")):
+        ends = [node for node in descendants(root) if not node.users and node.shape.numel() > 1]
+        has_columns = root.shape == output.shape
+        doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
+        if doubts and all(doubts):
+            return doubts[0]
+    return None
+
+
+def _may_count_padding(pair: Pair) -> bool:
+    """Whether a mask makes some predictions equal their targets. That may also be meant, as for a closed shop."""
+    rows = None if pair.layout.has_classes else blanked_preds(pair)
+    if rows is None:
+        return False
+    counted = targets_of(pair)[1]
+    rows = rows if counted is None else rows & counted
+    return bool(rows.any() and is_exact(pair)[rows].all())
+
+
+def _count_members(pair: Pair, step: Step) -> int:
+    """How many parts of one output the step compares with the same targets, as in a loop over an ensemble."""
+    found = pair.original
+    alike = [other for other in step.comparisons if other.signature == found.signature]
+    rivals = [other.preds for other in alike if identity(other.target) == identity(found.target)]
+    return len({identity(preds) for preds in rivals if preds.layers == found.preds.layers and not preds.selectors})
+
+
+def warnings_about(pair: Pair, step: Step) -> list[str]:
+    found = pair.comparison
+    if not pair.scores.layers:
+        return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
+    if is_given_its_target(pair):
+        return [advise(f"found that the model takes the target of `{found.name}` as input, so no coverage holds")]
+    if pair.mixes_examples:
+        cause = f"found that `{found.name}` gets targets that are made from several examples ({pair.target_scale})"
+        return [advise(f"{cause}, so the figures may be wrong")]
+    if (members := _count_members(pair, step)) > 1:
+        cause = f"takes the first of {members} predictions that `{found.name}` gets for each target"
+        return [advise(f"{cause}. The sets may be wrong for the others, and for their average")]
+    is_made_up = pair.entry is None and not found.target.is_unseen
+    if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
+        cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
+        return [advise(f"{cause}, so the sets say nothing of the batch's targets")]
+    if _may_count_padding(pair):
+        cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
+        return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
+    doubt = None
+    if found.authority is Authority.OWN_CLASS:
+        doubt = doubt_at_meetings(found.preds, found.target, step.recording, may_change_output=pair.columns > 1)
+    cause = f"takes the arguments of `{found.name}`, but that {doubt}, so the figures may be wrong"
+    return [] if doubt is None else [advise(cause)]
