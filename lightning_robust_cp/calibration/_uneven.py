@@ -10,6 +10,7 @@ from lightning_robust_cp._math.devices import sums_by
 from lightning_robust_cp._math.divergences import NAMED
 from lightning_robust_cp._math.groups import coverage_by_kind
 from lightning_robust_cp._tasks import CLASSIFICATION
+from lightning_robust_cp._tasks.cells import CellTask
 from lightning_robust_cp.predictor._calibration import Calibration
 from lightning_robust_cp.predictor._scored import ScoredShard
 from lightning_robust_cp.predictor._threshold_table import first_few
@@ -25,7 +26,7 @@ _FALSE_WARNING_RATE = 0.01  # for all classes together
 
 
 def _uneven_targets(calibration: Calibration, scored: ScoredShard) -> str | None:
-    if scored.outputs.cells is None:
+    if scored.outputs.cells is None or isinstance(calibration.task, CellTask):  # whose targets are not pooled
         return None
     cells = scored.shard.gather(scored.outputs.cells).cpu()
     covered = (calibration.scores <= calibration.standard_threshold).double()

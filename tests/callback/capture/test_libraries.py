@@ -392,3 +392,31 @@ def test_an_image_without_positives_counts_though_dice_weighs_it_by_0(dims):
 
     loader = changed_batches(y=lambda b, index: (b["tags"] == 0).float() * (index != 1))
     assert_read_quietly(Stepping(step), meant, make_loader=loader, probabilities=False)
+
+
+WINDOWS = {
+    "unfold": lambda series: series.unfold(1, 2, 1),
+    "index": lambda series: series[:, torch.arange(4)[:, None] + torch.arange(2)],
+    "stack": lambda series: torch.stack([series[:, start : start + 2] for start in range(4)], dim=1),
+}
+
+
+@pytest.mark.parametrize("option", ["per_target", "joint"])
+@pytest.mark.parametrize(("cut", "rows_per_pass"), [*((name, 200) for name in WINDOWS), ("unfold", 63)])
+def test_each_window_is_an_example_with_several_targets(cut, rows_per_pass, option):
+    def windows(m, b):
+        return b["seq"][:, 1:].flatten(0, 1), WINDOWS[cut](b["series"]).flatten(0, 1)
+
+    def step(m, b):
+        passes = zip(*(part.split(rows_per_pass) for part in windows(m, b)), strict=True)
+        return sum(MSE(m.pair(inputs), target) for inputs, target in passes)
+
+    model = Stepping(step, pair=mlp(2))
+    callback = RobustConformalCallback(rho=0, **{option: True})
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    inputs, target = meant_rows(model, windows, batches())
+    with torch.no_grad():
+        preds = model.pair(inputs)
+    expected = calibrate(preds, target, rho=0, **{option: True})
+    assert len(callback.predictor.calibration_scores) == len(expected.calibration_scores)
+    torch.testing.assert_close(callback.predictor(preds), expected(preds))

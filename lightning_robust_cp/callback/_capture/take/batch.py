@@ -66,7 +66,7 @@ def take_batch(
     counted = None
     if isinstance(task, CellTask):
         filler = task.filler(bool((calibration or plan.reading).probabilities))
-        selections = [assemble(step, selections, task, examples.ignored, filler)]
+        selections = assemble(step, selections, task, examples.ignored, filler)
     else:
         counted = joined([counted_rows(step, selection) for selection in selections])
     first = selections[0]

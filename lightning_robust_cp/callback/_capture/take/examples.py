@@ -17,9 +17,10 @@ from lightning_robust_cp._tasks.strata import StratumNames, stratum_numbers
 from ..compare.pair import Pair
 from ..containers import BatchKey, entry, named_entry, nested_entry
 from ..errors import MASK_LINE, CaptureError, ask
+from ..follow.rows import numbered_rows, replay
 from ..plan.step import Step
 from ..record.functions import Effect
-from ..record.graph import ancestry
+from ..record.graph import Node, ancestry, path_between
 from .selection import Frame, Selection
 
 
@@ -72,22 +73,39 @@ def _lead_of(pair: Pair) -> tuple[int, ...]:
     return pair.scores.shape if pair.class_dim is None else pair.scores.value.select(pair.class_dim, 0).shape
 
 
+def _cuts_windows(entry: Node, cut: Node) -> bool:
+    """By `unfold`, or by an index or a join that takes some values twice."""
+    if cut.effect is not Effect.SELECTS or "pad" in cut.made_by:
+        return False
+    has_grown = cut.shape.numel() > cut.inputs[0].shape.numel()
+    places = replay(entry, cut, numbered_rows(entry, None)) if has_grown else None
+    return cut.made_by == "unfold" or (places is not None and len(places.unique()) < places.numel())
+
+
+def _has_windows(pair: Pair) -> bool:
+    """Whether the step cuts its own examples from the batch's longer series."""
+    entry = pair.entry
+    return entry is not None and any(_cuts_windows(entry, cut) for cut in path_between(entry, pair.comparison.target))
+
+
 def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, ...]]:
     """Each row's place among the targets of all examples, and their shape. The model's own layout comes first."""
     pair = selection.pair
     shape = () if pair.entry is None else pair.entry.shape
     square = shape if shape[:1] == shape[1:2] and pair.reorders_target else None  # it may have been transposed
-    for frame in (selection.output, Frame(_lead_of(pair))) if is_alone else ():
-        if frame is not None and frame.lead[:1] == (selection.example_count,) and frame.lead != square:
+    has_windows = _has_windows(pair)
+    for frame in filter(None, (selection.output, Frame(_lead_of(pair)))) if is_alone else ():
+        is_by_example = frame.lead[:1] == (selection.example_count,) and frame.lead != square
+        if is_by_example or (has_windows and len(frame.lead) > 1):
             in_order = torch.arange(len(selection.target), device=selection.preds.device)
             return in_order if frame.taken is None else frame.taken.to(in_order.device), frame.lead
-    places = pair.places_in_batch()
+    places = None if has_windows else pair.places_in_batch()
     if places is None:
         raise ask("cannot tell which example each of the step's targets belongs to")
     return places, shape
 
 
-def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> Selection:
+def _assemble(step: Step, selections: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> Selection:
     """One row for each example, from a row for each cell. Cells that the step left out are missing targets."""
     located = [_cells_of(selection, len(selections) == 1) for selection in selections]
     first, shape = selections[0], located[0][1]
@@ -108,7 +126,13 @@ def assemble(step: Step, selections: list[Selection], task: CellTask, ignored: I
     if first.examples is not None:  # the step may have sorted them before the model ran
         examples = torch.arange(count, device=preds.device)
         examples[located[0][0] // math.prod(shape[1:])] = first.examples.long()
-    return Selection(*rows, None, class_dim, count, examples, Frame((count,)), first.head, first.pair)
+    return Selection(*rows, None, class_dim, first.example_count, examples, Frame((count,)), first.head, first.pair)
+
+
+def assemble(step: Step, pieces: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> list[Selection]:
+    """The pieces of a loss fill the same rows, unless each has windows of its own."""
+    groups = [[piece] for piece in pieces] if _has_windows(pieces[0].pair) else [pieces]
+    return [_assemble(step, group, task, ignored, filler) for group in groups]
 
 
 class Examples(NamedTuple):
