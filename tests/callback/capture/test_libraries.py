@@ -420,3 +420,23 @@ def test_each_window_is_an_example_with_several_targets(cut, rows_per_pass, opti
     expected = calibrate(preds, target, rho=0, **{option: True})
     assert len(callback.predictor.calibration_scores) == len(expected.calibration_scores)
     torch.testing.assert_close(callback.predictor(preds), expected(preds))
+
+
+@pytest.mark.parametrize("task", ["regression", "multilabel"])
+def test_a_column_whose_targets_the_first_batch_lacks_is_still_a_column(task):
+    def with_gaps(b, index):
+        target = (b["teacher"] > 0).float() if task == "multilabel" else b["teacher"]
+        return target.index_fill(1, torch.tensor([2]), torch.nan) if index == 0 else target
+
+    def step(m, b):
+        is_known = ~b["y"].isnan()
+        loss = F.binary_cross_entropy_with_logits if task == "multilabel" else MSE
+        return loss(m.net(b["x"])[is_known], b["y"][is_known])
+
+    model = Stepping(step, predict=lambda m, b: m.net(b["x"]))
+    loader = changed_batches(y=with_gaps)
+    callback = RobustConformalCallback(rho=0)
+    make_trainer(callback).validate(model, loader(0), verbose=False)
+    make_trainer(callback).predict(model, loader(1))
+    expected = calibrate(*meant_rows(model, plain, loader(0)), task=task, rho=0, ignore_nan=True)
+    torch.testing.assert_close(torch.cat(callback.predicted_sets), expected(meant_rows(model, plain, loader(1))[0]))

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..record.functions import BLANKING, LINKS, Effect
-from ..record.graph import Node, ancestry, has_effect, path_between, reachable
+from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.layers import column_dim
 from .rows import numbered, replay
 
@@ -157,13 +157,20 @@ def target_scale(entry: Node, node: Node) -> Scale:
     return scale_along(path[:spread_out], entry, (*BLANKING, "nan_to_num", "bool"))
 
 
+def _masks_cells(cut: Node) -> bool:
+    """A mask of missing targets is no choice of columns, though one batch may lack all of a column."""
+    return len(cut.shape) == 1 and any(mask.entries and mask.dtype == torch.bool for mask in cut.selectors)
+
+
 def columns_in_words(node: Node) -> str | None:
     """Which of a head's columns `node` holds, unless it holds all of them in their order."""
     head = min(node.layers, key=lambda call: call.node.serial if call.node else -1, default=None)
     if head is None or head.node is None or len(head.node.shape) < 2 or node.shape.numel() == 0:
         return None
-    is_cut = has_effect(path_between(head.node, node), Effect.SELECTS)
-    columns = replay(head.node, node, numbered(head.node, [column_dim(head)])) if is_cut else None
+    cuts = [step for step in path_between(head.node, node) if step.effect is Effect.SELECTS]
+    if cuts and _masks_cells(cuts[-1]):
+        return columns_in_words(cuts[-1].inputs[0])
+    columns = replay(head.node, node, numbered(head.node, [column_dim(head)])) if cuts else None
     if columns is None:
         return None
     # Some dimension runs through the columns. Where a mask has flattened them, their order means nothing.
