@@ -440,3 +440,13 @@ def test_a_column_whose_targets_the_first_batch_lacks_is_still_a_column(task):
     make_trainer(callback).predict(model, loader(1))
     expected = calibrate(*meant_rows(model, plain, loader(0)), task=task, rho=0, ignore_nan=True)
     torch.testing.assert_close(torch.cat(callback.predicted_sets), expected(meant_rows(model, plain, loader(1))[0]))
+
+
+@pytest.mark.parametrize("error", [MSE, lambda preds, target: (preds - target).abs().mean()])
+def test_a_regression_of_shares_keeps_its_sigmoid_though_a_first_batch_holds_only_0(error):
+    def meant(m, b):
+        return estimate(m, b).sigmoid(), b["y"]
+
+    loader = changed_batches(y=lambda b, index: b["series"][:, 0].sigmoid() * (index > 0))
+    callback = RobustConformalCallback(task="regression")
+    assert_read_quietly(Stepping(lambda m, b: error(*meant(m, b))), meant, callback=callback, make_loader=loader)

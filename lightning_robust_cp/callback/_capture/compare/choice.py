@@ -22,7 +22,7 @@ LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)
 
 def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
     flips = is_flipped(found)
-    layout = None if flips is None else find_layout(with_complement(found) if flips else found)
+    layout = None if flips is None else find_layout(with_complement(found) if flips else found, task)
     if layout is None:
         return None
     is_cell_by_cell = found.preds.is_float and found.preds.shape.numel() == found.target.shape.numel()

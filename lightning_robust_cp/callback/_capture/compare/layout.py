@@ -173,12 +173,12 @@ def _has_several_guesses(preds: Node, target: Node) -> bool:
     return is_across_columns or target.shape.numel() != preds.shape.numel()
 
 
-def _of_values(found: Comparison) -> Layout | None:
+def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
     preds, target = found.preds, found.target
     if preds.entries and not target.entries and len(target.value.unique()) == 1:  # a residual against 0, or a ratio
         return None
     width, dim = head_columns(preds)
-    if width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
+    if may_have_classes and width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
         if (brier := _one_hot(target, dim, preds.shape)) is not None:
             return brier
     if found.compares is Compares.QUANTILES:
@@ -189,12 +189,11 @@ def _of_values(found: Comparison) -> Layout | None:
     if _has_several_guesses(preds, target):  # torch's own losses take each for a row
         if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
             return None
+    if not may_have_classes or not is_binary(target.value):
+        return Layout(REGRESSION, None)
     steps = output_scale(preds).steps
     if not found.is_by_hand:
-        is_brier = steps[-1:] == ("sigmoid",) and is_binary(target.value)
-        return Layout(CLASSIFICATION if is_brier else REGRESSION, None)
-    if not is_binary(target.value):
-        return Layout(REGRESSION, None)
+        return Layout(CLASSIFICATION if steps[-1:] == ("sigmoid",) else REGRESSION, None)
     if steps[-1:] == ("sigmoid",) or (is_after_sigmoid(preds) and (preds.value.clamp(0, 1) == preds.value).all()):
         return _of_binary(preds, target)
     return None if "softmax" in steps else Layout(REGRESSION, None)  # after a softmax, it is one class of many
@@ -210,8 +209,8 @@ def _of_unknown(found: Comparison) -> Layout | None:
     return Layout(None if holds_labels(found.target.value) else REGRESSION, None)
 
 
-def find_layout(found: Comparison) -> Layout | None:
-    """None if it does not compare the model's predictions with targets that can be covered."""
+def find_layout(found: Comparison, task: Task | None) -> Layout | None:
+    """None if it does not compare the model's predictions with targets that can be covered. `task` is the user's."""
     preds, target = found.preds, found.target
     if target.layers or not (preds.layers or preds.is_unseen) or preds.shape.numel() == 0:
         return None
@@ -230,7 +229,7 @@ def find_layout(found: Comparison) -> Layout | None:
         is_weighing = found.is_by_hand and found.class_dim is None and target.shape != preds.shape
         return _of_classes(preds, target, found.class_dim) if is_whole and not is_weighing else None
     if found.compares in (Compares.VALUES, Compares.QUANTILES):
-        return _of_values(found)
+        return _of_values(found, task is None or task.has_classes)
     if found.compares is Compares.UNKNOWN:
         return _of_unknown(found)
     layout = _of_binary(preds, target)
