@@ -131,6 +131,10 @@ def assert_read_as(model, meant, callback=None, make_loader=batches, **options):
     return callback, said
 
 
+def assert_read_quietly(model, meant, **options):
+    assert assert_read_as(model, meant, **options)[1] == []
+
+
 def question(model, loader=None, **options):
     with pytest.raises(ValueError, match=r"^RobustConformalCallback") as raised:
         make_trainer(RobustConformalCallback(**options)).validate(

@@ -3,13 +3,23 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import distributions as D
 from torch import nn
 from torch.utils.data import DataLoader
 
-from tests.callback.capture.steps import Stepping, assert_read_as, batches, changed_batches
+from lightning_robust_cp import RobustConformalCallback, calibrate
+from tests.callback.capture.steps import (
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    meant_rows,
+)
 from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import CE, MSE, estimate, kept, plain, values
 from tests.callback.capture.test_own_losses import one_hot
+from tests.helpers import make_trainer
 
 
 class PoissonLoss(nn.modules.loss._Loss):
@@ -75,3 +85,76 @@ def test_a_later_batch_with_only_a_side_term_is_left_out():
 def test_a_regression_on_another_scale_in_each_batch_gets_a_warning(meant):
     (warning,) = validate(Stepping(lambda m, b: F.l1_loss(*meant(m, b))))[1]
     assert "scales each batch in its own way" in warning
+
+
+def test_a_spread_that_only_the_first_batch_traces_to_the_model_is_still_used():
+    def parts(m, b):
+        output = m.net(b["x"])
+        spread = output[:, 1].exp()
+        return output[:, 0] + 50, spread if m.index == 0 else torch.tensor(spread.tolist())
+
+    def meant(m, b):
+        return torch.stack(parts(m, b), dim=1), b["value"]
+
+    def step(m, b):
+        error = D.Normal(*parts(m, b)).log_prob(b["value"])
+        return error if m.index == 0 else error * b["scale"]  # another graph, and so another plan
+
+    assert_read_quietly(Stepping(step), meant, score="normalized")
+
+
+class ConvolutionalTagger(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head = nn.Conv1d(6, 4, 1)
+
+    def forward(self, tokens):
+        return self.head(tokens.mT).mT
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda logits, tags: CE(logits.flatten(0, 1), tags.flatten()),
+        lambda logits, tags: -(logits.log_softmax(-1) * F.one_hot(tags, 4)).sum(),
+    ],
+)
+def test_a_first_batch_of_one_token_does_not_decide_where_the_classes_are(loss):
+    def cut(key):
+        return lambda b, index: b[key][:, : 1 if index == 0 else 4]  # later, as many tokens as classes
+
+    def meant(m, b):
+        return m.tagger(b["seq"]).flatten(0, 1), b["tags"].flatten()
+
+    model = Stepping(lambda m, b: loss(m.tagger(b["seq"]), b["tags"]), tagger=ConvolutionalTagger())
+    assert_read_quietly(model, meant, make_loader=changed_batches(seq=cut("seq"), tags=cut("tags")))
+
+
+@pytest.mark.parametrize("task", ["regression", "multilabel"])
+def test_a_column_whose_targets_the_first_batch_lacks_is_still_a_column(task):
+    def with_gaps(b, index):
+        target = (b["teacher"] > 0).float() if task == "multilabel" else b["teacher"]
+        return target.index_fill(1, torch.tensor([2]), torch.nan) if index == 0 else target
+
+    def step(m, b):
+        is_known = ~b["y"].isnan()
+        loss = F.binary_cross_entropy_with_logits if task == "multilabel" else MSE
+        return loss(m.net(b["x"])[is_known], b["y"][is_known])
+
+    model = Stepping(step, predict=lambda m, b: m.net(b["x"]))
+    loader = changed_batches(y=with_gaps)
+    callback = RobustConformalCallback(rho=0)
+    make_trainer(callback).validate(model, loader(0), verbose=False)
+    make_trainer(callback).predict(model, loader(1))
+    expected = calibrate(*meant_rows(model, plain, loader(0)), task=task, rho=0, ignore_nan=True)
+    torch.testing.assert_close(torch.cat(callback.predicted_sets), expected(meant_rows(model, plain, loader(1))[0]))
+
+
+@pytest.mark.parametrize("error", [MSE, lambda preds, target: (preds - target).abs().mean()])
+def test_a_regression_of_shares_keeps_its_sigmoid_though_a_first_batch_holds_only_0(error):
+    def meant(m, b):
+        return estimate(m, b).sigmoid(), b["y"]
+
+    loader = changed_batches(y=lambda b, index: b["series"][:, 0].sigmoid() * (index > 0))
+    callback = RobustConformalCallback(task="regression")
+    assert_read_quietly(Stepping(lambda m, b: error(*meant(m, b))), meant, callback=callback, make_loader=loader)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from torch import Tensor
+from torch import Size, Tensor
 
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
@@ -64,11 +64,15 @@ def _pools_columns(preds: Node) -> bool:
 def head_columns(preds: Node) -> tuple[int, int]:
     """The number of columns that the head gives to the predictions, and the dimension in which it gives them."""
     heads = [] if _pools_columns(preds) else preds.heads
-    found = [
-        (head.node.shape[column_dim(head)], column_dim(head)) for head in heads if head.node and head.node.shape[1:]
-    ]
-    # Beside the head proper there may be a gate, or a head of attention.
-    return max(found, key=lambda columns: (columns[0] in preds.shape[1:], columns[0]), default=(1, -1))
+    outputs = [(head.node.shape, column_dim(head)) for head in heads if head.node and len(head.node.shape) > 1]
+
+    def fit(output: tuple[Size, int]) -> tuple[bool, bool, int]:
+        """Beside the head proper there may be a gate, or a head of attention."""
+        shape, dim = output
+        return shape[dim] in preds.shape[1:], shape.numel() == preds.shape.numel(), shape[dim]
+
+    shape, dim = max(outputs, key=fit, default=(Size([1]), -1))
+    return shape[dim], dim
 
 
 def labels_of_smoothed(target: Tensor, dim: int) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,110 @@
+"""What forecasters do: windows, padding, and losses that are taken in parts."""
+
+from unittest.mock import patch
+
+import pytest
+import torch
+from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
+
+from lightning_robust_cp import RobustConformalCallback, calibrate
+from lightning_robust_cp.callback._capture.plan_cache import PlanCache
+from tests.callback.capture.steps import (
+    TOKENS,
+    Stepping,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    meant_rows,
+    mlp,
+)
+from tests.callback.capture.test_habits import MSE, estimate, real_steps
+from tests.helpers import make_trainer
+
+
+def test_a_mask_by_lengths_on_a_forecast_is_no_ordinal_target():
+    def real(b):
+        return torch.arange(TOKENS) < b["length"][:, None]
+
+    def step(m, b):
+        forecast = m.horizon(b["x"])
+        return ((forecast - b["series"]).abs() * real(b)).sum(), forecast * real(b)
+
+    def meant(m, b):
+        return m.horizon(b["x"])[real(b)], b["series"][real(b)]
+
+    loader = changed_batches(length=lambda b, _: b["real"].sum(1))
+    assert_read_quietly(Stepping(step, horizon=mlp(TOKENS)), meant, make_loader=loader)
+
+
+def test_overlapping_windows_that_are_judged_in_parts_are_joined():
+    def windows(b):
+        return b["series"].unfold(1, 2, 1).flatten(0, 1)
+
+    def meant(m, b):
+        return m.pair(b["seq"][:, 1:].flatten(0, 1)).flatten(), windows(b).flatten()
+
+    def step(m, b):
+        parts = zip(b["seq"][:, 1:].flatten(0, 1).split(63), windows(b).split(63), strict=True)
+        return sum(MSE(m.pair(inputs), target) for inputs, target in parts)
+
+    assert_read_quietly(Stepping(step, pair=mlp(2)), meant)
+
+
+def test_a_fill_with_nan_does_not_make_each_batch_a_new_graph():
+    def meant(m, b):
+        level = b["series"].masked_fill(~b["real"], float("nan")).nanmean(dim=1)
+        return estimate(m, b) + level, b["value"]
+
+    with patch.object(PlanCache, "_make", autospec=True, side_effect=PlanCache._make) as make:
+        assert_read_quietly(Stepping(lambda m, b: MSE(*meant(m, b))), meant)
+    assert make.call_count == 2  # one for validation, and one for test
+
+
+def test_of_errors_by_hand_the_one_that_the_step_returns_as_its_loss_shows_the_rows():
+    def step(m, b):
+        forecast = m.reg(b["seq"])[..., 0]
+        packed = pack_padded_sequence(b["series"], b["real"].sum(1), batch_first=True, enforce_sorted=False)
+        target, _ = pad_packed_sequence(packed, batch_first=True, total_length=TOKENS)
+        m.log("with_padding", (forecast - b["series"]).abs().mean())
+        return {"loss": (forecast - target).abs().masked_fill(~b["real"], 0).sum()}
+
+    assert_read_quietly(Stepping(step), real_steps)
+
+
+def test_a_loop_over_forecasts_of_different_lengths_counts_all_of_them():
+    def step(m, b):
+        examples = zip(m.horizon(b["x"]) * 2, b["series"], b["real"].sum(1).tolist(), strict=True)
+        return sum(MSE(forecast[:length], target[:length]) for forecast, target, length in examples)
+
+    def meant(m, b):
+        return (m.horizon(b["x"]) * 2)[b["real"]], b["series"][b["real"]]
+
+    assert_read_quietly(Stepping(step, horizon=mlp(TOKENS)), meant)
+
+
+WINDOWS = {
+    "unfold": lambda series: series.unfold(1, 2, 1),
+    "index": lambda series: series[:, torch.arange(4)[:, None] + torch.arange(2)],
+    "stack": lambda series: torch.stack([series[:, start : start + 2] for start in range(4)], dim=1),
+}
+
+
+@pytest.mark.parametrize("option", ["per_target", "joint"])
+@pytest.mark.parametrize(("cut", "rows_per_pass"), [*((name, 200) for name in WINDOWS), ("unfold", 63)])
+def test_each_window_is_an_example_with_several_targets(cut, rows_per_pass, option):
+    def windows(m, b):
+        return b["seq"][:, 1:].flatten(0, 1), WINDOWS[cut](b["series"]).flatten(0, 1)
+
+    def step(m, b):
+        passes = zip(*(part.split(rows_per_pass) for part in windows(m, b)), strict=True)
+        return sum(MSE(m.pair(inputs), target) for inputs, target in passes)
+
+    model = Stepping(step, pair=mlp(2))
+    callback = RobustConformalCallback(rho=0, **{option: True})
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    inputs, target = meant_rows(model, windows, batches())
+    with torch.no_grad():
+        preds = model.pair(inputs)
+    expected = calibrate(preds, target, rho=0, **{option: True})
+    assert len(callback.predictor.calibration_scores) == len(expected.calibration_scores)
+    torch.testing.assert_close(callback.predictor(preds), expected(preds))

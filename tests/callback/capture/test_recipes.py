@@ -1,0 +1,91 @@
+"""`trainer.predict` repeats what calibration saw the step do to the model's output."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import distributions as D
+from torch import nn
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import (
+    Stepping,
+    mlp,
+)
+from tests.callback.capture.test_habits import CE, MSE, plain
+from tests.callback.capture.test_own_losses import assert_predicts
+
+
+def mean_and_variance(m, b, level):
+    mean, variance = m.net(b["x"])[:, :2].unbind(1)
+    return torch.stack([mean + level(b), F.softplus(variance)], dim=1)
+
+
+@pytest.mark.parametrize("level", [lambda b: 50, lambda b: b["x"].var(dim=1)])
+@pytest.mark.parametrize("passes", [1, 2])
+def test_predict_finds_the_mean_beside_the_variance(level, passes):
+    def mean(m, b):
+        return mean_and_variance(m, b, level)[:, 0]
+
+    def step(m, b):
+        return [MSE(mean(m, b), b["value"]) for _ in range(passes)]
+
+    model = Stepping(step, predict=lambda m, b: mean_and_variance(m, b, level))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [mean(m, b)])
+
+
+def test_predict_repeats_the_location_and_scale_of_a_cauchy_likelihood():
+    def parameters(m, b):
+        output = m.net(b["x"])
+        return output[:, 0] + 50, output[:, 1].exp()
+
+    def step(m, b):
+        return D.Cauchy(*parameters(m, b)).log_prob(b["value"])
+
+    model = Stepping(step, predict=lambda m, b: plain(m, b)[0])
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [torch.stack(parameters(m, b), dim=1)])
+
+
+class Recurrent(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.cell = mlp(1)
+
+    def forward(self, x):
+        first = self.cell(x) * 2
+        second = self.cell(torch.cat([x[:, 1:], first], dim=1)) * 2
+        return torch.cat([first, second], dim=1)
+
+
+def test_predict_does_not_take_the_last_pass_of_a_roll_out_for_all():
+    def forecast(m, b):
+        return m.recurrent(b["x"])
+
+    model = Stepping(lambda m, b: MSE(forecast(m, b), b["series"][:, :2]), predict=forecast, recurrent=Recurrent())
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [forecast(m, b)])
+
+
+def test_predict_repeats_the_upsampling_of_logits():
+    def coarse(m, b):
+        return m.pixels(b["seq"].view(-1, 5, 2, 3))
+
+    def upsampled(m, b):
+        return F.interpolate(coarse(m, b), size=(4, 6), mode="bilinear")
+
+    def step(m, b):
+        return CE(upsampled(m, b), b["y"][:, None, None].repeat(1, 4, 6))
+
+    model = Stepping(step, predict=coarse, pixels=nn.Conv2d(5, 4, 1))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [upsampled(m, b)])
+
+
+def test_predict_gives_the_intervals_of_a_scaled_likelihood_that_it_samples():
+    def parts(m, b):
+        output = m.net(b["x"])
+        return output[:, 0] * b["scale"], (output[:, 1].exp() * b["scale"] ** 2).sqrt()
+
+    def predict(m, b):
+        output = m.net(b["x"])
+        return D.Normal(output[:, 0], output[:, 1].exp().sqrt()).sample([7]) * b["scale"]
+
+    model = Stepping(lambda m, b: D.Normal(*parts(m, b)).log_prob(b["value"]), predict=predict)
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [torch.stack(parts(m, b), dim=1)])

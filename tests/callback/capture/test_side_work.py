@@ -1,0 +1,86 @@
+"""What a step does beside its loss, such as weighing or averaging it, is no comparison."""
+
+import pytest
+import torch
+from torchmetrics import MeanMetric, Metric
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import (
+    Stepping,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    our_warnings,
+)
+from tests.callback.capture.test_habits import MSE, estimate, values
+from tests.helpers import make_trainer
+
+
+def without_usual_target(seed):
+    return changed_batches(y=lambda b, _: None)(seed)
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_loss_that_is_weighed_by_a_count_is_no_logit_with_its_label(count):
+    def step(m, b):
+        loss = (estimate(m, b) - b["value"]).abs().mean()
+        return (torch.stack([loss]) * torch.tensor([count])).sum()
+
+    assert_read_quietly(Stepping(step), values, make_loader=without_usual_target)
+
+
+def test_noise_in_the_predictions_is_no_other_scale():
+    def step(m, b):
+        return MSE((estimate(m, b) + torch.randn(3, 1)).mean(dim=0), b["value"])
+
+    model = Stepping(step)
+    trainer = make_trainer(RobustConformalCallback(rho=0))
+    with our_warnings() as said:
+        trainer.validate(model, batches(), verbose=False)
+        trainer.test(model, batches(1), verbose=False)
+    assert said == []
+
+
+class Meter(Metric):
+    def update(self, value, weight):
+        self.total = (value * weight).sum()
+
+    def compute(self):
+        return self.total
+
+
+@pytest.mark.filterwarnings("ignore:The ``compute`` method")
+@pytest.mark.parametrize(
+    "average",
+    [
+        lambda m, b, errors: m.mean.update(errors, b["scale"]),
+        lambda m, b, errors: m.meter.update(errors.mean(), torch.tensor(len(errors))),
+    ],
+)
+def test_a_metric_that_averages_the_loss_does_not_compare_it_with_its_weight(average):
+    def step(m, b):
+        average(m, b, (estimate(m, b) - b["value"]).square())
+
+    assert_read_quietly(Stepping(step, mean=MeanMetric(), meter=Meter()), values, make_loader=without_usual_target)
+
+
+def test_a_concordance_beside_an_error_is_no_ordinal_loss():
+    def step(m, b):
+        preds, target = values(m, b)
+        return (preds - target).square().mean(), (preds[:, None] > preds) == (target[:, None] > target)
+
+    assert_read_quietly(Stepping(step), values)
+
+
+@pytest.mark.parametrize("dims", [(0, 1), (1,)])
+def test_an_image_without_positives_counts_though_dice_weighs_it_by_0(dims):
+    def step(m, b):
+        chances = m.reg(b["seq"])[..., 0].sigmoid()
+        dice = 2 * (chances * b["y"]).sum(dims, keepdim=True) / (chances + b["y"]).sum(dims, keepdim=True)
+        return ((1 - dice) * (b["y"].sum(dims, keepdim=True) > 0)).mean()
+
+    def meant(m, b):
+        return m.reg(b["seq"]).flatten(), b["y"].flatten().long()
+
+    loader = changed_batches(y=lambda b, index: (b["tags"] == 0).float() * (index != 1))
+    assert_read_quietly(Stepping(step), meant, make_loader=loader, probabilities=False)
