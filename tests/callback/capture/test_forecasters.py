@@ -4,6 +4,8 @@ from unittest.mock import patch
 
 import pytest
 import torch
+import torch.nn.functional as F
+from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
@@ -11,6 +13,7 @@ from lightning_robust_cp.callback._capture.plan_cache import PlanCache
 from tests.callback.capture.steps import (
     TOKENS,
     Stepping,
+    assert_read_as,
     assert_read_quietly,
     batches,
     changed_batches,
@@ -108,3 +111,47 @@ def test_each_window_is_an_example_with_several_targets(cut, rows_per_pass, opti
     expected = calibrate(preds, target, rho=0, **{option: True})
     assert len(callback.predictor.calibration_scores) == len(expected.calibration_scores)
     torch.testing.assert_close(callback.predictor(preds), expected(preds))
+
+
+def with_level(level):
+    """The first three steps of each series forecast the other two."""
+    return lambda m, series: (m.ahead(series[:, :3] - level(series)) + level(series), series[:, 3:])
+
+
+def scaled_to_median(m, series):
+    forecast = m.ahead(series[:, :3])
+    return forecast * series[:, 3:].median() / forecast.median(), series[:, 3:]
+
+
+def sharpened(m, series):
+    blurred = F.avg_pool1d(series[:, None], 3, 1, 1)[:, 0]
+    return (blurred + m.each(2 * blurred[..., None] - 1)[..., 0])[:, 1:-1], series[:, 1:-1]
+
+
+SEEING_THE_TARGET = {
+    "mean": with_level(lambda series: series.mean(dim=1, keepdim=True)),
+    "median": with_level(lambda series: series.median(dim=1, keepdim=True).values),
+    "last step": with_level(lambda series: series[:, -1:]),
+    "scaled to the median": scaled_to_median,
+}
+BLIND_TO_THE_TARGET = {
+    "masked mean": with_level(lambda series: (series * (torch.arange(TOKENS) < 3)).sum(dim=1, keepdim=True) / 3),
+    "running mean": with_level(lambda series: series.cumsum(dim=1)[:, 2:3] / 3),
+    "teacher forcing": lambda m, series: (m.each(series[:, :-1, None])[..., 0] + series[:, :-1], series[:, 1:]),
+    "blurred input": sharpened,
+}
+
+
+@pytest.mark.parametrize("offset", [0, 1000])
+@pytest.mark.parametrize("case", {**SEEING_THE_TARGET, **BLIND_TO_THE_TARGET})
+def test_a_level_gets_a_warning_if_it_includes_the_target(case, offset):
+    def meant(m, b):
+        forecast, target = {**SEEING_THE_TARGET, **BLIND_TO_THE_TARGET}[case](m, b["series"] + offset)
+        return forecast.flatten(), target.flatten()
+
+    model = Stepping(lambda m, b: MSE(*meant(m, b)), ahead=nn.Linear(3, 2), each=nn.Linear(1, 1))
+    said = assert_read_as(model, meant)[1]
+    if case in SEEING_THE_TARGET:
+        assert "depend on the target" in said[0]
+    else:
+        assert said == []

@@ -1,12 +1,18 @@
 """Finds out whether the target went into the predictions, which then cannot be made in deployment."""
 
+from contextlib import suppress
+
 import torch
 
-from ..errors import ask
+from ..errors import ask, required
+from ..follow.rows import numbered_rows, run_with_values
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, path_between, reachable
+from ..record.recording import Recording
 from .layout import main_entry
-from .pair import Pair, is_not_blanked
+from .pair import Pair, is_not_blanked, targets_of
+
+_ROUNDING = 1e-3  # of the targets' range
 
 
 def _value_sources(node: Node) -> list[Node]:
@@ -37,13 +43,17 @@ def _chooses_among_outputs(node: Node, target: Node, source: Node) -> bool:
     return any(source in ancestry(choice) for choice in choices)
 
 
+def _is_input(entry: Node, preds: Node) -> bool:
+    return any(call.history & entry.history for call in preds.layers)
+
+
 def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     """As with ArcFace's margin, or a regression that is scaled to its target's median."""
     entry = main_entry(target)
     if entry is None:
         return False
     # A window, or a picture to which noise is added, is the model's input too, and so will be at hand.
-    if not has_classes and any(call.history & entry.history for call in preds.layers):
+    if not has_classes and _is_input(entry, preds):
         return False
     cuts = [node for node in path_between(entry, target) if node.effect is Effect.SELECTS and not node.selectors]
     source = cuts[-1] if cuts else entry
@@ -58,6 +68,44 @@ def is_given_its_target(pair: Pair) -> bool:
     if pair.entry is None or pair.entry.shape[1:].numel() > 1 or pair.selects or not pair.target_scale.is_unchanged:
         return False
     return any(pair.entry in call.entries for call in pair.scores.layers)
+
+
+def _only_source(node: Node) -> list[Node]:
+    parents = [parent for parent in node.inputs if parent.entries]
+    return parents if len(parents) == 1 and node.effect in (Effect.KEEPS, Effect.MOVES, Effect.CHANGES) else []
+
+
+def _moves_with_target(row: int, place: int, path: list[Node], pair: Pair) -> bool:
+    """Runs the `path` again with the lowest and the highest value at that `place` of the batch's entry."""
+    entry = required(pair.entry)
+    predictions = []
+    for extreme in entry.value.nan_to_num().aminmax():
+        tried = {entry: extreme.where(numbered_rows(entry, None) == place, entry.value)}
+        for node in path:
+            tried[node] = run_with_values(node, tried)
+        predictions.append(pair.as_matrix(tried.get(pair.scores, pair.scores.value))[row])
+    lowest, highest = pair.comparison.target.value.nan_to_num().aminmax()
+    return bool(((predictions[1] - predictions[0]).abs() > _ROUNDING * (highest - lowest)).any())
+
+
+def has_target_in_level(pair: Pair, recording: Recording) -> bool:
+    """For a target that is cut from the model's input: whether the first or last prediction moves with its own."""
+    entry = pair.entry
+    if entry is None or entry not in pair.scores.entries or not _is_input(entry, pair.scores):
+        return False
+    cuts = [node for node in path_between(entry, pair.comparison.target) if node.effect is Effect.SELECTS]
+    places = pair.places_in_batch()
+    if places is None or all(any(selector.entries for selector in cut.selectors) for cut in cuts):
+        return False
+    # What the model is given, such as a blurred picture, is at hand in deployment. Masks stay as they were.
+    given = set(reachable([call.input for call in recording.calls if call.input], _only_source))
+    path = [node for node in path_between(entry, pair.scores) if node not in given and node.is_float]
+    path = [node for node in path if node.func and not node.is_random]
+    counted = targets_of(pair)[1]
+    rows = list(range(pair.count)) if counted is None else counted.nonzero()[:, 0].tolist()
+    with suppress(RuntimeError):  # a step that needs autocast
+        return any(_moves_with_target(row, int(places[row]), path, pair) for row in rows[:1] + rows[-1:])
+    return False
 
 
 def leaks_into(preds: Node, pair: Pair) -> bool:

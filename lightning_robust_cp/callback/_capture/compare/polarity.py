@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..follow.rows import replay
+from ..follow.rows import replay, run_with_values
 from ..record.functions import Effect
 from ..record.graph import Node, descendants, reachable
 from ..record.known import Compares, Comparison
@@ -22,18 +22,11 @@ def _term_with(score: float, scores: Node, meeting: Node) -> tuple[Node, Tensor]
     source = source_of(scores)
     tried: dict[Node, Tensor] = {}
     logarithmic: set[Node] = set()
-
-    def value_of(node: Node) -> Tensor:
-        value = tried.get(node, node.kept)
-        if value is None:  # a weight or an index that comes from the model
-            return torch.full(node.shape, int(node.is_float), dtype=node.dtype, device=node.device)
-        return value.clone()
-
     for node in reachable(later, lambda node: node.inputs):
         if node.layers and node.made_by != "neg" and source_of(node) == source:
             tried[node] = torch.full(node.shape, score, dtype=node.dtype, device=node.device)
         elif node.func and node.effect is not Effect.MIXES and not node.is_random and tried.keys() & node.inputs:
-            tried[node] = node.run(value_of)
+            tried[node] = run_with_values(node, tried)
             if tried[node].shape != node.shape:  # the scores chose these rows
                 return None
             if node.made_by in _LOGARITHMS or (node.made_by != "exp" and logarithmic.intersection(node.inputs)):

@@ -42,6 +42,18 @@ def run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
     return node.run({**{selector: selector.value.clone() for selector in node.selectors}, **stand_ins}.get)
 
 
+def run_with_values(node: Node, values: dict[Node, Tensor]) -> Tensor:
+    """The operation that made `node`, with these `values` in place of the batch's."""
+
+    def value_of(operand: Node) -> Tensor:
+        value = values.get(operand, operand.kept)
+        if value is None:  # a weight or an index that comes from the model
+            return torch.full(operand.shape, int(operand.is_float), dtype=operand.dtype, device=operand.device)
+        return value.clone()
+
+    return node.run(value_of)
+
+
 def decision_dim(decision: Node) -> int | None:
     """The dimension of classes that an `argmax` or its like decided along. None for a threshold."""
     if decision.made_by == "topk":
