@@ -16,11 +16,14 @@ from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
-from .follow.scale import Scale, is_after_sigmoid, output_scale
+from .follow.rows import numbered_rows, permutes, replay
+from .follow.scale import Scale, columns_in_words, is_after_sigmoid, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
-from .plan.step import Hints, Step
+from .plan.step import Hints, Step, Tap
 from .reading import Reading
-from .record.graph import Node, ancestry, reachable
+from .record.functions import Effect
+from .record.graph import Node, ancestry, path_between, reachable
+from .record.lineage import apply
 from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
@@ -48,6 +51,23 @@ def _returned_at(keys: Keys, step: Step) -> Node:
     return step.recording.keep(required(dict(tensors_in(step.returned.whole)).get(keys)))
 
 
+def _in_returned_order(output: Node, step: Step) -> Node:
+    """The model's output in the order that the step gives it, as by undoing a sort."""
+    ends = [step.recording.keep(tensor) for _, tensor in tensors_in(step.returned.whole)]
+    whole = [node for end in ends for node in path_between(output, end) if node.shape.numel() == output.shape.numel()]
+    moves = [node for node in whole if node.effect is Effect.SELECTS or node.made_by == "flip" or permutes(node)]
+    moves = [node for node in moves if not node.is_picked_by_model and not columns_in_words(node)]
+    places = numbered_rows(output, None)
+    order = replay(output, moves[-1], places) if moves else None
+    if order is None or torch.equal(order.flatten(), places.flatten()):
+        return output
+    return apply(torch.take, output, step.recording.keep(order.reshape(output.shape).long()))
+
+
+def _output_at(tap: Tap | None, step: Step) -> Node:
+    return _in_returned_order(step.output(tap), step)
+
+
 def _candidates(step: Step, calibration: Reading) -> list[_Candidate]:
     """The most explicit first. Of several passes of the model, only those that went into what the step returned."""
     recording = step.recording
@@ -69,7 +89,7 @@ def _candidates(step: Step, calibration: Reading) -> list[_Candidate]:
     else:
         model = models.pop() if len(models) == 1 and calibration.heads else None
         found = [] if model is None else [output_of(model, keys, "model", recording) for keys in model.outputs]
-    own = [_Candidate(output.node, partial(Step.output, tap=output.tap)) for output in found]
+    own = [_Candidate(_output_at(output.tap, step), partial(_output_at, output.tap)) for output in found]
     returned = [candidate for candidate in returned if candidate.node.is_float]
     return explicit + (own + returned if calibration.source in ("model", "layer") else returned + own)
 
@@ -118,6 +138,8 @@ def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
     node = follow_recipe(recipe, step.recording)
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
     if node is None or not _uses_same_levels(node, step.recording):
+        return None
+    if any(head.node and _in_returned_order(head.node, step) is not head.node for head in node.layers):
         return None
     return _Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)))
 

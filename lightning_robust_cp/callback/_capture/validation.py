@@ -26,6 +26,10 @@ def _is_meant(plan: Plan) -> bool:
     return plan.reading.is_judged or plan.reading.source == "step"
 
 
+def _are_as_in_batch(rows: CapturedBatch, step: Step) -> bool:
+    return rows.examples is None and step.output().shape[:1] == (rows.example_count,)
+
+
 def _joint_reading(old: Reading, new: Reading, notices: Notices) -> Reading:
     """Of two batches of one loader. Each has been read, so a callback for its head would read it."""
     if old.heads and new.heads and set(old.heads).isdisjoint(new.heads):
@@ -104,7 +108,7 @@ class LoaderCapture:
             rows = take_batch(step, plan, task, self.examples, self.embeddings, self.calibration)
             self._last_rows = rows if rows.is_plain else None
         if is_new:
-            self._settle(step, plan)
+            self._settle(step, plan, rows)
         elif recording.meetings and not plan.warnings and self._batches.bit_count() == 1:  # ever more rarely
             for warning in late_warnings(plan, step, required(self.reading)):
                 self.notices.warn(warning)
@@ -136,13 +140,16 @@ class LoaderCapture:
         for warning in filter(None, (*plan.warnings, disagreement)):
             self.notices.warn(warning)
 
-    def _settle(self, step: Step, plan: Plan) -> None:
+    def _settle(self, step: Step, plan: Plan, rows: CapturedBatch) -> None:
         """Say what is taken, and from now on watch no more than that needs."""
         self._last_plan = plan
         self.grouping = self.examples.grouping(step.batch)
         self.notices.inform(_description(plan, self.embeddings))
         is_all_returned = plan.reading.source == "step" and plan.reading.is_judged and not plan.comparisons
-        self._is_watching = not is_all_returned or self.embeddings.source == "layer"
+        # Only the graph leads from what the batch gives for an example to rows that the step has rearranged.
+        uses_batch = bool(self.grouping or rows.per_row) or self.embeddings.source == "batch"
+        must_follow = is_all_returned and uses_batch and not _are_as_in_batch(rows, step)
+        self._is_watching = not is_all_returned or must_follow or self.embeddings.source == "layer"
         if self._is_watching and self.watcher.narrow(step.recording).slows_compiled_code:
             self.notices.inform(
                 "runs compiled code eagerly to watch the step. To keep it compiled after the first batch, end the "

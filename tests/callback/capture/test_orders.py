@@ -5,10 +5,10 @@ import torch
 import torch.nn.functional as F
 from torch.utils.data import default_collate
 
-from lightning_robust_cp import calibrate
-from tests.callback.capture.steps import TOKENS, Stepping, batches, examples
+from lightning_robust_cp import RobustConformalCallback, calibrate
+from tests.callback.capture.steps import TOKENS, Stepping, assert_read_quietly, batches, examples, our_warnings
 from tests.callback.capture.test_doubts import validate
-from tests.helpers import assert_same_calibration
+from tests.helpers import assert_same_calibration, make_trainer
 
 
 def by_scale(b):
@@ -74,3 +74,150 @@ def test_embeddings_follow_rows_that_the_step_reorders_after_the_head():
     with torch.no_grad():
         embeddings = model.reg[:2](b["seq"])
     assert_same_calibration(predictor, calibrate(preds[..., None], b["series"], embeddings))
+
+
+def as_it_is(part, b):
+    return part
+
+
+def sorted_rows(part, b):
+    return part[b["scale"].argsort()]
+
+
+def time_first(part, b):
+    return part.transpose(0, 1)
+
+
+def index_of(part, b):
+    return b["scale"].argsort().view(-1, *[1] * (part.ndim - 1)).expand_as(part)
+
+
+def assigned_back(part, b):
+    unsorted = torch.empty_like(part)
+    unsorted[b["scale"].argsort()] = part
+    return unsorted
+
+
+UNSORTINGS = {
+    "index": lambda part, b: part[b["scale"].argsort().argsort()],
+    "list": lambda part, b: part[b["scale"].argsort().argsort().tolist()],
+    "stack": lambda part, b: torch.stack([part[place] for place in b["scale"].argsort().argsort()]),
+    "assignment": assigned_back,
+    "scatter": lambda part, b: torch.zeros_like(part).scatter_(0, index_of(part, b), part),
+    "index_copy": lambda part, b: torch.zeros_like(part).index_copy(0, b["scale"].argsort(), part),
+}
+# What the step does to the model's input, to its output, and to the target.
+ORDERS = {
+    "sorted before the model": (sorted_rows, as_it_is, sorted_rows),
+    "sorted after it": (as_it_is, sorted_rows, sorted_rows),
+    "sorted and back": (sorted_rows, UNSORTINGS["index"], as_it_is),
+    "time first": (time_first, as_it_is, time_first),
+    "time first and back": (time_first, time_first, as_it_is),
+}
+
+
+def tagging(order, returned):
+    """A step that also returns what `returned` makes of the batch, and of its features, logits and tags as compared."""
+    before, after, of_target = ORDERS[order]
+
+    def step(m, b):
+        features = m.net[1](m.net[0](before(b["seq"], b)))
+        logits, tags = after(m.net[2](features), b), of_target(b["tags"], b)
+        loss = F.cross_entropy(logits.flatten(0, 1), tags.flatten())
+        return {"loss": loss, **returned(b, after(features, b), logits, tags)}
+
+    return step
+
+
+def nothing(*_):
+    return {}
+
+
+def everything_flat(b, features, logits, tags):
+    return {"preds": logits.flatten(0, 1), "target": tags.flatten(), "embeddings": features.flatten(0, 1)}
+
+
+# The callback's options, what the step returns, and the arguments of `calibrate` from the batch and its features.
+GIVEN = {
+    "covariates of examples": ({"covariates_key": "x"}, nothing, lambda b, _: {"embeddings": b["x"]}),
+    "covariates of tokens": ({"covariates_key": "seq"}, nothing, lambda b, _: {"embeddings": b["seq"]}),
+    "an entry as embeddings": ({}, lambda b, *_: {"embeddings": b["x"]}, lambda b, _: {"embeddings": b["x"]}),
+    "features as compared": ({}, lambda _, own, *__: {"embeddings": own}, lambda _, own: {"embeddings": own}),
+    "strata of tokens": ({"strata_key": "real"}, nothing, lambda b, own: {"embeddings": own, "strata": b["real"]}),
+    "weights beside returned rows": (
+        {"weight_key": "scale"},
+        everything_flat,
+        lambda b, own: {"embeddings": own, "weights": b["scale"]},
+    ),
+}
+
+
+@pytest.mark.parametrize(("order", "size"), [*((order, 120) for order in ORDERS), ("time first and back", TOKENS)])
+@pytest.mark.parametrize("given", GIVEN)
+def test_the_order_of_a_step_changes_no_calibration(order, given, size):
+    options, returned, arguments = GIVEN[given]
+    predictor, _, b, model = calibrated(tagging(order, returned), size, **options)
+    with torch.no_grad():
+        expected = calibrate(model.net(b["seq"]), b["tags"], **arguments(b, model.net[:2](b["seq"])))
+    assert_same_calibration(predictor, expected)
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("is_arranged", [False, True], ids=["as in the batch", "as the target"])
+def test_a_returned_mask_reaches_its_rows(order, is_arranged):
+    def with_mask(b, *_):
+        return {"mask": ORDERS[order][2](b["real"], b) if is_arranged else b["real"]}
+
+    model = Stepping(tagging(order, with_mask))
+    assert_read_quietly(model, lambda m, b: (m.net(b["seq"])[b["real"]], b["tags"][b["real"]]))
+
+
+def test_a_mask_of_tokens_goes_with_the_shifted_target():
+    def step(m, b):
+        return {"loss": F.cross_entropy(m.net(b["seq"])[:, :-1].mT, b["tags"][:, 1:]), "mask": b["real"]}
+
+    def meant(m, b):
+        return m.net(b["seq"])[:, :-1][b["real"][:, 1:]], b["tags"][:, 1:][b["real"][:, 1:]]
+
+    assert_read_quietly(Stepping(step), meant)
+
+
+LOSSES = {
+    "torch's": lambda unsort, logits, y: F.cross_entropy(unsort(logits), y),
+    "by hand": lambda unsort, logits, y: -unsort(logits.log_softmax(1)).gather(1, y[:, None]).mean(),
+}
+
+
+@pytest.mark.parametrize("unsorting", UNSORTINGS)
+@pytest.mark.parametrize("loss", LOSSES)
+def test_rows_that_are_put_back_in_order_meet_their_own_targets(unsorting, loss):
+    def step(m, b):
+        return LOSSES[loss](lambda part: UNSORTINGS[unsorting](part, b), m.net(sorted_rows(b["x"], b)), b["y"])
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), b["y"]))
+
+
+@pytest.mark.parametrize("unsorting", UNSORTINGS)
+@pytest.mark.parametrize("finish", [torch.clone, lambda logits: logits.argmax(1)], ids=["logits", "labels"])
+def test_sets_come_in_the_order_that_predict_returns(unsorting, finish):
+    def predict(m, b):
+        return finish(UNSORTINGS[unsorting](m.net(sorted_rows(b["x"], b)), b))
+
+    model = Stepping(lambda m, b: F.cross_entropy(m.net(b["x"]), b["y"]), predict=predict)
+    callback, _ = validate(model, rho=0, alpha=0.5)
+    with our_warnings() as said, torch.no_grad():
+        make_trainer(callback).predict(model, batches())
+        expected = callback.predictor(model.net(default_collate(examples())["x"]))
+    assert said == []
+    assert torch.equal(torch.cat(callback.predicted_sets), expected)
+
+
+def test_predict_repeats_no_change_on_rows_that_it_has_reordered_since():
+    model = Stepping(
+        lambda m, b: F.mse_loss((m.reg(b["x"])[:, 0] + 4).exp(), b["value"]),
+        predict=lambda m, b: UNSORTINGS["index"](m.reg(sorted_rows(b["x"], b)), b),
+    )
+    trainer = make_trainer(RobustConformalCallback(rho=0))
+    trainer.validate(model, batches(), verbose=False)
+    with pytest.raises(ValueError, match="needs the same from `predict_step`"):
+        trainer.predict(model, batches())

@@ -69,7 +69,9 @@ def _read(written: tuple[str, Any], made: list[Node]) -> Any:
 def _is_left_out(node: Node) -> bool:
     """A cast, or a choice of rows by the batch. Sets are wanted for all rows."""
     is_cast = node.effect is Effect.KEEPS and node.is_float and node.shape == node.inputs[0].shape
-    is_choice = node.made_by == "getitem" and any(selector.entries for selector in node.selectors)
+    has_same_size = any(parent.shape.numel() == node.shape.numel() for parent in node.inputs)
+    is_sorting = has_same_size and all(selector.dtype != torch.bool for selector in node.selectors)
+    is_choice = node.made_by == "getitem" and any(selector.entries for selector in node.selectors) and not is_sorting
     return (is_cast and node.inputs[0].is_float) or is_choice
 
 

@@ -6,9 +6,9 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..record.functions import DECIDING, Effect
+from ..record.functions import DECIDING, PLACING, Effect
 from ..record.graph import Node, has_effect, identity, map_nested, path_between
-from ..record.lineage import apply
+from ..record.lineage import apply, is_plain_index
 
 _PADDING = -1
 
@@ -61,10 +61,25 @@ def decision_dim(decision: Node) -> int | None:
     return decision.argument(1, "dim", decision.kwargs.get("axis")) if decision.made_by in ("argmax", "max") else None
 
 
+def permutes(node: Node) -> bool:
+    """As `unsorted[order] = values` does. The shape stays, and yet no value need keep its place."""
+    is_by_index = node.made_by in PLACING and not (node.made_by == "setitem" and is_plain_index(node.args[1:2]))
+    return is_by_index and len(node.inputs) > 1 and node.inputs[-1].is_float and node.inputs[-1].shape == node.shape
+
+
+def _permuted(node: Node, stand_in: Tensor | None) -> Tensor | None:
+    if stand_in is None or node.made_by.endswith(("_add", "_reduce")):
+        return None
+    buffers = {buffer: torch.full_like(stand_in, _PADDING) for buffer in node.inputs[:1] if buffer.is_float}
+    return run_with_values(node, {**buffers, node.inputs[-1]: stand_in})
+
+
 def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor | None:
     known = [stand_ins[parent] for parent in node.inputs if parent in stand_ins]
     if not known:
         return None
+    if permutes(node):
+        return _permuted(node, stand_ins.get(node.inputs[-1]))
     largest = max(known, key=Tensor.numel)
     if node.effect is Effect.KEEPS:
         return largest.to(node.device).reshape(node.shape) if largest.numel() == node.shape.numel() else None
@@ -121,8 +136,8 @@ def without_changes(root: Node, node: Node) -> Node | None:
     twins = {root: root}
     for current in path_between(root, node):
         source, *others = (twins[parent] for parent in current.inputs if parent in twins)
-        if any(identity(other) != identity(source) for other in others):
-            return None  # it joins different parts of them
+        if permutes(current) or any(identity(other) != identity(source) for other in others):  # or joins other parts
+            return None
         if current.effect is Effect.CHANGES and source.shape == current.shape:
             twins[current] = source
         elif current.effect is Effect.KEEPS or current.made_by == "expand_as":

@@ -123,7 +123,7 @@ def _in_words(node: Node, on_path: set[Node]) -> str:
     small = [other for other in others if other.kept is not None and other.shape.numel() <= _LARGEST_CONSTANT]
     small = [other for other in small if not other.layers and not (other.is_weight and sum(other.shape[1:]) > 1)]
     fixed = [other for other in small if not any(step.is_random for step in ancestry(other))]
-    constants = [float(operand.value.float().sum()) for operand in fixed]
+    constants = [0.0 if "empty" in other.made_by else float(other.value.float().sum()) for other in fixed]
     if node.made_by in ("pow", "clamp", "rdiv"):
         constants += [part for part in (*node.args, *node.kwargs.values()) if isinstance(part, int | float)]
     if constants and node.effect is Effect.CHANGES:

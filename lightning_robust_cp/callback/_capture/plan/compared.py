@@ -12,7 +12,7 @@ from ..compare.leaks import free_of_target
 from ..compare.pair import Pair, is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
-from ..follow.rows import replay
+from ..follow.rows import permutes, replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, Effect
@@ -134,7 +134,7 @@ def _only_blanks_ignored_rows(base: Node, pair: Pair) -> bool:
 def _classification_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: Pair) -> list[Plan]:
     if output.source != "model" or (not pair.selects and _only_blanks_ignored_rows(base, pair)):
         return [kept]
-    if pair.selects or not pair.target_scale.is_unchanged:
+    if pair.selects or not pair.target_scale.is_unchanged or any(map(permutes, path_between(base, pair.scores))):
         return [own, kept]
     warning = advise(
         f"calibrates {output.description}, but the step changes it before `{pair.comparison.name}` ({pair.scale}). The "

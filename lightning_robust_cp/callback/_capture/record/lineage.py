@@ -68,14 +68,16 @@ def _refined(node: Node) -> Node:
     if name in ("sub", "div") and len(node.inputs) == 2:
         return _as_softmax(node)
     if len(node.operands) == len(node.inputs) == 1 and node.shape.numel() == node.inputs[0].shape.numel():
-        if name in ("sum", "mean", "select", "unbind", *JOINING) or (name == "getitem" and _is_plain(node.args[1])):
+        is_slice = name == "getitem" and is_plain_index(node.args[1])
+        if is_slice or name in ("sum", "mean", "select", "unbind", *JOINING):
             node.effect = Effect.KEEPS
     return node
 
 
-def _is_plain(index: object) -> bool:
-    parts = index if isinstance(index, tuple) else (index,)
-    return all(isinstance(part, int | slice | None) or part is Ellipsis for part in parts)
+def is_plain_index(index: object) -> bool:
+    if isinstance(index, tuple):
+        return all(map(is_plain_index, index))
+    return isinstance(index, int | slice | None) or index is Ellipsis
 
 
 def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor, number: int, around: list) -> Node:

@@ -17,8 +17,10 @@ from ..errors import EMBEDDINGS_LINE, ask
 from ..plan.output import usual_keys
 from ..plan.step import Step
 from ..reading import EmbeddingSource
+from ..record.graph import Node
 from ..record.recording import Recording
 from .examples import joined
+from .frames import frames_for_layer, frames_for_returned
 from .selection import Frame, Selection
 
 # Whether rho is estimated from them; they serve only figures; only those that the step returns do; or nothing.
@@ -45,19 +47,20 @@ def _per_row(values: Tensor, frames: Iterable[Frame], device: torch.device, may_
     return None
 
 
-def _given(values: Tensor, selection: Selection, of_layer: bool) -> Matrix | None:
-    frames = chain(selection.frames_in_model(of_layer=of_layer), selection.frames_by_count())
-    return _per_row(values, frames, selection.preds.device, may_pool=of_layer)
+def _given(given: Node, selection: Selection, of_layer: bool) -> Matrix | None:
+    frames = frames_for_returned(given, selection, is_input=True)
+    frames = chain(frames_for_layer(selection), frames) if of_layer else frames
+    return _per_row(given.value, frames, selection.preds.device, may_pool=of_layer)
 
 
 def _head_input(selection: Selection) -> Matrix | None:
     features = None if selection.head is None else selection.head.input
     if features is None or features.kept is None:
         return None
-    return _per_row(features.value, selection.frames_in_model(of_layer=True), selection.preds.device, may_pool=True)
+    return _per_row(features.value, frames_for_layer(selection), selection.preds.device, may_pool=True)
 
 
-def _layer_output(layer: nn.Module, selection: Selection, recording: Recording) -> Tensor:
+def _layer_output(layer: nn.Module, selection: Selection, recording: Recording) -> Node:
     """The output of the user's `embeddings_layer`. Of several passes, it is the one that made the predictions."""
     calls = recording.calls_of(layer)
     head = selection.head
@@ -67,7 +70,7 @@ def _layer_output(layer: nn.Module, selection: Selection, recording: Recording) 
     keys = usual_keys(calls[0]) if len(calls) == 1 else None
     if keys is None:
         raise ask("expected one tensor from `embeddings_layer` in each batch", line=EMBEDDINGS_LINE)
-    return calls[0].outputs[keys].value
+    return calls[0].outputs[keys]
 
 
 def predictions_as_covariates(preds: Tensor) -> Tensor:
@@ -115,10 +118,10 @@ class Embeddings:
     def _find(self, step: Step, selections: list[Selection]) -> Matrix | None:
         if self.covariates_key is not None:
             self.source, self.description = "batch", f"the batch's {self.covariates_key!r}"
-            values = step.node("embeddings", named_entry(step.batch, "covariates_key", self.covariates_key)).value
+            values = step.node("embeddings", named_entry(step.batch, "covariates_key", self.covariates_key))
         elif step.returned.embeddings is not None:
             self.source, self.description = "step", "the step"
-            values = step.node("embeddings", step.returned.embeddings).value
+            values = step.node("embeddings", step.returned.embeddings)
         elif self.need == "if returned":
             return None
         elif self.layer is not None:

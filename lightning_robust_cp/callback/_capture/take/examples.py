@@ -1,7 +1,7 @@
 """What is given for whole examples or single targets: masks, groups, and the cells of several labels or targets."""
 
 import math
-from itertools import chain
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -20,7 +20,8 @@ from ..errors import MASK_LINE, CaptureError, ask
 from ..follow.rows import numbered_rows, replay
 from ..plan.step import Step
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, path_between
+from ..record.graph import Node, path_between
+from .frames import frames_for_batch, frames_for_returned
 from .selection import Frame, Selection
 
 
@@ -31,14 +32,13 @@ def joined(parts: list[Any]) -> Any:
     return parts[0] if len(parts) == 1 else torch.cat([dense(part) for part in parts])
 
 
-def _value_per_row(values: Tensor, selection: Selection, *, is_as_in_batch: bool) -> Tensor | None:
-    """(rows,) from one value for each target or for each example, or None if there are neither."""
-    values = values.reshape(-1).to(selection.preds.device)
-    cut_outputs = [] if selection.output is None or selection.output.taken is None else [selection.output]
-    frames = [cut_outputs, selection.frame_in_batch() if is_as_in_batch else [Frame((len(selection.target),))]]
-    for frame in chain(*(frames[::-1] if selection.pair.reorders_target else frames), selection.frames_by_count()):
-        if len(values) == math.prod(frame.lead):
-            return values if frame.taken is None else values[frame.taken.to(values.device)]
+def _value_per_row(values: Tensor, frames: Iterable[Frame], device: torch.device) -> Tensor | None:
+    """(rows,) by the first of the `frames` that the values fit, if there is one."""
+    for frame in frames:
+        is_transposed = values.shape[1::-1] == frame.lead[:2] != values.shape[:2]
+        if values.numel() == math.prod(frame.lead) and not is_transposed:
+            flat = values.reshape(-1).to(device)
+            return flat if frame.taken is None else flat[frame.taken.to(device)]
     return None
 
 
@@ -60,8 +60,7 @@ def counted_rows(step: Step, selection: Selection) -> Tensor | None:
     if not _is_a_mask(step, selection):
         return selection.counted
     mask = step.node("mask", step.returned.mask)
-    is_as_in_batch = not any(node.selectors or node.effect is Effect.MOVES for node in ancestry(mask))
-    kept = _value_per_row(mask.value != 0, selection, is_as_in_batch=is_as_in_batch)
+    kept = _value_per_row(mask.value != 0, frames_for_returned(mask, selection), selection.preds.device)
     if kept is None:
         cause = f"got a mask {tuple(mask.shape)} for {len(selection.target)} targets"
         raise ask(f"{cause}. It needs an entry for each target or example", line=MASK_LINE)
@@ -155,7 +154,7 @@ class Examples(NamedTuple):
         """The groups, strata and weights that the batch holds."""
 
         def laid_out(option: str, values: Tensor) -> Tensor:
-            rows = joined([_value_per_row(values, selection, is_as_in_batch=True) for selection in selections])
+            rows = joined([_value_per_row(values, frames_for_batch(part), part.preds.device) for part in selections])
             if rows is None:
                 raise CaptureError(
                     f"RobustConformalCallback's `{option}={getattr(self, option)!r}` has the shape "

@@ -1,9 +1,7 @@
 """The predictions and targets of one batch as rows, with what it takes to find each row's embedding and example."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 from typing import NamedTuple
 
 import torch
@@ -14,14 +12,11 @@ from lightning_robust_cp._tasks.shapes import is_flat
 from ..compare.layout import Layout
 from ..compare.pair import Pair, targets_of
 from ..errors import required
-from ..follow.rows import numbered_rows
-from ..follow.scale import output_path
 from ..plan.output import arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
 from ..plan.step import Plan, Step
 from ..record.functions import Effect
 from ..record.graph import Call, Node, ancestry, has_effect, path_between
 from ..record.known import Authority, Compares, Comparison
-from ..record.layers import column_dim
 
 
 class Frame(NamedTuple):
@@ -44,38 +39,6 @@ class Selection:
     output: Frame | None  # of the model's output
     head: Call | None  # the layer that made the predictions, if it is a single one
     pair: Pair
-
-    def frames_in_model(self, *, of_layer: bool) -> Iterator[Frame]:
-        """For what a layer gave, the head's own comes first if the step has reordered its output since."""
-        outputs = [] if self.output is None else [self.output]
-        is_as_compared = any(frame.taken is None for frame in outputs)
-        if of_layer and is_as_compared and has_effect(output_path(self.pair.scores), Effect.MOVES):
-            return chain(self._frame_of_head(), outputs)
-        return chain(outputs, self._frame_of_head())
-
-    def frame_in_batch(self) -> Iterator[Frame]:
-        """That of the batch's target, unless the rows are all of it in order."""
-        places = None if self.examples is None else self.pair.places_in_batch()
-        if self.pair.entry is not None and places is not None and len(places) == len(self.target):
-            yield Frame(self.pair.entry.shape, taken=places.clamp(min=0))
-
-    def _frame_of_head(self) -> Iterator[Frame]:
-        if self.head is not None and self.head.node is not None and len(self.head.node.shape) > 1:
-            dim = column_dim(self.head)
-            numbers = numbered_rows(self.head.node, dim)
-            taken = self.pair.follow(self.head.node, numbers)
-            if taken is not None and len(taken) == len(self.target):
-                yield Frame(numbers.select(dim, 0).shape, dim, taken.clamp(min=0), is_flat=False)
-
-    def frames_by_count(self) -> Iterator[Frame]:
-        """For values that belong to whole examples, and for those that the step has selected itself."""
-        count = len(self.target)
-        if self.example_count is not None and self.examples is not None:
-            yield Frame((self.example_count,), taken=self.examples.long())
-        yield Frame((count,))
-        if self.example_count and self.examples is None:
-            rows = torch.arange(count, device=self.preds.device)
-            yield Frame((self.example_count,), taken=rows // (count // self.example_count))
 
 
 def all_rows(step: Step, output: Node, target: Node, task: Task | None, class_dim: int | None) -> Selection:
