@@ -16,12 +16,12 @@ from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
-from .follow.rows import numbered_rows, permutes, replay
+from .follow.rows import numbered_rows, places_values, replay
 from .follow.scale import Scale, columns_in_words, is_after_sigmoid, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
-from .record.functions import Effect
+from .record.functions import FLIPS, Effect
 from .record.graph import Node, ancestry, path_between, reachable
 from .record.lineage import apply
 from .record.recording import Recording
@@ -55,7 +55,7 @@ def _in_returned_order(output: Node, step: Step) -> Node:
     """The model's output in the order that the step gives it, as by undoing a sort."""
     ends = [step.recording.keep(tensor) for _, tensor in tensors_in(step.returned.whole)]
     whole = [node for end in ends for node in path_between(output, end) if node.shape.numel() == output.shape.numel()]
-    moves = [node for node in whole if node.effect is Effect.SELECTS or node.made_by == "flip" or permutes(node)]
+    moves = [node for node in whole if node.effect is Effect.SELECTS or node.made_by in FLIPS or places_values(node)]
     moves = [node for node in moves if not node.is_picked_by_model and not columns_in_words(node)]
     places = numbered_rows(output, None)
     order = replay(output, moves[-1], places) if moves else None

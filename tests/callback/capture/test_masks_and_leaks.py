@@ -7,7 +7,16 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import CLASSES, WIDTH, Stepping, assert_read_as, batches, our_warnings, question
+from tests.callback.capture.steps import (
+    CLASSES,
+    TOKENS,
+    WIDTH,
+    Stepping,
+    assert_read_as,
+    batches,
+    our_warnings,
+    question,
+)
 from tests.callback.capture.test_doubts import validate
 from tests.helpers import make_trainer
 
@@ -240,3 +249,34 @@ def test_a_target_that_is_centred_within_each_example_needs_no_warning():
         return m.reg(b["seq"]).flatten(), (b["series"] - b["series"].mean(dim=1, keepdim=True)).flatten()
 
     assert assert_read_as(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant)[1] == []
+
+
+def in_columns(losses, real):
+    table = torch.zeros(real.shape)
+    for step, loss in enumerate(losses):
+        table[:, step] = loss
+    return (table * real).sum()
+
+
+def added_to_rows(losses, real):
+    table = torch.zeros(real.T.shape)
+    for step, loss in enumerate(losses):
+        table[step] += loss
+    return table.T[real].mean()
+
+
+def summed_by_flag(losses, real):
+    return torch.zeros(2).scatter_add(0, real.T.flatten().long(), torch.cat(losses))[1]
+
+
+@pytest.mark.parametrize("total", [in_columns, added_to_rows, summed_by_flag])
+@pytest.mark.parametrize("size", [120, TOKENS], ids=["long batches", "square batches"])
+def test_a_mask_on_a_table_of_losses_chooses_rows(total, size):
+    def step(m, b):
+        steps = zip(b["seq"].unbind(1), b["tags"].unbind(1), strict=True)
+        return total([F.cross_entropy(m.net(token), tag, reduction="none") for token, tag in steps], b["real"])
+
+    def meant(m, b):
+        return m.net(b["seq"])[b["real"]], b["tags"][b["real"]]
+
+    assert assert_read_as(Stepping(step), meant, make_loader=lambda seed: batches(seed, size))[1] == []

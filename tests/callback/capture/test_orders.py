@@ -69,6 +69,18 @@ def test_several_targets_stay_with_their_example_and_its_weight(style, size):
     torch.testing.assert_close(predictor(preds, weights=b["scale"]), expected(preds, weights=b["scale"]))
 
 
+@pytest.mark.parametrize("is_before_model", [True, False])
+def test_several_targets_keep_their_embedding_through_a_sorting(is_before_model):
+    def step(m, b):
+        forecasts = m.net(sorted_rows(b["x"], b)) if is_before_model else sorted_rows(m.net(b["x"]), b)
+        return F.l1_loss(2 * forecasts.flatten(), sorted_rows(b["teacher"], b).flatten())
+
+    predictor, _, b, model = calibrated(step, per_target=True)
+    with torch.no_grad():
+        expected = calibrate(2 * model.net(b["x"]), b["teacher"], model.net[:2](b["x"]), per_target=True)
+    assert_same_calibration(predictor, expected)
+
+
 def test_embeddings_follow_rows_that_the_step_reorders_after_the_head():
     predictor, preds, b, model = calibrated(STEPS["time first and flat"][0])
     with torch.no_grad():
@@ -98,6 +110,12 @@ def assigned_back(part, b):
     return unsorted
 
 
+def assigned_in_order(part, b):
+    ordered = torch.empty_like(part)
+    ordered[b["scale"].argsort().argsort()] = part
+    return ordered
+
+
 UNSORTINGS = {
     "index": lambda part, b: part[b["scale"].argsort().argsort()],
     "list": lambda part, b: part[b["scale"].argsort().argsort().tolist()],
@@ -111,6 +129,8 @@ ORDERS = {
     "sorted before the model": (sorted_rows, as_it_is, sorted_rows),
     "sorted after it": (as_it_is, sorted_rows, sorted_rows),
     "sorted and back": (sorted_rows, UNSORTINGS["index"], as_it_is),
+    "sorted in other ways": (lambda part, b: part[b["scale"].argsort().tolist()], as_it_is, assigned_in_order),
+    "upside down": (as_it_is, lambda part, b: part.flipud(), lambda part, b: part.flipud()),
     "time first": (time_first, as_it_is, time_first),
     "time first and back": (time_first, time_first, as_it_is),
 }
@@ -180,6 +200,19 @@ def test_a_mask_of_tokens_goes_with_the_shifted_target():
         return m.net(b["seq"])[:, :-1][b["real"][:, 1:]], b["tags"][:, 1:][b["real"][:, 1:]]
 
     assert_read_quietly(Stepping(step), meant)
+
+
+def test_labels_that_are_shifted_by_assignment_keep_their_strata():
+    def step(m, b):
+        labels = torch.empty_like(b["tags"])
+        labels[:, :-1] = b["tags"][:, 1:]
+        labels[:, -1] = b["tags"][:, 0]
+        return F.cross_entropy(m.net(b["seq"]).mT, labels)
+
+    predictor, _, b, model = calibrated(step, rho=0, strata_key="real")
+    with torch.no_grad():
+        expected = calibrate(model.net(b["seq"]), b["tags"].roll(-1, 1), rho=0, strata=b["real"].roll(-1, 1))
+    assert predictor.stratum_thresholds == pytest.approx(expected.stratum_thresholds)
 
 
 LOSSES = {

@@ -56,10 +56,6 @@ class Pair:
         path = [*output_path(self.comparison.preds), *ancestry(self.comparison.target)]
         return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
 
-    @property
-    def reorders_target(self) -> bool:
-        return has_effect(ancestry(self.comparison.target), Effect.MOVES)
-
     @cached_property
     def mixes_examples(self) -> bool:
         return self.entry is not None and mixes_examples(self.entry, self.comparison.target)

@@ -5,14 +5,14 @@ from collections.abc import Set
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, Effect
+from ..record.functions import BLANKING, PLACING, Effect
 from ..record.graph import Node, descendants, has_effect, path_between
-from .rows import replay, run_on
+from .rows import placed, replay, run_on
 
 # A 0 in any operand of these makes that element 0.
 _ZEROING = ("mul", "and", "logical_and")
 # Each of these is linear in the loss, and its other operands may be masks.
-_WEIGHTED_SUMS = ("dot", "matmul", "mm", "mv", "bmm", "inner", "einsum", "tensordot", "lerp", "addcmul", "index_add")
+_WEIGHTED_SUMS = ("dot", "matmul", "mm", "mv", "bmm", "inner", "einsum", "tensordot", "lerp", "addcmul")
 _REDUCTIONS = ("sum", "mean", "nansum", "nanmean", "norm", "linalg_norm", "linalg_vector_norm")
 _MARK = 12345.5  # no step fills with this, as it may with NaN
 
@@ -69,6 +69,8 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     parents = [parent for parent in node.inputs if parent in weights]
     if node.effect is Effect.KEEPS:
         return weights[parents[0]].to(node.device).reshape(node.shape)
+    if name in PLACING and node.inputs[-1] in weights and len(node.inputs) > 1:  # as in `losses[:, step] = loss`
+        return placed(node, weights, padding=0)
     keeps_places = (name in ("max", "min") or name.endswith("_loss")) and len(node.inputs) == 2 and node.shape
     if keeps_places or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
         stacked = torch.stack([weights[parent].expand(node.shape) for parent in parents])
@@ -115,7 +117,8 @@ def counted_in_loss(unreduced: Node, no_masks: Set[Node] = frozenset()) -> Tenso
                 statistics.update(parents)
             else:
                 ends.update(parents)
-        ends |= {node for node in set(weights) - continued - statistics if not node.has_unlisted_use}
+        # A node without a function only says that another view of its memory was written to.
+        ends |= {node for node in set(weights) - continued - statistics if node.func and not node.has_unlisted_use}
         ends = ends or statistics or set(weights) - continued
         total = torch.stack([weights[end].sum() for end in ends]).sum()
         return torch.autograd.grad(total, ones)[0] != 0

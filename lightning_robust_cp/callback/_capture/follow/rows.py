@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..record.functions import DECIDING, PLACING, Effect
+from ..record.functions import DECIDING, FLIPS, PLACING, Effect
 from ..record.graph import Node, has_effect, identity, map_nested, path_between
 from ..record.lineage import apply, is_plain_index
 
@@ -61,32 +61,38 @@ def decision_dim(decision: Node) -> int | None:
     return decision.argument(1, "dim", decision.kwargs.get("axis")) if decision.made_by in ("argmax", "max") else None
 
 
-def permutes(node: Node) -> bool:
-    """As `unsorted[order] = values` does. The shape stays, and yet no value need keep its place."""
-    is_by_index = node.made_by in PLACING and not (node.made_by == "setitem" and is_plain_index(node.args[1:2]))
-    return is_by_index and len(node.inputs) > 1 and node.inputs[-1].is_float and node.inputs[-1].shape == node.shape
+def places_values(node: Node) -> bool:
+    """As `unsorted[order] = logits` does, and `labels[:, :-1] = tokens[:, 1:]`. Other writes change values in place."""
+    values = node.inputs[-1] if node.made_by in PLACING and len(node.inputs) > 1 else None
+    if values is None or not node.layers:
+        return values is not None and bool(values.entries)
+    return values.shape == node.shape and not (node.made_by == "setitem" and is_plain_index(node.args[1]))
 
 
-def _permuted(node: Node, stand_in: Tensor | None) -> Tensor | None:
-    if stand_in is None or node.made_by.endswith(("_add", "_reduce")):
-        return None
-    buffers = {buffer: torch.full_like(stand_in, _PADDING) for buffer in node.inputs[:1] if buffer.is_float}
-    return run_with_values(node, {**buffers, node.inputs[-1]: stand_in})
+def rearranges(node: Node) -> bool:
+    return node.effect in (Effect.MOVES, Effect.SELECTS) or node.made_by in FLIPS or places_values(node)
+
+
+def placed(node: Node, stand_ins: dict[Node, Tensor], padding: int) -> Tensor:
+    """The write that made `node`, on stand-ins."""
+    buffer, values = node.inputs[0], stand_ins[node.inputs[-1]]
+    before = stand_ins.get(buffer, values.new_full(node.shape, padding))
+    return run_with_values(node, {buffer: before.contiguous(), node.inputs[-1]: values})
 
 
 def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor | None:
     known = [stand_ins[parent] for parent in node.inputs if parent in stand_ins]
     if not known:
         return None
-    if permutes(node):
-        return _permuted(node, stand_ins.get(node.inputs[-1]))
+    if places_values(node) and node.inputs[-1] in stand_ins:
+        return None if node.made_by.endswith(("_add", "_reduce")) else placed(node, stand_ins, _PADDING)
     largest = max(known, key=Tensor.numel)
-    if node.effect is Effect.KEEPS:
+    if node.effect is Effect.KEEPS or node.made_by == "setitem":
         return largest.to(node.device).reshape(node.shape) if largest.numel() == node.shape.numel() else None
     if node.made_by == "one_hot" and largest.shape == node.shape[:-1]:
         return largest[..., None].expand(node.shape)
     is_in_place = node.effect is Effect.CHANGES or node.made_by in ("expand_as", "one_hot")
-    if not is_in_place and node.effect in (Effect.MOVES, Effect.SELECTS):
+    if not is_in_place and rearranges(node):
         return run_on(node, stand_ins)
     if is_in_place or (trusting and largest.shape == node.shape):
         return largest.expand(node.shape) if broadcasts_to(largest.shape, node.shape) else None
@@ -120,7 +126,8 @@ def _reached_by(example: int, entry: Node, node: Node) -> Tensor:
             if result is None and not current.is_random:
                 result = run_on(current, stand_ins)
             if result is not None:
-                stand_ins[current] = sum(known, result) if current.effect is Effect.CHANGES else result
+                is_pointwise = current.effect is Effect.CHANGES and not places_values(current)
+                stand_ins[current] = sum(known, result) if is_pointwise else result
     return stand_ins.get(node, torch.zeros(())).isnan()
 
 
@@ -136,8 +143,8 @@ def without_changes(root: Node, node: Node) -> Node | None:
     twins = {root: root}
     for current in path_between(root, node):
         source, *others = (twins[parent] for parent in current.inputs if parent in twins)
-        if permutes(current) or any(identity(other) != identity(source) for other in others):  # or joins other parts
-            return None
+        if places_values(current) or any(identity(other) != identity(source) for other in others):
+            return None  # it may join different parts of them
         if current.effect is Effect.CHANGES and source.shape == current.shape:
             twins[current] = source
         elif current.effect is Effect.KEEPS or current.made_by == "expand_as":

@@ -12,7 +12,7 @@ from ..compare.leaks import free_of_target
 from ..compare.pair import Pair, is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
-from ..follow.rows import permutes, replay
+from ..follow.rows import rearranges, replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, Effect
@@ -63,7 +63,7 @@ def _class_dim_of(output: Node, base: Node, pair: Pair) -> int | None:
 
 
 def _takes_all_rows(output: Node, base: Node, pair: Pair, class_dim: int) -> bool:
-    if has_effect(path_between(base, pair.comparison.preds), Effect.MOVES, Effect.SELECTS):
+    if any(map(rearranges, path_between(base, pair.comparison.preds))):
         return False
     taken = pair.follow(base, stand_in_for(base, output, pair.columns, class_dim), trusting=True)
     return taken is not None and bool((taken == torch.arange(len(taken), device=taken.device)).all())
@@ -134,7 +134,8 @@ def _only_blanks_ignored_rows(base: Node, pair: Pair) -> bool:
 def _classification_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: Pair) -> list[Plan]:
     if output.source != "model" or (not pair.selects and _only_blanks_ignored_rows(base, pair)):
         return [kept]
-    if pair.selects or not pair.target_scale.is_unchanged or any(map(permutes, path_between(base, pair.scores))):
+    is_permuted = any(map(rearranges, _changes(base, pair.scores)))
+    if pair.selects or is_permuted or not pair.target_scale.is_unchanged:
         return [own, kept]
     warning = advise(
         f"calibrates {output.description}, but the step changes it before `{pair.comparison.name}` ({pair.scale}). The "

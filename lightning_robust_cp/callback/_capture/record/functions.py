@@ -42,7 +42,9 @@ _SELECTING = JOINING | names_in(
 # They put a constant where a mask says so.
 BLANKING = names_in("masked_fill where setitem index_fill")
 # They put the values of a later operand where an index says.
-PLACING = names_in("setitem scatter scatter_add scatter_reduce index_copy index_add index_put index_reduce embedding")
+PLACING = names_in("setitem copy scatter scatter_add scatter_reduce index_copy index_add index_put index_reduce")
+# Only `flip` counts as moving values, since stored scales name the other two as steps.
+FLIPS = names_in("flip flipud fliplr")
 # They turn scores into labels.
 DECIDING = names_in("argmax max topk gt ge round")
 # With a weight among their operands, these are a layer without a module.

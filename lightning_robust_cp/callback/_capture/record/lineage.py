@@ -14,7 +14,8 @@ from .graph import Call, Node, before_reshaping, map_nested, node_like, run_with
 _OVER_CLASSES = ("logsumexp", "sum", "max", "amax")
 
 
-def _inputs_and_selectors(name: str, effect: Effect, operands: list[Node]) -> tuple[list[Node], list[Node]]:
+def _inputs_and_selectors(call: Node) -> tuple[list[Node], list[Node]]:
+    name, effect, operands = call.made_by, call.effect, call.operands
     if effect is Effect.KEEPS or name == "expand_as":  # a second operand gives only its shape or dtype
         return operands[:1], []
     if name == "where" and len(operands) > 1:
@@ -23,8 +24,8 @@ def _inputs_and_selectors(name: str, effect: Effect, operands: list[Node]) -> tu
     if effect in (Effect.MOVES, Effect.SELECTS) and name not in JOINING:
         return operands[:1], operands[1:]
     if name in ("masked_fill", "index_fill", "scatter", "setitem"):
-        others = operands[1:]
-        return [operands[0], *(node for node in others if node.is_float)], [n for n in others if not n.is_float]
+        values = [node for node in operands[1:] if node.is_float or (name == "setitem" and node is call.args[2])]
+        return [operands[0], *values], [node for node in operands[1:] if node not in values]
     return operands, []
 
 
@@ -88,7 +89,7 @@ def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor,
     if makes_constant:
         node.operands[0].has_unlisted_use = True
     else:
-        node.inputs, node.selectors = _inputs_and_selectors(name, effect, node.operands)
+        node.inputs, node.selectors = _inputs_and_selectors(node)
     return _refined(node)
 
 

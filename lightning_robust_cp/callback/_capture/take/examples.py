@@ -17,7 +17,7 @@ from lightning_robust_cp._tasks.strata import StratumNames, stratum_numbers
 from ..compare.pair import Pair
 from ..containers import BatchKey, entry, named_entry, nested_entry
 from ..errors import MASK_LINE, CaptureError, ask
-from ..follow.rows import numbered_rows, replay
+from ..follow.rows import numbered, numbered_rows, replay
 from ..plan.step import Step
 from ..record.functions import Effect
 from ..record.graph import Node, path_between
@@ -91,7 +91,7 @@ def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, 
     """Each row's place among the targets of all examples, and their shape. The model's own layout comes first."""
     pair = selection.pair
     shape = () if pair.entry is None else pair.entry.shape
-    square = shape if shape[:1] == shape[1:2] and pair.reorders_target else None  # it may have been transposed
+    square = shape if shape[:1] == shape[1:2] and selection.examples is not None else None  # it may be transposed
     has_windows = _has_windows(pair)
     for frame in filter(None, (selection.output, Frame(_lead_of(pair)))) if is_alone else ():
         is_by_example = frame.lead[:1] == (selection.example_count,) and frame.lead != square
@@ -121,11 +121,19 @@ def _assemble(step: Step, selections: list[Selection], task: CellTask, ignored: 
         class_dim = 1 if len(_lead_of(first.pair)) > 2 else None
     count = shape[0]
     rows = preds.view(count, -1), target.view(count, -1)
-    examples = None
-    if first.examples is not None:  # the step may have sorted them before the model ran
-        examples = torch.arange(count, device=preds.device)
-        examples[located[0][0] // math.prod(shape[1:])] = first.examples.long()
-    return Selection(*rows, None, class_dim, first.example_count, examples, Frame((count,)), first.head, first.pair)
+
+    def per_example(of_cells: Tensor | None) -> Tensor | None:
+        if of_cells is None:
+            return None
+        in_order = torch.arange(count, device=preds.device)
+        return in_order.index_put([located[0][0] // math.prod(shape[1:])], of_cells.long().clamp(min=0))
+
+    # The step may have sorted the examples, before the model ran or after.
+    head = None if first.head is None or first.examples is None else first.head.node
+    in_model = first.pair.follow(head, numbered(head, [0])) if head and head.shape[:1] == (count,) else None
+    output = Frame((count,), taken=per_example(in_model))
+    examples = per_example(first.examples)
+    return Selection(*rows, None, class_dim, first.example_count, examples, output, first.head, first.pair)
 
 
 def assemble(step: Step, pieces: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> list[Selection]:

@@ -9,11 +9,12 @@ from itertools import chain
 
 import torch
 
-from ..follow.rows import numbered_rows
+from ..follow.rows import numbered_rows, rearranges
 from ..follow.scale import output_path
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, before_reshaping, has_effect
 from ..record.layers import column_dim
+from ..record.lineage import is_plain_index
 from .selection import Frame, Selection
 
 
@@ -52,11 +53,15 @@ def _of_batch(selection: Selection) -> Iterator[Frame]:
         yield Frame((example_count,), taken=selection.examples.long())
 
 
-def _rearrangements(*nodes: Node, with_masks: bool) -> set[Hashable]:
-    """What they were indexed by, and whether they were transposed or the like."""
-    steps = [step for node in nodes for step in ancestry(node)]
-    indices = [index for step in steps for index in step.selectors if with_masks or index.dtype != torch.bool]
-    return {index.signature for index in indices} | ({step.effect for step in steps} & {Effect.MOVES})
+def _rearrangements(steps: list[Node]) -> set[Hashable]:
+    """What these steps index by, and whether they transpose or the like."""
+    indices = {index.signature for step in steps for index in step.selectors}
+    return indices | {"moved" for step in steps if rearranges(step) and step.effect is not Effect.SELECTS}
+
+
+def _is_slice_or_mask(step: Node) -> bool:
+    is_mask = bool(step.selectors) and all(index.dtype == torch.bool for index in step.selectors)
+    return step.made_by == "getitem" and (is_mask or is_plain_index(step.args[1]))
 
 
 def frames_for_layer(selection: Selection) -> Iterator[Frame]:
@@ -77,10 +82,10 @@ def frames_for_returned(given: Node, selection: Selection, *, is_input: bool = F
 
     What `is_input` stays with a token's output where the step only shifts that, as it does in `predict`.
     """
-    compared = selection.pair.scores, selection.pair.comparison.target
-    if _rearrangements(given, with_masks=True) & _rearrangements(*compared, with_masks=True):
+    steps = [*ancestry(selection.pair.scores), *ancestry(selection.pair.comparison.target)]
+    if _rearrangements(ancestry(given)) & _rearrangements(steps):
         yield from _as_compared(selection)
-    is_from_batch = bool(given.entries) or not is_input
-    if given.layers or not is_from_batch or (is_input and not _rearrangements(*compared, with_masks=False)):
+    keeps_order = all(map(_is_slice_or_mask, filter(rearranges, steps)))
+    if given.layers or (is_input and (keeps_order or not given.entries)):
         yield from _of_model(selection)
     yield from frames_for_batch(selection)

@@ -12,10 +12,10 @@ from lightning_robust_cp._tasks.shapes import is_flat
 from ..compare.layout import Layout
 from ..compare.pair import Pair, targets_of
 from ..errors import required
+from ..follow.rows import rearranges
 from ..plan.output import arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
 from ..plan.step import Plan, Step
-from ..record.functions import Effect
-from ..record.graph import Call, Node, ancestry, has_effect, path_between
+from ..record.graph import Call, Node, ancestry, path_between
 from ..record.known import Authority, Compares, Comparison
 
 
@@ -77,7 +77,7 @@ def _examples_of(pair: Pair) -> tuple[int | None, Tensor | None]:
     if entry is None or not entry.shape:
         return None, None
     is_whole = entry.shape.numel() in (pair.count, pair.count * pair.columns) and not pair.count % (entry.shape[0] or 1)
-    if is_whole and not has_effect(path_between(entry, pair.comparison.target), Effect.MOVES, Effect.SELECTS):
+    if is_whole and not any(map(rearranges, path_between(entry, pair.comparison.target))):
         return entry.shape[0], None
     examples = pair.places_in_batch([0])
     return (None, None) if examples is None else (entry.shape[0], examples.clamp(min=0))
