@@ -131,13 +131,14 @@ def test_a_first_batch_of_one_token_does_not_decide_where_the_classes_are(loss):
 
 
 @pytest.mark.parametrize("task", ["regression", "multilabel"])
-def test_a_column_whose_targets_the_first_batch_lacks_is_still_a_column(task):
+@pytest.mark.parametrize("index_of", [torch.clone, torch.where], ids=["by a mask", "by its places"])
+def test_a_column_whose_targets_the_first_batch_lacks_is_still_a_column(task, index_of):
     def with_gaps(b, index):
         target = (b["teacher"] > 0).float() if task == "multilabel" else b["teacher"]
         return target.index_fill(1, torch.tensor([2]), torch.nan) if index == 0 else target
 
     def step(m, b):
-        is_known = ~b["y"].isnan()
+        is_known = index_of(~b["y"].isnan())
         loss = F.binary_cross_entropy_with_logits if task == "multilabel" else MSE
         return loss(m.net(b["x"])[is_known], b["y"][is_known])
 
@@ -158,3 +159,26 @@ def test_a_regression_of_shares_keeps_its_sigmoid_though_a_first_batch_holds_onl
     loader = changed_batches(y=lambda b, index: b["series"][:, 0].sigmoid() * (index > 0))
     callback = RobustConformalCallback(task="regression")
     assert_read_quietly(Stepping(lambda m, b: error(*meant(m, b))), meant, callback=callback, make_loader=loader)
+
+
+def masked_and_sorted(m, b):
+    order = b["scale"].argsort()
+    return MSE((2 * estimate(m, b) * b["keep"])[order], (b["value"] * b["keep"])[order])
+
+
+def sorted_with_margin(m, b):
+    logits, labels = (part[b["scale"].argsort()] for part in plain(m, b))
+    return CE(8 * (logits - 0.3 * one_hot(labels)), labels)
+
+
+@pytest.mark.parametrize(
+    ("step", "meant"),
+    [
+        (masked_and_sorted, lambda m, b: (2 * estimate(m, b)[b["keep"]], b["value"][b["keep"]])),
+        (sorted_with_margin, plain),
+    ],
+)
+def test_an_earlier_tensor_is_sorted_as_the_compared_one_though_the_first_batch_is_in_order(step, meant):
+    loader = changed_batches(scale=lambda b, index: b["scale"] if index else b["scale"].sort().values)
+    said = assert_read_as(Stepping(step), meant, make_loader=loader)[1]
+    assert all("depend on the target" in warning for warning in said)

@@ -195,6 +195,16 @@ def test_the_guess_that_is_nearest_to_the_target_is_no_prediction():
     assert "depend on the target" in question(Stepping(step))
 
 
+def test_outputs_that_are_matched_to_their_targets_are_no_prediction():
+    def step(m, b):
+        outputs = m.net(b["x"])
+        errors = [(candidate - b["teacher"]).abs().sum(dim=1) for candidate in (outputs, outputs.flip(1))]
+        order = torch.stack([torch.arange(CLASSES), torch.arange(CLASSES).flip(0)])[torch.stack(errors).argmin(dim=0)]
+        return F.mse_loss(outputs.gather(1, order), b["teacher"])
+
+    assert "depend on the target" in question(Stepping(step))
+
+
 def test_a_branch_that_the_target_chooses_gets_a_warning():
     def step(m, b):
         guesses = m.net(b["x"]) * 8 + 50
@@ -269,7 +279,13 @@ def summed_by_flag(losses, real):
     return torch.zeros(2).scatter_add(0, real.T.flatten().long(), torch.cat(losses))[1]
 
 
-@pytest.mark.parametrize("total", [in_columns, added_to_rows, summed_by_flag])
+def split_in_two(losses, real):
+    order = real.T.flatten().argsort()
+    _, counted = torch.cat(losses)[order].split([int((~real).sum()), int(real.sum())])
+    return counted.mean()
+
+
+@pytest.mark.parametrize("total", [in_columns, added_to_rows, summed_by_flag, split_in_two])
 @pytest.mark.parametrize("size", [120, TOKENS], ids=["long batches", "square batches"])
 def test_a_mask_on_a_table_of_losses_chooses_rows(total, size):
     def step(m, b):

@@ -114,11 +114,15 @@ def leaks_into(preds: Node, pair: Pair) -> bool:
 
 def _can_stand_in(node: Node, pair: Pair) -> bool:
     """For classes it must be the head's output, and rank them alike."""
-    if not pair.layout.has_classes:
-        return pair.keeps_order_of(node) and not leaks_into(node, pair)
-    if node.made_by or node.inner or node.shape != pair.comparison.preds.shape or len(pair.scores.layers) > 1:
+    if pair.is_decided or not pair.can_rewind_to(node):
         return False
-    first, second = (one.value.float() - one.value.float().mean(dim=-1, keepdim=True) for one in (node, pair.scores))
+    arranged = pair.rewound(node.signature).scores
+    if not pair.layout.has_classes:
+        return not leaks_into(arranged, pair)
+    if node.made_by or node.inner or len(pair.scores.layers) > 1 or leaks_into(arranged, pair):
+        return False
+    both = arranged.value.float(), pair.scores.value.float()
+    first, second = (values - values.mean(dim=-1, keepdim=True) for values in both)
     return bool((first * second).nansum() > 0)
 
 
@@ -133,5 +137,5 @@ def free_of_target(pair: Pair) -> int | None:
             "cannot be made in deployment. It needs them as they are without the target"
         )
     counted = is_not_blanked(pair)
-    is_same = pair.as_matrix(free.value.reshape(pair.scores.shape) == pair.scores.value)
+    is_same = pair.as_matrix(pair.rewound(free.signature).scores.value == pair.scores.value)
     return None if counted is not None and is_same[counted].all() else free.signature  # it only fills masked rows

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
 from ..follow.masks import blanked_on_the_way, counted_in_loss
-from ..follow.rows import mixes_examples, numbered, numbered_rows, replay
+from ..follow.rows import mixes_examples, numbered, numbered_rows, replay, without_changes
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, reachable
@@ -68,17 +68,20 @@ class Pair:
         path = output_path(self.scores)[::-1]
         return [node for node in path if node.shape.numel() == self.scores.shape.numel() and node.kept is not None]
 
-    def keeps_order_of(self, earlier: Node) -> bool:
+    def can_rewind_to(self, earlier: Node) -> bool:
+        """Whether its values can be arranged as `scores` are, or are seen to be so already."""
         places = numbered_rows(earlier, None)
-        moved = replay(earlier, self.scores, places)
-        return moved is not None and torch.equal(moved.flatten(), places.flatten())
+        moved = replay(earlier, self.scores, places, trusting=self.layout.has_classes)
+        is_in_order = moved is not None and torch.equal(moved.flatten(), places.flatten())
+        return is_in_order or without_changes(earlier, self.scores) is not None
 
     def rewound(self, signature: int | None) -> "Pair":
         """The pair with the earlier form of that `signature`, if one is given, in place of its predictions."""
         if signature is None:
             return self
-        earlier = required(next((node for node in self.earlier_forms() if node.signature == signature), None))
-        preds = earlier if earlier.shape == self.scores.shape else apply(Tensor.reshape, earlier, self.scores.shape)
+        forms = [node for node in output_path(self.scores) if node.signature == signature and node.kept is not None]
+        earlier = required(next(reversed(forms), None))
+        preds = without_changes(earlier, self.scores) or apply(Tensor.reshape, earlier, self.scores.shape)
         return Pair(replace(self.original, preds=preds, link_input=None), self.layout)
 
     def as_matrix(self, like_scores: Tensor) -> Tensor:

@@ -88,6 +88,12 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     return None
 
 
+def _may_be_result(unused: Node) -> bool:
+    """Not so for a part that a split left over, or a node that only notes a write to another view."""
+    is_left_over = bool(unused.shape) and ("split" in unused.made_by or unused.made_by == "chunk")
+    return unused.func is not None and not unused.has_unlisted_use and not is_left_over
+
+
 def counted_in_loss(unreduced: Node, no_masks: Set[Node] = frozenset()) -> Tensor | None:
     """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
 
@@ -117,8 +123,7 @@ def counted_in_loss(unreduced: Node, no_masks: Set[Node] = frozenset()) -> Tenso
                 statistics.update(parents)
             else:
                 ends.update(parents)
-        # A node without a function only says that another view of its memory was written to.
-        ends |= {node for node in set(weights) - continued - statistics if node.func and not node.has_unlisted_use}
+        ends |= set(filter(_may_be_result, set(weights) - continued - statistics))
         ends = ends or statistics or set(weights) - continued
         total = torch.stack([weights[end].sum() for end in ends]).sum()
         return torch.autograd.grad(total, ones)[0] != 0
