@@ -205,6 +205,31 @@ def test_outputs_that_are_matched_to_their_targets_are_no_prediction():
     assert "depend on the target" in question(Stepping(step))
 
 
+def test_a_target_that_goes_into_the_predictions_before_both_are_cut_gets_a_warning():
+    def step(m, b):
+        return F.mse_loss(torch.lerp(m.reg(b["seq"])[..., 0], b["series"], 0.3)[:, -1], b["series"][:, -1])
+
+    assert "depend on the target" in said_in_validation(step)
+
+
+def test_a_margin_on_labels_that_the_step_has_made_gets_a_warning():
+    def step(m, b):
+        labels = (b["teacher"] > 0).float()
+        return F.binary_cross_entropy_with_logits(8 * (m.net(b["x"]) - 0.3 * labels), labels)
+
+    assert "depend on the target" in said_in_validation(step)
+
+
+def test_a_margin_by_scatter_is_taken_off_tokens_that_are_then_transposed():
+    def step(m, b):
+        logits, places = m.net(b["seq"]), b["tags"][..., None]
+        logits = logits.scatter(-1, places, logits.gather(-1, places) - 0.3)
+        return F.cross_entropy(logits.transpose(0, 1).flatten(0, 1), b["tags"].T.flatten())
+
+    said = assert_read_as(Stepping(step), lambda m, b: (m.net(b["seq"]).flatten(0, 1), b["tags"].flatten()))[1]
+    assert "depend on the target" in said[0]
+
+
 def test_a_branch_that_the_target_chooses_gets_a_warning():
     def step(m, b):
         guesses = m.net(b["x"]) * 8 + 50

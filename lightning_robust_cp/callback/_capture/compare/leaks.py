@@ -43,22 +43,19 @@ def _chooses_among_outputs(node: Node, target: Node, source: Node) -> bool:
     return any(source in ancestry(choice) for choice in choices)
 
 
-def _is_input(entry: Node, preds: Node) -> bool:
-    return any(call.history & entry.history for call in preds.layers)
-
-
 def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     """As with ArcFace's margin, or a regression that is scaled to its target's median."""
     entry = main_entry(target)
     if entry is None:
         return False
     # A window, or a picture to which noise is added, is the model's input too, and so will be at hand.
-    if not has_classes and _is_input(entry, preds):
+    if not has_classes and any(call.history & entry.history for call in preds.layers):
         return False
     cuts = [node for node in path_between(entry, target) if node.effect is Effect.SELECTS and not node.selectors]
     source = cuts[-1] if cuts else entry
     behind = reachable([preds], _value_sources)
-    if source in behind or any(_chooses_among_outputs(node, target, source) for node in behind):
+    forms = {source, *path_between(source, target)}
+    if not forms.isdisjoint(behind) or any(_chooses_among_outputs(node, target, source) for node in behind):
         return True
     return has_classes and _singles_out_class(preds, entry)
 
@@ -88,10 +85,10 @@ def _moves_with_target(row: int, place: int, path: list[Node], pair: Pair) -> bo
     return bool(((predictions[1] - predictions[0]).abs() > _ROUNDING * (highest - lowest)).any())
 
 
-def has_target_in_level(pair: Pair, recording: Recording) -> bool:
-    """For a target that is cut from the model's input: whether the first or last prediction moves with its own."""
+def sees_own_target(pair: Pair, recording: Recording) -> bool:
+    """For a target that is cut from more, such as a window: whether the first or last prediction moves with its own."""
     entry = pair.entry
-    if entry is None or entry not in pair.scores.entries or not _is_input(entry, pair.scores):
+    if entry is None or entry not in pair.scores.entries:
         return False
     cuts = [node for node in path_between(entry, pair.comparison.target) if node.effect is Effect.SELECTS]
     places = pair.places_in_batch()
@@ -114,12 +111,12 @@ def leaks_into(preds: Node, pair: Pair) -> bool:
 
 def _can_stand_in(node: Node, pair: Pair) -> bool:
     """For classes it must be the head's output, and rank them alike."""
-    if pair.is_decided or not pair.can_rewind_to(node):
+    arranged = None if pair.is_decided else pair.arranged(node)
+    if arranged is None or leaks_into(arranged, pair):
         return False
-    arranged = pair.rewound(node.signature).scores
     if not pair.layout.has_classes:
-        return not leaks_into(arranged, pair)
-    if node.made_by or node.inner or len(pair.scores.layers) > 1 or leaks_into(arranged, pair):
+        return True
+    if node.made_by or node.inner or len(pair.scores.layers) > 1:
         return False
     both = arranged.value.float(), pair.scores.value.float()
     first, second = (values - values.mean(dim=-1, keepdim=True) for values in both)

@@ -10,10 +10,10 @@ from torch import Tensor
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
 from ..follow.masks import blanked_on_the_way, counted_in_loss
-from ..follow.rows import mixes_examples, numbered, numbered_rows, replay, without_changes
+from ..follow.rows import mixes_examples, numbered, numbered_rows, rearranges, replay, without_changes
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, reachable
+from ..record.graph import Node, ancestry, descendants, has_effect, node_like, path_between, reachable
 from ..record.known import Compares, Comparison
 from ..record.lineage import apply
 from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
@@ -68,20 +68,24 @@ class Pair:
         path = output_path(self.scores)[::-1]
         return [node for node in path if node.shape.numel() == self.scores.shape.numel() and node.kept is not None]
 
-    def can_rewind_to(self, earlier: Node) -> bool:
-        """Whether its values can be arranged as `scores` are, or are seen to be so already."""
-        places = numbered_rows(earlier, None)
-        moved = replay(earlier, self.scores, places, trusting=self.layout.has_classes)
-        is_in_order = moved is not None and torch.equal(moved.flatten(), places.flatten())
-        return is_in_order or without_changes(earlier, self.scores) is not None
+    def arranged(self, earlier: Node) -> Node | None:
+        """The values of an earlier form, each in the place that it has in `scores`. None if that cannot be told."""
+        twin = without_changes(earlier, self.scores)
+        if twin is not None:
+            return twin
+        places = replay(earlier, self.scores, numbered_rows(earlier, None), trusting=self.layout.has_classes)
+        if places is None:
+            return None
+        if any(map(rearranges, path_between(earlier, self.scores))):
+            return apply(torch.take, earlier, node_like(places.long(), kept=places.long()))
+        return apply(Tensor.reshape, earlier, self.scores.shape)
 
     def rewound(self, signature: int | None) -> "Pair":
         """The pair with the earlier form of that `signature`, if one is given, in place of its predictions."""
         if signature is None:
             return self
         forms = [node for node in output_path(self.scores) if node.signature == signature and node.kept is not None]
-        earlier = required(next(reversed(forms), None))
-        preds = without_changes(earlier, self.scores) or apply(Tensor.reshape, earlier, self.scores.shape)
+        preds = required(self.arranged(forms[-1]) if forms else None)
         return Pair(replace(self.original, preds=preds, link_input=None), self.layout)
 
     def as_matrix(self, like_scores: Tensor) -> Tensor:

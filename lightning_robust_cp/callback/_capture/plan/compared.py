@@ -102,7 +102,7 @@ def before_masks(own: Plan, pair: Pair) -> Plan:
         return own
     if not _only_masks(pair.entry, pair.comparison.target) or pair.unchanged_target() is None:
         return own
-    *_, unmasked = (one for one in pair.earlier_forms() if _only_masks(one, pair.scores) and pair.can_rewind_to(one))
+    *_, unmasked = (one for one in pair.earlier_forms() if _only_masks(one, pair.scores) and pair.arranged(one))
     reading = replace(own.reading, scale=output_scale(unmasked), target_scale=Scale())
     return replace(own, reading=reading, earlier=unmasked.signature, uses_unchanged_target=True)
 

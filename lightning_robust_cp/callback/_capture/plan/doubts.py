@@ -2,7 +2,7 @@
 
 import torch
 
-from ..compare.leaks import has_target_in_level, is_given_its_target
+from ..compare.leaks import is_given_its_target
 from ..compare.pair import Pair, blanked_preds, is_exact, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.masks import counted_in_loss
@@ -103,9 +103,6 @@ def warnings_about(pair: Pair, step: Step) -> list[str]:
         return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
     if is_given_its_target(pair):
         return [advise(f"found that the model takes the target of `{found.name}` as input, so no coverage holds")]
-    if has_target_in_level(pair, step.recording):
-        cause = f"found that the predictions of `{found.name}` depend on the target, as through the level of a window"
-        return [advise(f"{cause} that includes it, so no coverage holds")]
     if pair.mixes_examples:
         cause = f"found that `{found.name}` gets targets that are made from several examples ({pair.target_scale})"
         return [advise(f"{cause}, so the figures may be wrong")]

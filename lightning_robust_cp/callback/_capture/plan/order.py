@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..compare.choice import LOSSES, choose, pairs_among, prefer
 from ..compare.layout import main_entry
-from ..compare.leaks import depends_on_target, leaks_into
+from ..compare.leaks import depends_on_target, leaks_into, sees_own_target
 from ..compare.pair import Pair, targets_of
 from ..compare.unsupported import refuse_misleading, refuse_unsupported
 from ..errors import MASK_LINE, Question, advise, required
@@ -161,4 +161,9 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
         if sure or not outer:
             raise
         pieces = choose(outer, usual, None)  # what goes on within the class is unclear, and its arguments are not
-    return _plan_for_pieces(pieces, step, expected)
+    plan = _plan_for_pieces(pieces, step, expected)
+    # Only the first batch shows what the model was given.
+    if expected is None and plan.earlier is None and sees_own_target(pieces[0], step.recording):
+        cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the target"
+        plan.warnings.append(advise(f"{cause}, as through a window's level that includes it, so no coverage holds"))
+    return plan
