@@ -16,14 +16,13 @@ from lightning_robust_cp.callback._notices import Notices
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
-from .follow.rows import numbered_rows, places_values, replay
+from .follow.rows import numbered_rows, places_values, replay, values_at
 from .follow.scale import Scale, columns_in_words, is_after_sigmoid, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
 from .record.functions import FLIPS, Effect
 from .record.graph import Node, ancestry, path_between, reachable
-from .record.lineage import apply
 from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
@@ -57,11 +56,13 @@ def _in_returned_order(output: Node, step: Step) -> Node:
     whole = [node for end in ends for node in path_between(output, end) if node.shape.numel() == output.shape.numel()]
     moves = [node for node in whole if node.effect is Effect.SELECTS or node.made_by in FLIPS or places_values(node)]
     moves = [node for node in moves if not node.is_picked_by_model and not columns_in_words(node)]
+    if not moves:
+        return output
     places = numbered_rows(output, None)
-    order = replay(output, moves[-1], places) if moves else None
+    order = replay(output, moves[-1], places)
     if order is None or torch.equal(order.flatten(), places.flatten()):
         return output
-    return apply(torch.take, output, step.recording.keep(order.reshape(output.shape).long()))
+    return values_at(output, order.reshape(output.shape))
 
 
 def _output_at(tap: Tap | None, step: Step) -> Node:

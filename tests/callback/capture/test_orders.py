@@ -104,23 +104,21 @@ def index_of(part, b):
     return b["scale"].argsort().view(-1, *[1] * (part.ndim - 1)).expand_as(part)
 
 
-def assigned_back(part, b):
-    unsorted = torch.empty_like(part)
-    unsorted[b["scale"].argsort()] = part
-    return unsorted
+def assigned(part, places):
+    buffer = torch.empty_like(part)
+    buffer[places] = part
+    return buffer
 
 
 def assigned_in_order(part, b):
-    ordered = torch.empty_like(part)
-    ordered[b["scale"].argsort().argsort()] = part
-    return ordered
+    return assigned(part, b["scale"].argsort().argsort())
 
 
 UNSORTINGS = {
     "index": lambda part, b: part[b["scale"].argsort().argsort()],
     "list": lambda part, b: part[b["scale"].argsort().argsort().tolist()],
     "stack": lambda part, b: torch.stack([part[place] for place in b["scale"].argsort().argsort()]),
-    "assignment": assigned_back,
+    "assignment": lambda part, b: assigned(part, b["scale"].argsort()),
     "scatter": lambda part, b: torch.zeros_like(part).scatter_(0, index_of(part, b), part),
     "index_copy": lambda part, b: torch.zeros_like(part).index_copy(0, b["scale"].argsort(), part),
 }

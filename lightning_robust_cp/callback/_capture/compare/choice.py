@@ -197,7 +197,8 @@ def choose(pairs: list[Pair], usual_target: Node | None, loss: Node | None) -> l
     best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)
     best = prefer(best, lambda pair: not _is_only_tested(pair))
     if loss is not None and all(pair.comparison.is_by_hand for pair in best):
-        best = prefer(best, lambda pair: pair.comparison.result in ancestry(loss))
+        behind_loss = set(ancestry(loss))
+        best = prefer(best, lambda pair: pair.comparison.result in behind_loss)
     best = prefer(best, lambda pair: not pair.selects)
     best = prefer(best, lambda pair: pair.has_target(usual_target))
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)

@@ -134,5 +134,7 @@ def free_of_target(pair: Pair) -> int | None:
             "cannot be made in deployment. It needs them as they are without the target"
         )
     counted = is_not_blanked(pair)
+    if counted is None:
+        return free.signature
     is_same = pair.as_matrix(pair.rewound(free.signature).scores.value == pair.scores.value)
-    return None if counted is not None and is_same[counted].all() else free.signature  # it only fills masked rows
+    return None if is_same[counted].all() else free.signature  # it only fills masked rows

@@ -10,10 +10,10 @@ from torch import Tensor
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
 from ..follow.masks import blanked_on_the_way, counted_in_loss
-from ..follow.rows import mixes_examples, numbered, numbered_rows, rearranges, replay, without_changes
+from ..follow.rows import mixes_examples, numbered, numbered_rows, rearranges, replay, values_at, without_changes
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, node_like, path_between, reachable
+from ..record.graph import Node, ancestry, descendants, has_effect, path_between, reachable
 from ..record.known import Compares, Comparison
 from ..record.lineage import apply
 from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
@@ -77,7 +77,7 @@ class Pair:
         if places is None:
             return None
         if any(map(rearranges, path_between(earlier, self.scores))):
-            return apply(torch.take, earlier, node_like(places.long(), kept=places.long()))
+            return values_at(earlier, places)
         return apply(Tensor.reshape, earlier, self.scores.shape)
 
     def rewound(self, signature: int | None) -> "Pair":

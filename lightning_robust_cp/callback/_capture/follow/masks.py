@@ -5,9 +5,9 @@ from collections.abc import Set
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, PLACING, Effect
+from ..record.functions import BLANKING, Effect
 from ..record.graph import Node, descendants, has_effect, path_between
-from .rows import placed, replay, run_on
+from .rows import placed, replay, run_on, written_values
 
 # A 0 in any operand of these makes that element 0.
 _ZEROING = ("mul", "and", "logical_and")
@@ -69,7 +69,7 @@ def _weigh(node: Node, weights: dict[Node, Tensor]) -> Tensor | None:
     parents = [parent for parent in node.inputs if parent in weights]
     if node.effect is Effect.KEEPS:
         return weights[parents[0]].to(node.device).reshape(node.shape)
-    if name in PLACING and node.inputs[-1] in weights and len(node.inputs) > 1:  # as in `losses[:, step] = loss`
+    if written_values(node) in weights:  # as in `losses[:, step] = loss`
         return placed(node, weights, padding=0)
     keeps_places = (name in ("max", "min") or name.endswith("_loss")) and len(node.inputs) == 2 and node.shape
     if keeps_places or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):

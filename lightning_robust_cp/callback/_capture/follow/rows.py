@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import DECIDING, FLIPS, PLACING, Effect
-from ..record.graph import Node, has_effect, identity, map_nested, path_between
+from ..record.graph import Node, has_effect, identity, map_nested, node_like, path_between
 from ..record.lineage import apply, is_plain_index
 
 _PADDING = -1
@@ -61,11 +61,18 @@ def decision_dim(decision: Node) -> int | None:
     return decision.argument(1, "dim", decision.kwargs.get("axis")) if decision.made_by in ("argmax", "max") else None
 
 
+def written_values(node: Node) -> Node | None:
+    """What an assignment, a `scatter` or the like wrote, if that was a tensor."""
+    return node.inputs[-1] if node.made_by in PLACING and len(node.inputs) > 1 else None
+
+
 def places_values(node: Node) -> bool:
     """As `unsorted[order] = logits` does, and `labels[:, :-1] = tokens[:, 1:]`. Other writes change values in place."""
-    values = node.inputs[-1] if node.made_by in PLACING and len(node.inputs) > 1 else None
-    if values is None or not node.layers:
-        return values is not None and bool(values.entries)
+    values = written_values(node)
+    if values is None:
+        return False
+    if not node.layers:
+        return bool(values.entries)
     return values.shape == node.shape and not (node.made_by == "setitem" and is_plain_index(node.args[1]))
 
 
@@ -114,6 +121,12 @@ def replay(root: Node, node: Node, stand_in: Tensor, *, trusting: bool = False) 
         if result is not None:
             stand_ins[current] = result
     return stand_ins.get(node)
+
+
+def values_at(root: Node, places: Tensor) -> Node:
+    """The elements of `root` that have these numbers, as a `replay` of its `numbered_rows` gives them."""
+    index = places.long()
+    return apply(torch.take, root, node_like(index, kept=index))
 
 
 def _reached_by(example: int, entry: Node, node: Node) -> Tensor:

@@ -76,9 +76,11 @@ def _cuts_windows(entry: Node, cut: Node) -> bool:
     """By `unfold`, or by an index or a join that takes some values twice."""
     if cut.effect is not Effect.SELECTS or "pad" in cut.made_by:
         return False
+    if cut.made_by == "unfold":
+        return True
     has_grown = cut.shape.numel() > cut.inputs[0].shape.numel()
     places = replay(entry, cut, numbered_rows(entry, None)) if has_grown else None
-    return cut.made_by == "unfold" or (places is not None and len(places.unique()) < places.numel())
+    return places is not None and len(places.unique()) < places.numel()
 
 
 def _has_windows(pair: Pair) -> bool:
@@ -138,7 +140,8 @@ def _assemble(step: Step, selections: list[Selection], task: CellTask, ignored: 
 
 def assemble(step: Step, pieces: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> list[Selection]:
     """The pieces of a loss fill the same rows, unless each has windows of its own."""
-    groups = [[piece] for piece in pieces] if _has_windows(pieces[0].pair) else [pieces]
+    are_apart = len(pieces) > 1 and _has_windows(pieces[0].pair)
+    groups = [[piece] for piece in pieces] if are_apart else [pieces]
     return [_assemble(step, group, task, ignored, filler) for group in groups]
 
 
