@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, replace
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp.callback._notices import Notices
 from .compare.by_hand import all_comparisons
-from .containers import Returned
+from .compare.heads import reclaim_heads
+from .containers import Returned, nested_entry, usual_target
 from .errors import SEVERAL_HEADS, Question, advise, ask, fix_for_head, required
 from .follow.scale import Scale
 from .plan.step import Hints, Plan, Step
@@ -93,6 +94,10 @@ class LoaderCapture:
         returned = Returned.of(outputs)
         if recording.error is not None and (returned.preds is None or returned.target is None):
             raise ask(f"could not follow this step ({recording.error!r})") from recording.error
+        if recording.meetings:
+            key = self.hints.target_key
+            target = usual_target(batch) if key is None else nested_entry(batch, key)
+            reclaim_heads(recording, target, self.reading.heads if self.reading and self._has_judged else ())
         step = Step(batch, recording, returned, all_comparisons(recording), self.hints)
         self.has_seen_work |= recording.has_operations or bool(recording.calls)
         plan = self._plan_for(step)

@@ -1,0 +1,83 @@
+"""Predictions that another network reads: a discriminator, a perceptual loss, or a decoder's next pass."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader
+
+from tests.callback.capture.steps import (
+    CLASSES,
+    HIDDEN,
+    TOKENS,
+    WIDTH,
+    Stepping,
+    assert_read_quietly,
+    batches,
+    question,
+)
+
+
+def with_only(*keys):
+    return lambda seed: DataLoader([{key: b[key] for key in keys} for b in batches(seed)], batch_size=None)
+
+
+def by_hand(logits, labels):
+    return -logits.log_softmax(-1).gather(-1, labels[..., None]).mean()
+
+
+def estimated(m, b):
+    return m.reg(b["x"]), b["value"][:, None]
+
+
+CRITICS = {
+    "perceptual": lambda critic, p, y: F.mse_loss(critic(p), critic(y)),
+    "fooled": lambda critic, p, y: F.binary_cross_entropy_with_logits(critic(p), torch.ones(len(p), 1)),
+    "hinge": lambda critic, p, y: F.relu(1 - critic(y)).mean() + F.relu(1 + critic(p)).mean(),
+}
+
+
+@pytest.mark.parametrize("critic", CRITICS)
+@pytest.mark.parametrize("is_critic_first", [False, True])
+def test_an_error_by_hand_is_read_though_a_critic_takes_the_predictions(critic, is_critic_first):
+    def step(m, b):
+        p, y = estimated(m, b)
+        terms = [lambda: ((p - y) ** 2 + 1e-6).sqrt().mean(), lambda: CRITICS[critic](m.critic, p, y)]
+        return sum(term() for term in (terms[::-1] if is_critic_first else terms))
+
+    assert_read_quietly(Stepping(step, critic=nn.Linear(1, 1)), estimated, make_loader=with_only("x", "value"))
+
+
+def test_an_adversary_with_a_target_of_its_own_is_a_second_head():
+    def step(m, b):
+        logits = m.net(b["x"])
+        guess = m.adversary(logits.softmax(1))[:, 0]
+        return by_hand(logits, b["y"]) - F.binary_cross_entropy_with_logits(guess, b["keep"].float())
+
+    assert "several plausible heads" in question(Stepping(step, adversary=nn.Linear(CLASSES, 1)))
+
+
+def test_a_decoder_is_read_though_it_is_fed_its_last_output():
+    def decoded(m, b):
+        state, outputs = m.encoder(b["x"]), []
+        for _ in range(TOKENS):
+            outputs.append(m.head(state))
+            state = m.cell(outputs[-1].softmax(1), state)
+        return torch.stack(outputs, dim=1), b["tags"]
+
+    layers = {"encoder": nn.Linear(WIDTH, HIDDEN), "head": nn.Linear(HIDDEN, CLASSES)}
+    model = Stepping(lambda m, b: by_hand(*decoded(m, b)), cell=nn.GRUCell(CLASSES, HIDDEN), **layers)
+    assert_read_quietly(model, decoded, make_loader=with_only("x", "tags"))
+
+
+def test_features_that_match_a_teacher_are_no_head_even_in_a_batch_without_a_loss():
+    def meant(m, b):
+        return None if m.index == 2 else (m.head(m.net(b["x"])), b["tags"][:, 0])
+
+    def step(m, b):
+        features = m.net(b["x"])
+        logits, matching = m.head(features), (features - b["teacher"]).square().mean()
+        return matching if m.index == 2 else matching + by_hand(logits, b["tags"][:, 0])
+
+    model = Stepping(step, head=nn.Linear(CLASSES, CLASSES))
+    assert_read_quietly(model, meant, make_loader=with_only("x", "teacher", "tags"))
