@@ -6,7 +6,16 @@ import torch.nn.functional as F
 from torch.utils.data import default_collate
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
-from tests.callback.capture.steps import TOKENS, Stepping, assert_read_quietly, batches, examples, our_warnings
+from tests.callback.capture.steps import (
+    CLASSES,
+    TOKENS,
+    Stepping,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    examples,
+    our_warnings,
+)
 from tests.callback.capture.test_doubts import validate
 from tests.helpers import assert_same_calibration, make_trainer
 
@@ -252,3 +261,57 @@ def test_predict_repeats_no_change_on_rows_that_it_has_reordered_since():
     trainer.validate(model, batches(), verbose=False)
     with pytest.raises(ValueError, match="needs the same from `predict_step`"):
         trainer.predict(model, batches())
+
+
+# What the step does to logits and labels alike, after it has sorted them.
+LATER_CHANGES = {
+    "time first": lambda part, b: time_first(part, b).flatten(0, 1),
+    "masked": lambda part, b: part[b["real"]],
+    "last token": lambda part, b: part[:, -1],
+}
+
+
+@pytest.mark.parametrize("change", LATER_CHANGES)
+@pytest.mark.parametrize("is_one_hot", [False, True])
+def test_what_is_returned_halfway_through_the_rearranging_reaches_its_rows(change, is_one_hot):
+    def arranged(part, b):
+        return LATER_CHANGES[change](sorted_rows(part, b), b)
+
+    def step(m, b):
+        features, tags = m.net[1](m.net[0](b["seq"])), arranged(b["tags"], b)
+        target = F.one_hot(tags, CLASSES).float() if is_one_hot else tags
+        loss = F.cross_entropy(arranged(m.net[2](features), b), target)
+        return {"loss": loss, "mask": sorted_rows(b["series"] > -1, b), "embeddings": sorted_rows(features, b)}
+
+    predictor, _, b, model = calibrated(step, size=240)
+    with torch.no_grad():
+        logits, features = model.net(b["seq"]), model.net[:2](b["seq"])
+    is_used = torch.zeros(b["tags"].numel(), dtype=torch.bool)
+    is_used[arranged(torch.arange(len(is_used)).view(-1, TOKENS), b)] = True
+    counted = is_used.view(-1, TOKENS) & (b["series"] > -1)
+    assert_same_calibration(predictor, calibrate(logits, b["tags"].masked_fill(~counted, -100), features))
+
+
+def test_strata_of_tokens_follow_one_hot_labels_that_are_sorted_before_the_model():
+    def step(m, b):
+        return F.cross_entropy(m.net(sorted_rows(b["seq"], b)).mT, sorted_rows(b["y"], b).mT)
+
+    model, loader = Stepping(step), changed_batches(y=lambda b, _: F.one_hot(b["tags"], CLASSES).float())
+    callback, said = validate(model, loader(0), rho=0, strata_key="real")
+    b = default_collate(examples())
+    with torch.no_grad():
+        expected = calibrate(model.net(b["seq"]), b["tags"], rho=0, strata=b["real"])
+    assert said == []
+    assert callback.predictor.stratum_thresholds == pytest.approx(expected.stratum_thresholds)
+
+
+@pytest.mark.parametrize("is_before_model", [True, False])
+def test_several_targets_keep_the_sorted_embedding_that_the_step_returns(is_before_model):
+    def step(m, b):
+        forecasts = m.net(sorted_rows(b["x"], b)) if is_before_model else sorted_rows(m.net(b["x"]), b)
+        loss = F.l1_loss(forecasts.T.flatten(), sorted_rows(b["teacher"], b).T.flatten())
+        return {"loss": loss, "embeddings": sorted_rows(b["x"], b)}
+
+    predictor, _, b, model = calibrated(step, per_target=True)
+    with torch.no_grad():
+        assert_same_calibration(predictor, calibrate(model.net(b["x"]), b["teacher"], b["x"], per_target=True))

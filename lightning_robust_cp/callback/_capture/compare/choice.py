@@ -10,6 +10,7 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
+from ..record.functions import LOGARITHMS
 from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from .layout import Layout, find_layout
@@ -53,7 +54,7 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
         return True
     # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
     nearby = [] if found.result is None else reachable(descendants(found.result), lambda node: node.inputs)
-    return any(node.made_by in ("log", "logsigmoid") for node in nearby)
+    return any(node.made_by in LOGARITHMS for node in nearby)
 
 
 def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
@@ -64,7 +65,8 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     ranks = [(pair.has_target(usual_target), not _is_mask(pair), pair.count > 1) for pair in (earlier, later)]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
-    return later if later.layout.has_classes else earlier
+    is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry
+    return later if later.layout.has_classes and (earlier.layout.has_classes or not is_margin) else earlier
 
 
 def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:
@@ -158,11 +160,16 @@ def _have_same_targets(first: Pair, second: Pair) -> bool:
     return first.layout.task != CLASSIFICATION or _equal(target[rows], other[rows])
 
 
+def have_same_places(first: Pair, second: Pair) -> bool:
+    """Whether their targets are the same elements of the batch."""
+    return _equal(first.places_in(first.entry), second.places_in(second.entry))
+
+
 def _say_the_same(first: Pair, second: Pair) -> bool:
     if not _have_same_targets(first, second):
         return False
     if first.scores.layers == second.scores.layers and first.scale.matches(second.scale):
-        return first.entry is not second.entry or _equal(first.places_in_batch(), second.places_in_batch())
+        return first.entry is not second.entry or have_same_places(first, second)
     return _equal(first.as_matrix(first.scores.value), second.as_matrix(second.scores.value))
 
 

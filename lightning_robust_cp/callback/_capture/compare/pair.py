@@ -108,15 +108,15 @@ class Pair:
         like_target = like_target.to(self.scores.device)
         if like_target.numel() == self.count:
             return like_target.reshape(-1)
-        like_target = like_target.expand(self.comparison.preds.shape)
+        shape = self.comparison.preds.shape
+        like_target = like_target.reshape(shape) if like_target.numel() == shape.numel() else like_target.expand(shape)
         return (like_target if self.class_dim is None else like_target.select(self.class_dim, 0)).reshape(-1)
 
-    def places_in_batch(self, dims: Sequence[int] | None = None) -> Tensor | None:
-        """For each row, where its target stands in the batch's entry, counted along `dims` or along all."""
-        if self.entry is None or not self.entry.shape:
+    def places_in(self, form: Node | None, dims: Sequence[int] | None = None) -> Tensor | None:
+        """For each row, where its target stands in an earlier form, counted along `dims` or along all."""
+        if form is None or not form.shape:
             return None
-        numbers = numbered(self.entry, dims or range(len(self.entry.shape)))
-        places = replay(self.entry, self.comparison.target, numbers)
+        places = replay(form, self.comparison.target, numbered(form, dims or range(len(form.shape))))
         return None if places is None else self.per_row(places)
 
     def unchanged_target(self) -> Tensor | None:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks import MULTILABEL
-from ..follow.rows import numbered_rows, replay
 from ..record.graph import Node, descendants, path_between
 from .pair import Pair
 
@@ -20,8 +19,7 @@ def _are_disjoint(pairs: list[Pair], entry: Node) -> bool:
     targets = [pair.comparison.target for pair in pairs]
     shared = set.intersection(*(set(path_between(entry, target)) for target in targets))
     whole = max(shared, key=lambda node: node.serial, default=entry)
-    places = [replay(whole, target, numbered_rows(whole, None)) for target in targets]
-    known = [pair.per_row(part) for pair, part in zip(pairs, places, strict=True) if part is not None]
+    known = [places for pair in pairs if (places := pair.places_in(whole)) is not None]
     return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
 
 

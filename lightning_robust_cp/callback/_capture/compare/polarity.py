@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from ..follow.rows import replay, run_with_values
-from ..record.functions import Effect
+from ..record.functions import LOGARITHMS, Effect
 from ..record.graph import Node, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.lineage import apply
 from .entropies import source_of
 
-_LOGARITHMS = ("log", "log1p", "logsigmoid", "softplus", "logaddexp", "xlogy")
 _SURE_LOGIT = 4.0  # its probability differs from 1 even in half precision
 
 
@@ -29,7 +28,7 @@ def _term_with(score: float, scores: Node, meeting: Node) -> tuple[Node, Tensor]
             tried[node] = run_with_values(node, tried)
             if tried[node].shape != node.shape:  # the scores chose these rows
                 return None
-            if node.made_by in _LOGARITHMS or (node.made_by != "exp" and logarithmic.intersection(node.inputs)):
+            if node.made_by in LOGARITHMS or (node.made_by != "exp" and logarithmic.intersection(node.inputs)):
                 logarithmic.add(node)
         if node in later and node in logarithmic:
             return node, tried[node].abs().float()

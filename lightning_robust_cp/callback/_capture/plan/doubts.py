@@ -2,6 +2,7 @@
 
 import torch
 
+from ..compare.choice import have_same_places
 from ..compare.leaks import is_given_its_target
 from ..compare.pair import Pair, blanked_preds, is_exact, targets_of
 from ..errors import MASK_LINE, advise
@@ -92,8 +93,8 @@ def _may_count_padding(pair: Pair) -> bool:
 def _count_members(pair: Pair, step: Step) -> int:
     """How many parts of one output the step compares with the same targets, as in a loop over an ensemble."""
     found = pair.original
-    alike = [other for other in step.comparisons if other.signature == found.signature]
-    rivals = [other.preds for other in alike if identity(other.target) == identity(found.target)]
+    alike = [Pair(other, pair.layout) for other in step.comparisons if other.signature == found.signature]
+    rivals = [other.original.preds for other in alike if have_same_places(pair, other)]
     return len({identity(preds) for preds in rivals if preds.layers == found.preds.layers and not preds.selectors})
 
 

@@ -100,7 +100,7 @@ def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, 
         if is_by_example or (has_windows and len(frame.lead) > 1):
             in_order = torch.arange(len(selection.target), device=selection.preds.device)
             return in_order if frame.taken is None else frame.taken.to(in_order.device), frame.lead
-    places = None if has_windows else pair.places_in_batch()
+    places = None if has_windows else pair.places_in(pair.entry)
     if places is None:
         raise ask("cannot tell which example each of the step's targets belongs to")
     return places, shape
@@ -124,18 +124,16 @@ def _assemble(step: Step, selections: list[Selection], task: CellTask, ignored: 
     count = shape[0]
     rows = preds.view(count, -1), target.view(count, -1)
 
-    def per_example(of_cells: Tensor | None) -> Tensor | None:
-        if of_cells is None:
-            return None
+    def per_example(of_cells: Tensor) -> Tensor:
         in_order = torch.arange(count, device=preds.device)
         return in_order.index_put([located[0][0] // math.prod(shape[1:])], of_cells.long().clamp(min=0))
 
     # The step may have sorted the examples, before the model ran or after.
     head = None if first.head is None or first.examples is None else first.head.node
     in_model = first.pair.follow(head, numbered(head, [0])) if head and head.shape[:1] == (count,) else None
-    output = Frame((count,), taken=per_example(in_model))
-    examples = per_example(first.examples)
-    return Selection(*rows, None, class_dim, first.example_count, examples, output, first.head, first.pair)
+    output = Frame((count,), taken=None if in_model is None else per_example(in_model))
+    examples = None if first.examples is None else per_example(first.examples)
+    return Selection(*rows, None, class_dim, first.example_count, examples, output, first.head, first.pair, per_example)
 
 
 def assemble(step: Step, pieces: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> list[Selection]:

@@ -4,6 +4,7 @@ Such a tensor is laid out as the batch is, as the model's output is, or as the c
 cannot tell which, after sorting or in a square batch. So each function gives the frames with the likeliest first.
 """
 
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from itertools import chain
 
@@ -11,8 +12,8 @@ import torch
 
 from ..follow.rows import numbered_rows, rearranges
 from ..follow.scale import output_path
-from ..record.functions import Effect
-from ..record.graph import Node, ancestry, before_reshaping, has_effect
+from ..record.functions import FLIPS, JOINING, Effect
+from ..record.graph import Node, ancestry, before_reshaping, has_effect, path_between
 from ..record.layers import column_dim
 from ..record.lineage import is_plain_index
 from .selection import Frame, Selection
@@ -32,31 +33,55 @@ def _of_model(selection: Selection) -> Iterator[Frame]:
     return chain(filter(None, [selection.output]), _of_head(selection))
 
 
-def _as_compared(selection: Selection) -> Iterator[Frame]:
-    shape = before_reshaping(selection.pair.comparison.target).shape
-    if shape and shape.numel() == len(selection.target):
-        yield Frame(shape, selection.class_dim)
-    yield Frame((len(selection.target),))
+def _forms_of_target(selection: Selection) -> list[Node]:
+    """The tensors that all of the target passed through, from the batch's entry to the compared one."""
+    target = selection.pair.comparison.target
+    root = selection.pair.entry or before_reshaping(target)
+    path = [root, *path_between(root, target)]
+    forms, waiting = [], {target}
+    for node in reversed(path):
+        forms += [node] if waiting == {node} else []
+        waiting = (waiting - {node}) | set(node.inputs).intersection(path)
+    return forms[::-1]
 
 
-def _of_batch(selection: Selection) -> Iterator[Frame]:
-    """That of the batch's target, and that of its examples."""
-    count, entry, example_count = len(selection.target), selection.pair.entry, selection.example_count
+def _dims_of(form: Node, selection: Selection) -> list[list[int]]:
+    """Those that a given tensor may share with it: all, all but that of one-hot classes, or that of the examples."""
+    every = list(range(len(form.shape)))
+    if len(every) < 2 or selection.per_example is not None:
+        return [[0]]
+    labels = [dim for dim in every if dim != every[selection.class_dim or -1]]
+    has_classes = selection.pair.comparison.target.shape.numel() > selection.pair.count
+    return [every, labels, [0]] if has_classes else [every, [0]]
+
+
+def _of_forms(forms: list[Node], selection: Selection) -> Iterator[Frame]:
+    for form in forms:
+        for dims in _dims_of(form, selection):
+            places = selection.pair.places_in(form, dims)
+            if places is not None:
+                taken = places.clamp(min=0) if selection.per_example is None else selection.per_example(places)
+                yield Frame(tuple(form.shape[dim] for dim in dims), selection.class_dim, taken)
+
+
+def _of_examples(selection: Selection) -> Iterator[Frame]:
+    count, example_count = len(selection.target), selection.example_count
     if example_count and selection.examples is None:
-        yield from _as_compared(selection)
         rows = torch.arange(count, device=selection.preds.device)
         yield Frame((example_count,), taken=rows // (count // example_count))
     elif example_count and selection.examples is not None:
-        places = selection.pair.places_in_batch()
-        if entry is not None and places is not None and len(places) == count:
-            yield Frame(entry.shape, selection.class_dim, places.clamp(min=0))
         yield Frame((example_count,), taken=selection.examples.long())
 
 
-def _rearrangements(steps: list[Node]) -> set[Hashable]:
-    """What these steps index by, and whether they transpose or the like."""
-    indices = {index.signature for step in steps for index in step.selectors}
-    return indices | {"moved" for step in steps if rearranges(step) and step.effect is not Effect.SELECTS}
+def _rearrangements(node: Node) -> Counter[Hashable]:
+    """What it has been indexed by, and how often it was transposed or the like. A slice shows in its shape."""
+    found: Counter[Hashable] = Counter()
+    for move in filter(rearranges, ancestry(node)):
+        if move.selectors:
+            found.update(index.signature for index in move.selectors)
+        elif move.made_by in JOINING or move.shape.numel() == move.inputs[0].shape.numel():
+            found["flip" if move.made_by in FLIPS else move.effect] += 1
+    return found
 
 
 def _is_slice_or_mask(step: Node) -> bool:
@@ -74,18 +99,22 @@ def frames_for_layer(selection: Selection) -> Iterator[Frame]:
 
 def frames_for_batch(selection: Selection) -> Iterator[Frame]:
     """A value for each token goes with the target at its place, though the step may shift the output against that."""
-    return chain(_of_batch(selection), _of_model(selection), _as_compared(selection))
+    first, *later = _forms_of_target(selection)
+    yield from chain(_of_forms([first], selection), _of_examples(selection), _of_model(selection))
+    yield from _of_forms(later, selection)
+    yield Frame((len(selection.target),))
 
 
 def frames_for_returned(given: Node, selection: Selection, *, is_input: bool = False) -> Iterator[Frame]:
-    """It is laid out as its source is, unless the step has rearranged it along with what it compares.
+    """It is laid out as its source is, or as the target was once that had been through the same rearrangements.
 
     What `is_input` stays with a token's output where the step only shifts that, as it does in `predict`.
     """
-    steps = [*ancestry(selection.pair.scores), *ancestry(selection.pair.comparison.target)]
-    if _rearrangements(ancestry(given)) & _rearrangements(steps):
-        yield from _as_compared(selection)
-    keeps_order = all(map(_is_slice_or_mask, filter(rearranges, steps)))
+    scores, target = selection.pair.scores, selection.pair.comparison.target
+    if shared := _rearrangements(given) & (_rearrangements(scores) | _rearrangements(target)):
+        forms = _forms_of_target(selection)
+        yield from _of_forms([form for form in forms if shared <= _rearrangements(form)] or forms[::-1], selection)
+    keeps_order = all(map(_is_slice_or_mask, filter(rearranges, [*ancestry(scores), *ancestry(target)])))
     if given.layers or (is_input and (keeps_order or not given.entries)):
         yield from _of_model(selection)
     yield from frames_for_batch(selection)

@@ -1,6 +1,7 @@
 """The predictions and targets of one batch as rows, with what it takes to find each row's embedding and example."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,6 +40,8 @@ class Selection:
     output: Frame | None  # of the model's output
     head: Call | None  # the layer that made the predictions, if it is a single one
     pair: Pair
+    # Where each row is a whole example: from a number for each row of the pair, one for each of these.
+    per_example: Callable[[Tensor], Tensor] | None = None
 
 
 def all_rows(step: Step, output: Node, target: Node, task: Task | None, class_dim: int | None) -> Selection:
@@ -79,7 +82,7 @@ def _examples_of(pair: Pair) -> tuple[int | None, Tensor | None]:
     is_whole = entry.shape.numel() in (pair.count, pair.count * pair.columns) and not pair.count % (entry.shape[0] or 1)
     if is_whole and not any(map(rearranges, path_between(entry, pair.comparison.target))):
         return entry.shape[0], None
-    examples = pair.places_in_batch([0])
+    examples = pair.places_in(entry, [0])
     return (None, None) if examples is None else (entry.shape[0], examples.clamp(min=0))
 
 
