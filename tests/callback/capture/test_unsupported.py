@@ -43,6 +43,12 @@ def levels_from_python(m, b):
     return F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), levels)
 
 
+def levels_from_python_by_hand(m, b):
+    levels = torch.tensor([[1.0] * label + [0.0] * (CLASSES - 1 - label) for label in b["y"].tolist()])
+    chances = m.ordinal(b["x"]).sigmoid()
+    return (-levels * chances.log() - (1 - levels) * (1 - chances).log()).mean()
+
+
 def with_one_logit(m, b):
     return F.binary_cross_entropy_with_logits(m.reg(b["x"]) + torch.tensor([1.0, 0, -1]), above(b))
 
@@ -115,7 +121,7 @@ UNSUPPORTED = [
     ("ordinal", lambda m, b: F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), above(b))),
     ("ordinal", lambda m, b: (m.ordinal(b["x"]).sigmoid() - above(b)).square().mean()),
     *(("ordinal", step) for step in (conditional_thresholds, levels_from_python, with_one_logit)),
-    *(("ordinal", step) for step in (between_cut_points, cumulative_link)),
+    *(("ordinal", step) for step in (between_cut_points, cumulative_link, levels_from_python_by_hand)),
     ("CRF", chain),
     ("CTC", ctc),
     *(("survival", step) for step in (cox, cox_by_matrix, censored, censored_by_hand, censored_by_a_hinge, hazards)),

@@ -20,7 +20,7 @@ from .entropies import branches_at, of_scores, pick_at, product_at, without_foca
 def _comparison_at(meeting: Node, ordered: set[Hashable], residuals: set[Node]) -> Comparison | None:
     operands = meeting.inputs + meeting.selectors
     model = next(node for node in operands if node.layers)
-    batch = [node for node in operands if not node.layers and (node.entries or node.is_unseen)][-1]
+    batch = [node for node in operands if node.is_of_batch][-1]
     name = meeting.made_by
     if name == "eq" and model.kept is not None:
         accuracy = Comparison.by_hand("an accuracy", Compares.UNKNOWN, model, batch, meeting)

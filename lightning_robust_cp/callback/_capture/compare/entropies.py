@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from ..follow.masks import blanked_on_the_way
 from ..follow.rows import without_changes
 from ..follow.scale import output_path, scale_along
 from ..record.functions import LINKS, Effect
-from ..record.graph import Node, before_reshaping, identity, path_between, reachable
+from ..record.graph import Node, ancestry, before_reshaping, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.lineage import apply
 
@@ -40,12 +41,30 @@ def _flips_in(model: Node) -> int:
     return sum(node.made_by in ("rsub", "neg") for node in output_path(model))
 
 
+def _shown_by_other_term(logits: Node, model: Node, target: Node) -> Compares | None:
+    """In `logsumexp(z) - z[label]` and `softplus(z) - z * label`, the first term shows what `z` is."""
+
+    def on_the_way(node: Node) -> list[Node]:
+        return [user for user in node.users if user.effect is Effect.KEEPS or user.made_by in ("neg", "abs", "exp")]
+
+    forms = reachable([before_reshaping(logits)], on_the_way)
+    users = {user for form in forms for user in form.users if user.made_by != "log1p" or form.made_by == "exp"}
+    names = {user.made_by for user in users.difference(ancestry(model))}
+    if "logsumexp" in names:
+        return Compares.CLASSES
+    is_binary = names & {"softplus", "log1p", "logaddexp"} and target.shape.numel() == logits.shape.numel()
+    return Compares.LOGITS if is_binary else None
+
+
 def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     """With the logits before the softmax or sigmoid that `model` has been through, arranged as it is."""
     links = _last_links(model)
     is_binary = bool(links) and "sigmoid" in links[0].made_by
     compares = Compares.LOGITS if is_binary else Compares.CLASSES
     found = Comparison.by_hand("a cross-entropy", compares, model, target, meeting)
+    logits = _before(model, "neg", "softplus")
+    if logits.kept is not None and (shown := _shown_by_other_term(logits, model, target)):
+        return replace(found, compares=shown, preds=without_changes(logits, model), link_input=logits)
     if not links:
         return replace(found, authority=Authority.GUESS) if model.kept is not None else None
     logits = _before(links[0].inputs[0], "neg") if is_binary else links[0].inputs[0]
@@ -82,7 +101,7 @@ def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
 
 def _unweighted(labels: Node) -> Node:
     """The labels before they were multiplied by a weight or a mask."""
-    while labels.made_by in ("mul", "neg") and (parents := [node for node in labels.inputs if node.entries]):
+    while labels.made_by in ("mul", "neg") and (parents := [node for node in labels.inputs if node.is_of_batch]):
         labels = max(parents, key=lambda node: (node.shape.numel(), before_reshaping(node).dtype != torch.bool))
     return labels
 
@@ -98,21 +117,39 @@ def _labels_behind_signs(factor: Node) -> Node:
     return factor
 
 
+def _with_blanks(found: Comparison, *masks: Tensor | None) -> Comparison:
+    known = [mask for mask in (found.blanked, *masks) if mask is not None]
+    return replace(found, blanked=reduce(torch.logical_or, known) if known else None)
+
+
+def _with_plain_one_hot(found: Comparison) -> Comparison:
+    """With the target as it was before a minus or weights, which may move its largest entry to another class."""
+    labels = factor = found.target
+    while labels.made_by != "one_hot" and labels.dtype != torch.bool:
+        parents = [node for node in labels.inputs if node.is_of_batch and node.shape.numel() >= labels.shape.numel()]
+        if len(parents) != 1 or without_changes(parents[0], factor) is None:
+            break
+        labels = parents[0]
+    if labels is factor or factor.shape != found.preds.shape:
+        return found
+    found = replace(found, target=without_changes(labels, factor))
+    return _with_blanks(found, blanked_on_the_way(labels, factor), factor.value == 0)
+
+
 def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
     """Scores times a one-hot, smoothed or binary target."""
     found = of_scores(meeting, model, factor)
-    if found is None or (found.compares is Compares.CLASSES and found.authority is not Authority.GUESS):
-        return found
+    if found is None:
+        return None
     if found.authority is Authority.GUESS:
         last = [node for node in output_path(model) if node.made_by in ("softplus", "log")][-1:]
         logits = _before(last[0] if last and last[0].made_by == "softplus" else model, "neg", "softplus")
         preds = None if logits.kept is None else without_changes(logits, model)
         found = replace(found, compares=Compares.UNKNOWN, preds=preds or model, link_input=logits)
-    found.target = _unweighted(_labels_behind_signs(factor))
-    masked = blanked_on_the_way(found.target, factor)
-    if masked is not None:
-        found.blanked = masked if found.blanked is None else masked | found.blanked
-    return found
+    elif found.compares is Compares.CLASSES:
+        return _with_plain_one_hot(found)
+    labels = _unweighted(_labels_behind_signs(factor))
+    return _with_blanks(replace(found, target=labels), blanked_on_the_way(labels, factor))
 
 
 def branches_at(meeting: Node, condition: Node) -> Comparison | None:

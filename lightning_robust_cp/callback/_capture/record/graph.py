@@ -83,6 +83,11 @@ class Node:
         return self.dtype.is_floating_point
 
     @property
+    def is_of_batch(self) -> bool:
+        """Made from the batch alone, or from values that came from out of sight."""
+        return not self.layers and (bool(self.entries) or self.is_unseen)
+
+    @property
     def heads(self) -> list[Call]:
         """Its `layers`, in the order in which they ran. That of a set would differ from one process to the next."""
         return sorted(self.layers, key=lambda call: call.serial)

@@ -1,0 +1,86 @@
+"""Cross-entropies by hand whose labels or logits carry no plain sign of what they are."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.callback.capture.steps import CLASSES, TOKENS, Stepping, assert_read_quietly, changed_batches, mlp, question
+from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.test_masks_and_leaks import said_in_validation
+
+PRODUCTS = {
+    "a minus": lambda z, t: -t * z.log_softmax(1),
+    "a negative factor": lambda z, t: -0.25 * t * (1 - z.softmax(1)) ** 2 * z.log_softmax(1),
+    "weights": lambda z, t: -torch.tensor([1.0, 30.0]) * t * z.log_softmax(1),
+    "a quotient": lambda z, t: -t / 2 * z.log_softmax(1),
+    "the chance of a miss": lambda z, t: (1 - t) * z.softmax(1),
+}
+
+
+@pytest.mark.parametrize("product", PRODUCTS)
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_two_one_hot_classes_are_never_swapped(product, smoothing):
+    loader = changed_batches(y=lambda b, _: F.one_hot(b["keep"].long(), 2) * (1.0 - smoothing) + smoothing / 2)
+    model = Stepping(lambda m, b: PRODUCTS[product](m.two(b["x"]), b["y"]).sum(), two=mlp(2))
+    assert_read_quietly(model, lambda m, b: (m.two(b["x"]), b["keep"].long()), make_loader=loader)
+
+
+# Each makes the factor from one-hot labels, and from a mask that leaves out class 0.
+MASKED_FACTORS = {
+    "a minus": lambda t, real: -t * real,
+    "smoothed before": lambda t, real: -(0.9 * t + 0.025) * real,
+    "smoothed after": lambda t, real: t * real * 0.9 + 0.025,
+    "filled": lambda t, real: t.masked_fill(~real, 0.25),
+    "a repeated mask": lambda t, real: real.float().repeat(1, CLASSES) * t,
+    "a weight of 0": lambda t, real: -t * torch.arange(CLASSES),
+}
+
+
+@pytest.mark.parametrize("factor", MASKED_FACTORS)
+def test_a_mask_on_one_hot_labels_chooses_rows(factor):
+    def step(m, b):
+        target = MASKED_FACTORS[factor](F.one_hot(b["y"], CLASSES).float(), b["y"][:, None] > 0)
+        return (target * m.net(b["x"]).log_softmax(1)).sum()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"])[b["y"] > 0], b["y"][b["y"] > 0]))
+
+
+def test_a_loop_over_members_gets_its_warning_though_each_has_its_own_one_hot_labels():
+    def step(m, b):
+        return sum((F.one_hot(b["y"], CLASSES) * z.log_softmax(1)).sum() for z in m.net(b["seq"]).unbind(1))
+
+    assert f"takes the first of {TOKENS} predictions" in said_in_validation(step)
+
+
+def test_a_head_whose_loss_takes_the_logsumexp_is_a_head_too():
+    def step(m, b):
+        logits = m.net(b["x"])
+        entropy = logits.logsumexp(1) - logits.gather(1, b["y"][:, None])[:, 0]
+        return entropy.mean() + F.mse_loss(estimate(m, b), b["value"])
+
+    assert "several plausible heads" in question(Stepping(step))
+
+
+WITHOUT_SIGMOID = {
+    "stable": lambda z, y: z.clamp(min=0) - z * y + (-z.abs()).exp().log1p(),
+    "one softplus": lambda z, y: F.softplus(z) - z * y,
+    "one for each class": lambda z, y: y * F.softplus(-z) + (1 - y) * F.softplus(z),
+}
+
+
+@pytest.mark.parametrize("loss", WITHOUT_SIGMOID)
+def test_a_binary_loss_without_a_sigmoid_is_read_on_gated_logits(loss):
+    def gated(m, b):
+        return estimate(m, b) * m.gate(b["x"])[:, 0].sigmoid(), b["keep"].long()
+
+    model = Stepping(lambda m, b: WITHOUT_SIGMOID[loss](*gated(m, b)).mean(), gate=mlp(1))
+    assert_read_quietly(model, gated, probabilities=False)
+
+
+@pytest.mark.parametrize("loss", WITHOUT_SIGMOID)
+def test_a_margin_before_such_a_loss_gets_a_warning(loss):
+    def step(m, b):
+        labels = (b["teacher"] > 0).float()
+        return WITHOUT_SIGMOID[loss](8 * (m.net(b["x"]) - 0.3 * labels), labels).mean()
+
+    assert "depend on the target" in said_in_validation(step)
