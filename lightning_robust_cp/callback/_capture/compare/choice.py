@@ -46,7 +46,8 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
         return True
     is_of_totals = pair.count == 1 and pair.entry is not None and pair.entry.shape.numel() > 1
     is_of_totals = is_of_totals and any(node.made_by in ("mean", "sum", "std") for node in ancestry(found.target))
-    if is_of_totals or (usual_target is not None and pair.entry is None):
+    is_constant = not found.target.history  # no value of the batch had a say in it, even by way of numpy
+    if is_of_totals or (is_constant and usual_target is not None):
         return False
     if found.authority is Authority.GUESS:
         return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
@@ -62,7 +63,8 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     is_guess = earlier.comparison.authority is Authority.GUESS and later.comparison.authority is not Authority.GUESS
     if is_guess or not (later.comparison.is_by_hand or later.comparison.authority is Authority.OWN_CLASS):
         return earlier
-    ranks = [(pair.has_target(usual_target), not _is_mask(pair), pair.count > 1) for pair in (earlier, later)]
+    both = earlier, later
+    ranks = [(pair.has_target(usual_target), bool(pair.entry), not _is_mask(pair), pair.count > 1) for pair in both]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
     is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry

@@ -22,11 +22,16 @@ _TAKING_LOGITS = LINKS | {"exp", "log", "logsumexp", "amax", "neg", "softplus"}
 _COMPARING = ("sub", "rsub", "div", "eq")
 
 
+def _may_be_target(unseen: Node, model: Node) -> bool:
+    """Unlike a stored constant, it has a value for each of the model's, or a label for each example."""
+    has_labels = not unseen.is_float and unseen.dtype != torch.bool and unseen.shape[:1] == model.shape[:1]
+    return has_labels or unseen.shape.numel() == model.shape.numel()
+
+
 def _is_meeting(operands: list[Node]) -> bool:
     """Whether one comes from the model, and another from the batch alone or from out of sight."""
-    sizes = [node.shape.numel() for node in operands if node.layers]
-    others = [node for node in operands if not node.layers]
-    return bool(sizes) and any(node.entries or (node.is_unseen and node.shape.numel() in sizes) for node in others)
+    models, others = [node for node in operands if node.layers], [node for node in operands if node.is_of_batch]
+    return any(other.entries or _may_be_target(other, model) for other in others for model in models)
 
 
 def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:

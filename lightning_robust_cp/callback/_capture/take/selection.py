@@ -105,7 +105,10 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
         preds = torch.cat([preds, pair.as_matrix(pair.comparison.spread.value.expand(source.shape))], dim=1)
         class_dim = None if class_dim is None else -1
     head = head_behind(source, step.recording) if plan.uses_output or source.layers else None
-    return Selection(preds, target, counted, class_dim, *_examples_of(pair), frame, head, pair)
+    count, examples = _examples_of(pair)
+    if pair.entry is None and pair.comparison.is_by_hand and frame is not None and frame.taken is None:
+        count = frame.lead[0]  # the target came through numpy, so the output has to tell
+    return Selection(preds, target, counted, class_dim, count, examples, frame, head, pair)
 
 
 def select(step: Step, plan: Plan) -> list[Selection]:
