@@ -1,4 +1,4 @@
-"""Predictions that another network reads: a discriminator, a perceptual loss, or a decoder's next pass."""
+"""Predictions that a later layer reads: a discriminator, a loss with weights, or a decoder's next pass."""
 
 import pytest
 import torch
@@ -81,3 +81,25 @@ def test_features_that_match_a_teacher_are_no_head_even_in_a_batch_without_a_los
 
     model = Stepping(step, head=nn.Linear(CLASSES, CLASSES))
     assert_read_quietly(model, meant, make_loader=with_only("x", "teacher", "tags"))
+
+
+class WeighedLoss(nn.Module):
+    """Having a parameter, it looks like one more layer."""
+
+    def __init__(self, errors):
+        super().__init__()
+        self.log_variance, self.errors = nn.Parameter(torch.zeros(())), errors
+
+    def forward(self, preds, target):
+        return self.errors(preds, target) / self.log_variance.exp() + self.log_variance
+
+
+def test_an_error_by_hand_is_read_within_a_loss_that_has_parameters():
+    model = Stepping(lambda m, b: m.loss(*estimated(m, b)), loss=WeighedLoss(lambda p, y: (p - y).square().mean()))
+    assert_read_quietly(model, estimated, make_loader=with_only("x", "value"))
+
+
+def test_a_mask_holds_after_a_loss_that_has_parameters():
+    loss = WeighedLoss(lambda p, y: F.mse_loss(p, y, reduction="none"))
+    model = Stepping(lambda m, b: (m.loss(*estimated(m, b))[:, 0] * b["keep"]).sum(), loss=loss)
+    assert_read_quietly(model, lambda m, b: [part[b["keep"]] for part in estimated(m, b)])

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._private_names import without_torch_function
 from ..containers import Keys, tensors_in
-from .graph import Call, Node
+from .graph import Call, Node, ancestry
 from .known import Compares, Comparison
 from .layers import HEAD_TYPES
 from .lineage import Lineage
@@ -77,9 +77,10 @@ class Recording:
 
     def start_trails(self, call: Call, outputs: Iterable[Tensor]) -> None:
         """The outputs of a layer are new roots. What it only passes on, such as the targets, is not made by it."""
+        losses = {found.result for found in self.comparisons if call in found.around}  # a mask may yet follow
         for tensor in outputs:
             inner = self.lineage.node_of(tensor)
-            if not inner.is_float or inner.keys is not None:
+            if not inner.is_float or inner.keys is not None or (losses and losses.intersection(ancestry(inner))):
                 continue
             # A library's own linear layer is a product with its weights, and has that product's input.
             for bare in inner.layers:
