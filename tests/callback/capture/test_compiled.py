@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import our_warnings
 from tests.helpers import Model, assert_same_calibration, dataset, fit, make_trainer, validated
 
 BATCHES = 4
@@ -174,6 +175,22 @@ def test_a_named_layer_that_is_itself_compiled_stays_compiled(backend, way, opti
 )
 def test_what_happens_within_compiled_code_is_read_too(backend, finish, options):
     assert runs_when_read_as_plain(Judging(Net(finish)), compile_net, backend, **options)[:2] == [BATCHES - 1] * 2
+
+
+def test_logits_that_a_critic_takes_within_compiled_code_are_read(backend):
+    def finish(net, features):
+        logits = 2 * net.head(features)
+        return {"logits": logits, "realness": net.critic(logits)}
+
+    net = Net(finish)
+    net.critic = nn.Linear(3, 1)
+    plain = Judging(net)
+    compiled = compile_net(copy.deepcopy(plain), backend=backend)
+    with our_warnings() as said:
+        expected, found = (validated(model, even_batches()).predictor for model in (plain, compiled))
+    assert_same_calibration(found, expected, tolerance=0)
+    assert said == []
+    assert backend.runs == BATCHES - 1
 
 
 class WithItsLoss(Net):

@@ -18,7 +18,7 @@ from .functions import Effect, describe_function
 from .graph import Call, Node, map_nested, reachable
 from .known import Authority
 from .layers import Shadow
-from .lineage import result_node
+from .lineage import Lineage, result_node
 from .recorder import Recorder
 from .recording import Recording
 
@@ -124,6 +124,12 @@ def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], recorder: Reco
             values.update({event.outputs[keys]: tensor for keys, tensor in present.items()})
 
 
+def _pass_trail(twin: Tensor, output: Tensor, lineage: Lineage) -> None:
+    """The compiled output counts as a copy of its repeated `twin`, though a layer has taken it as an unknown input."""
+    copy = result_node(torch.clone, (lineage.node_of(twin),), {}, output, 0, [])
+    lineage.add(copy, output, writes=lineage.node_of(output).is_unseen)
+
+
 def unseal(seal: Seal, arguments: dict[Keys, Tensor], output: object, recorder: Recorder) -> None:
     """Record what the compiled module has just done."""
     for module, count in Counter(call.module for call in seal.handed_out).items():
@@ -131,9 +137,7 @@ def unseal(seal: Seal, arguments: dict[Keys, Tensor], output: object, recorder: 
             raise RuntimeError(f"the compiled '{seal.call.name}' did not run its last layer as in the first batch")
     values = {**seal.constants, **{node: arguments[keys] for keys, node in seal.call.arguments.items()}}
     _run_again(seal, seal.call, values, recorder)
-    lineage = recorder.recording.lineage
     for keys, tensor in tensors_in(output):
         twin = values.get(seal.call.outputs.get(keys))  # type: ignore[arg-type]
         if twin is not None:
-            clone = recorder.note(result_node, torch.clone, (recorder.note(lineage.node_of, twin),), {}, tensor, 0, [])
-            recorder.note(lineage.add, clone, tensor)
+            recorder.note(_pass_trail, twin, tensor, recorder.recording.lineage)
