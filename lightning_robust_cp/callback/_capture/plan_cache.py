@@ -16,7 +16,7 @@ from .plan.doubts import meetings_of
 from .plan.order import find_pairs, make_plan
 from .plan.step import Plan, Step
 from .reading import Reading
-from .record.lineage import apply
+from .record.operations import apply
 
 _MOST_PLANS = 64
 _LOST = (IndexError, KeyError, TypeError, AttributeError, AssertionError, RuntimeError)  # on a graph of unknown kind

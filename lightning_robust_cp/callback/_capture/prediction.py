@@ -197,7 +197,7 @@ def _choose(
     # Sets of labels mean the same on any scale, and samples have no scale of their own.
     shown = [one.node for one in candidates if one.is_returned and one.node.layers]
     shown = shown if calibration.probabilities is None else shown[: explicit is not None]
-    scales = [_scale_of(node, calibration) for node in shown if not any(step.is_random for step in ancestry(node))]
+    scales = [_scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
     is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
     is_same = any(scale.matches(calibration.scale) for scale in scales)
     is_same |= any(_has_column(node, chosen.node) for node in shown)

@@ -8,7 +8,7 @@ import torch
 from ..record.functions import MULTIPLYING, ORDER_TESTS, Effect, names_in
 from ..record.graph import Node, identity, reachable
 from ..record.known import Compares, Comparison
-from ..record.lineage import apply
+from ..record.operations import apply
 
 _MAGNITUDES = names_in("abs absolute square pow norm linalg_norm linalg_vector_norm cosh hypot var std")
 _HINGES = ORDER_TESTS | names_in("max maximum amax min minimum fmax relu leaky_relu clamp softplus sign heaviside")

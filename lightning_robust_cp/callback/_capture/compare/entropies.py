@@ -13,7 +13,7 @@ from ..follow.scale import output_path, scale_along
 from ..record.functions import LINKS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
-from ..record.lineage import apply
+from ..record.operations import apply
 
 
 def _last_links(model: Node) -> list[Node]:

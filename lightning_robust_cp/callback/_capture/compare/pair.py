@@ -15,7 +15,7 @@ from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, path_between, reachable
 from ..record.known import Compares, Comparison
-from ..record.lineage import apply
+from ..record.operations import apply
 from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
 from .polarity import with_complement
 

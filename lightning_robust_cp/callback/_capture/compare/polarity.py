@@ -9,7 +9,7 @@ from ..follow.rows import replay, run_with_values
 from ..record.functions import LOGARITHMS, Effect
 from ..record.graph import Node, descendants, reachable
 from ..record.known import Compares, Comparison
-from ..record.lineage import apply
+from ..record.operations import apply
 from .entropies import source_of
 
 _SURE_LOGIT = 4.0  # its probability differs from 1 even in half precision

@@ -41,7 +41,7 @@ def _has_cut_points(recording: Recording, labels: Node | None) -> bool:
     count = labels.shape.numel()
     outputs = [head.node for head in recording.heads if head.node and head.node.shape.numel() == count]
     for node in reachable(outputs, lambda node: node.users):
-        is_looked_up = any(step.made_by == "lookup" and labels in step.entries for step in node.inputs)
+        is_looked_up = any(op.made_by == "lookup" and labels in op.entries for op in node.inputs)
         if node.made_by in ("add", "sub", "rsub") and (is_looked_up or node.shape.numel() > count):
             if any(later.made_by in (*_NORMAL_CDFS, "sigmoid") for later in descendants(node)):
                 return True
@@ -56,9 +56,9 @@ def _has_censored_term(comparisons: list[Comparison]) -> bool:
     for node in (node for node in later if node.made_by in ("where", "mul")):
         flags = [one for one in node.operands if not one.layers and one.entries and one.entries.isdisjoint(targets)]
         for term in later.intersection(node.inputs) if flags else ():
-            is_negated = any(step.made_by in ("rsub", "invert", "logical_not") for step in ancestry(flags[0]))
+            is_negated = any(op.made_by in ("rsub", "invert", "logical_not") for op in ancestry(flags[0]))
             is_second_branch = node.made_by == "where" and term is not node.inputs[0]
-            is_one_sided = any(step.made_by in _ONE_SIDED for step in later.intersection(ancestry(term)))
+            is_one_sided = any(op.made_by in _ONE_SIDED for op in later.intersection(ancestry(term)))
             terms.add((is_negated != is_second_branch, is_one_sided))
     return any((not is_unset, not is_one_sided) in terms for is_unset, is_one_sided in terms)
 
@@ -69,16 +69,16 @@ def _has_risk_sets(recording: Recording) -> bool:
     for node in later:
         if node.made_by in ("cumsum", "cumprod", "logcumsumexp"):
             is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
-            is_of_risks = node.made_by == "logcumsumexp" or any(step.made_by == "exp" for step in ancestry(node))
+            is_of_risks = node.made_by == "logcumsumexp" or any(op.made_by == "exp" for op in ancestry(node))
             picks = [user for user in descendants(node) if user.made_by == "gather"]
             indices = [pick.selectors[0] for pick in picks if len(pick.shape) == len(node.shape)]
             is_cut_off = any(index.entries and not index.layers for index in indices)
             if (is_along_examples and is_of_risks) or is_cut_off:
                 return True
-    tests = [step for node in recording.meetings for operand in node.operands for step in ancestry(operand)]
+    tests = [op for node in recording.meetings for operand in node.operands for op in ancestry(operand)]
     return any(
         test.made_by in ORDER_TESTS and len(test.entries) == 1 and not test.layers and len(test.inputs) == 2
-        and test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1 and any(step.made_by == "exp" for step in later)
+        and test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1 and any(op.made_by == "exp" for op in later)
         for test in tests
     )  # fmt: skip
 

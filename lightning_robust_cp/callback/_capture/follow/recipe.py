@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..record.functions import Effect, TorchFunction, function_named, names_in
 from ..record.graph import Node, map_nested, node_like, reachable
-from ..record.lineage import apply
+from ..record.operations import apply
 from ..record.recording import Recording
 
 Recipe = list[dict[str, Any]]

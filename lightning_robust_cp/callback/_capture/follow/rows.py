@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..record.functions import DECIDING, FLIPS, PLACING, Effect
 from ..record.graph import Node, has_effect, identity, map_nested, node_like, path_between
-from ..record.lineage import apply, is_plain_index
+from ..record.operations import apply, is_plain_index
 
 _PADDING = -1
 
@@ -87,7 +87,7 @@ def placed(node: Node, stand_ins: dict[Node, Tensor], padding: int) -> Tensor:
     return run_with_values(node, {buffer: before.contiguous(), node.inputs[-1]: values})
 
 
-def _step(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor | None:
+def _carried_through(node: Node, stand_ins: dict[Node, Tensor], trusting: bool) -> Tensor | None:
     known = [stand_ins[parent] for parent in node.inputs if parent in stand_ins]
     if not known:
         return None
@@ -117,7 +117,7 @@ def replay(root: Node, node: Node, stand_in: Tensor, *, trusting: bool = False) 
     """
     stand_ins = {root: stand_in}
     for current in path_between(root, node):
-        result = _step(current, stand_ins, trusting)
+        result = _carried_through(current, stand_ins, trusting)
         if result is not None:
             stand_ins[current] = result
     return stand_ins.get(node)
@@ -135,7 +135,7 @@ def _reached_by(example: int, entry: Node, node: Node) -> Tensor:
     for current in path_between(entry, node):
         known = [stand_ins[parent] for parent in current.inputs if parent in stand_ins]
         with suppress(RuntimeError, IndexError):  # the operation takes no floats
-            result = _step(current, stand_ins, trusting=False)
+            result = _carried_through(current, stand_ins, trusting=False)
             if result is None and not current.is_random:
                 result = run_on(current, stand_ins)
             if result is not None:

@@ -122,7 +122,7 @@ def _in_words(node: Node, on_path: set[Node]) -> str:
         return f"{node.made_by} with the batch"
     small = [other for other in others if other.kept is not None and other.shape.numel() <= _LARGEST_CONSTANT]
     small = [other for other in small if not other.layers and not (other.is_weight and sum(other.shape[1:]) > 1)]
-    fixed = [other for other in small if not any(step.is_random for step in ancestry(other))]
+    fixed = [other for other in small if not any(op.is_random for op in ancestry(other))]
     constants = [0.0 if "empty" in other.made_by else float(other.value.float().sum()) for other in fixed]
     if node.made_by in ("pow", "clamp", "rdiv"):
         constants += [part for part in (*node.args, *node.kwargs.values()) if isinstance(part, int | float)]
@@ -153,7 +153,7 @@ def scale_along(path: Sequence[Node], root: Node | None = None, skipped: Sequenc
 def target_scale(entry: Node, node: Node) -> Scale:
     """How a target differs from the entry of the batch. Marking some as ignored changes none of the others."""
     path = path_between(entry, node)
-    spread_out = next((place for place, step in enumerate(path) if step.made_by == "one_hot"), len(path))
+    spread_out = next((place for place, op in enumerate(path) if op.made_by == "one_hot"), len(path))
     return scale_along(path[:spread_out], entry, (*BLANKING, "nan_to_num", "bool"))
 
 
@@ -169,7 +169,7 @@ def columns_in_words(node: Node) -> str | None:
     head = min(node.layers, key=lambda call: call.node.serial if call.node else -1, default=None)
     if head is None or head.node is None or len(head.node.shape) < 2 or node.shape.numel() == 0:
         return None
-    cuts = [step for step in path_between(head.node, node) if step.effect is Effect.SELECTS]
+    cuts = [op for op in path_between(head.node, node) if op.effect is Effect.SELECTS]
     if cuts and _masks_cells(cuts[-1]):
         return columns_in_words(cuts[-1].inputs[0])
     columns = replay(head.node, node, numbered(head.node, [column_dim(head)])) if cuts else None
@@ -207,4 +207,4 @@ def is_after_sigmoid(node: Node) -> bool:
     steps = scale_along(output_path(node)).steps
     has_sigmoid = ("sigmoid" in steps and steps[-1] != "log") or ("logsigmoid", "exp") in pairwise(steps)
     behind = reachable([node], lambda child: [] if child.made_by in _POSITIVE else child.inputs)
-    return has_sigmoid and all(step.made_by for step in behind if step.layers)
+    return has_sigmoid and all(op.made_by for op in behind if op.layers)

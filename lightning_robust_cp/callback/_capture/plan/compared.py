@@ -70,7 +70,7 @@ def _takes_all_rows(output: Node, base: Node, pair: Pair, class_dim: int) -> boo
 
 
 def _changes(root: Node, node: Node) -> list[Node]:
-    return [step for step in path_between(root, node) if step.effect in (Effect.CHANGES, Effect.MIXES)]
+    return [op for op in path_between(root, node) if op.effect in (Effect.CHANGES, Effect.MIXES)]
 
 
 def _are_changed_alike(base: Node, pair: Pair) -> bool:
@@ -82,16 +82,16 @@ def _are_changed_alike(base: Node, pair: Pair) -> bool:
     for root, node in ((base, pair.scores), (pair.entry, pair.comparison.target)):
         path = path_between(root, node)
         scales.append(scale_along(path, root))
-        others = [operand for step in _changes(root, node) for operand in step.inputs if operand not in (root, *path)]
+        others = [operand for op in _changes(root, node) for operand in op.inputs if operand not in (root, *path)]
         operands.append([main_entry(operand) for operand in others if operand.entries])
     return scales[0].matches(scales[1]) and operands[0] == operands[1]
 
 
 def _only_masks(root: Node, node: Node) -> bool:
-    for step in _changes(root, node):
-        factors = [one.value for one in step.inputs if one.kept is not None and not one.layers]
-        is_mask = step.dtype == torch.bool or (step.made_by == "mul" and any(map(is_binary, factors)))
-        if step.made_by not in (*BLANKING, "nan_to_num") and not is_mask:
+    for op in _changes(root, node):
+        factors = [one.value for one in op.inputs if one.kept is not None and not one.layers]
+        is_mask = op.dtype == torch.bool or (op.made_by == "mul" and any(map(is_binary, factors)))
+        if op.made_by not in (*BLANKING, "nan_to_num") and not is_mask:
             return False
     return True
 

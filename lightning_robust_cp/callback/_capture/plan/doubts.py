@@ -35,11 +35,11 @@ def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, No
 
 def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
     path = path_between(root, node)
-    is_masked = any(selector.dtype == torch.bool for step in path for selector in step.selectors if selector.entries)
+    is_masked = any(selector.dtype == torch.bool for op in path for selector in op.selectors if selector.entries)
     is_cut = node.shape[:1] < root.shape[:1] if has_columns else node.shape.numel() < root.shape.numel()
     if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
         return f"takes only a part of {what}"
-    before_link = next((place for place, step in enumerate(path) if step.made_by in (*LINKS, "one_hot")), len(path))
+    before_link = next((place for place, op in enumerate(path) if op.made_by in (*LINKS, "one_hot")), len(path))
     has_fewer_rows = len(root.shape) > 2 and node.shape.numel() < root.shape.numel()
     is_pooled = has_fewer_rows and has_effect(path[before_link + 1 :], Effect.MIXES)
     scale = scale_along(path if is_pooled else path[:before_link], root, ("bool", *DECIDING))
@@ -62,8 +62,8 @@ def _is_summary(root: Node, node: Node) -> bool:
     """Whether `node` is a statistic or a test of `root`, or a few of its examples, as for a picture."""
     path = path_between(root, node)
     if not has_effect(path, Effect.CHANGES, Effect.MIXES):
-        return node.shape[:1] != root.shape[:1] and not any(step.selectors for step in path)
-    return any(step.effect is Effect.MIXES or step.made_by in ("eq", "ne") for step in path)
+        return node.shape[:1] != root.shape[:1] and not any(op.selectors for op in path)
+    return any(op.effect is Effect.MIXES or op.made_by in ("eq", "ne") for op in path)
 
 
 def doubt_before_leaving(output: Node, target: Node) -> str | None:

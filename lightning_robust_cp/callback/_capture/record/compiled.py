@@ -18,7 +18,8 @@ from .functions import Effect, describe_function
 from .graph import Call, Node, map_nested, reachable
 from .known import Authority
 from .layers import Shadow
-from .lineage import Lineage, result_node
+from .lineage import Lineage
+from .operations import result_node
 from .recorder import Recorder
 from .recording import Recording
 

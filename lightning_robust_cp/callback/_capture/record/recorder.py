@@ -14,7 +14,7 @@ from .functions import DECIDING, ESCAPING, LINKS, PRODUCTS, Args, Kwargs, TorchF
 from .graph import Node, map_nested
 from .known import Authority, Comparison, comparison_by_loss, comparison_in_frame, known_frame
 from .layers import ROOT
-from .lineage import apply, result_node
+from .operations import apply, result_node
 from .recording import Recording, until_read
 
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias

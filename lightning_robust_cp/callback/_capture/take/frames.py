@@ -15,7 +15,7 @@ from ..follow.scale import output_path
 from ..record.functions import FLIPS, JOINING, Effect
 from ..record.graph import Node, ancestry, before_reshaping, has_effect, path_between
 from ..record.layers import column_dim
-from ..record.lineage import is_plain_index
+from ..record.operations import is_plain_index
 from .selection import Frame, Selection
 
 
@@ -84,9 +84,9 @@ def _rearrangements(node: Node) -> Counter[Hashable]:
     return found
 
 
-def _is_slice_or_mask(step: Node) -> bool:
-    is_mask = bool(step.selectors) and all(index.dtype == torch.bool for index in step.selectors)
-    return step.made_by == "getitem" and (is_mask or is_plain_index(step.args[1]))
+def _is_slice_or_mask(op: Node) -> bool:
+    is_mask = bool(op.selectors) and all(index.dtype == torch.bool for index in op.selectors)
+    return op.made_by == "getitem" and (is_mask or is_plain_index(op.args[1]))
 
 
 def frames_for_layer(selection: Selection) -> Iterator[Frame]:

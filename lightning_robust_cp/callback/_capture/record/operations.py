@@ -1,0 +1,125 @@
+"""Makes the node for an operation. Different spellings of one operation get one name."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .functions import JOINING, Args, Effect, Kwargs, TorchFunction, describe_function
+from .graph import Node, before_reshaping, map_nested, node_like, run_with
+
+_OVER_CLASSES = ("logsumexp", "sum", "max", "amax")
+
+
+def _inputs_and_selectors(call: Node) -> tuple[list[Node], list[Node]]:
+    name, effect, operands = call.made_by, call.effect, call.operands
+    if effect is Effect.KEEPS or name == "expand_as":  # a second operand gives only its shape or dtype
+        return operands[:1], []
+    if name == "where" and len(operands) > 1:
+        condition = next(node for node in operands if node.dtype in (torch.bool, torch.uint8))
+        return [node for node in operands if node is not condition], [condition]
+    if effect in (Effect.MOVES, Effect.SELECTS) and name not in JOINING:
+        return operands[:1], operands[1:]
+    if name in ("masked_fill", "index_fill", "scatter", "setitem"):
+        values = [node for node in operands[1:] if node.is_float or (name == "setitem" and node is call.args[2])]
+        return [operands[0], *values], [node for node in operands[1:] if node not in values]
+    return operands, []
+
+
+def _is_total_of(total: Node, scores: Node) -> bool:
+    """Whether it is the maximum, the sum or the log-sum-exp of each row of `scores`."""
+    names = set()
+    while total.signature != scores.signature and len(total.inputs) == 1:
+        if total.effect not in (Effect.KEEPS, Effect.MOVES):
+            names.add(total.made_by)
+        total = total.inputs[0]
+    is_same = total.signature == scores.signature and total.layers == scores.layers and total.shape == scores.shape
+    return is_same and not names.isdisjoint(_OVER_CLASSES) and names <= {*_OVER_CLASSES, "log", "exp"}
+
+
+def _as_softmax(node: Node) -> Node:
+    """A softmax that is written out. To take off the maximum changes logits no more than a log-softmax does."""
+    scores, total = node.inputs
+    if not scores.layers or not _is_total_of(total, scores):
+        return node
+    if node.made_by == "sub":
+        return replace(node, made_by="log_softmax", inputs=[scores])
+    source = before_reshaping(scores)
+    if source.made_by in ("exp", "softmax") and source.shape == scores.shape:
+        return replace(node, made_by="softmax", inputs=source.inputs)
+    return node
+
+
+def _refined(node: Node) -> Node:
+    """Correct what the name of a function suggests, by what this call of it did."""
+    name = node.made_by
+    if name == "broadcast_tensors":
+        return replace(node, made_by="expand_as", inputs=[node.operands[node.output_number]], selectors=[])
+    indices = [selector for selector in node.selectors if selector.entries or selector.layers]
+    if indices and not any(parent.layers or parent.entries for parent in node.inputs):
+        # The values come from a constant, so it is the index that carries the information.
+        if name in ("scatter", "setitem") or (name == "getitem" and len(node.shape) > len(indices[0].shape)):
+            return replace(node, made_by="one_hot", effect=Effect.MIXES, inputs=indices, selectors=[])
+        return replace(node, made_by="lookup", effect=Effect.CHANGES, inputs=indices, selectors=[])
+    if name == "_pad_packed_sequence" and not node.inputs[0].layers:  # stored scales of predictions name it as a step
+        return replace(node, effect=Effect.SELECTS, inputs=node.inputs[:1], selectors=node.inputs[1:])
+    if name in ("sub", "div") and len(node.inputs) == 2:
+        return _as_softmax(node)
+    if len(node.operands) == len(node.inputs) == 1 and node.shape.numel() == node.inputs[0].shape.numel():
+        is_slice = name == "getitem" and is_plain_index(node.args[1])
+        if is_slice or name in ("sum", "mean", "select", "unbind", *JOINING):
+            node.effect = Effect.KEEPS
+    return node
+
+
+def is_plain_index(index: object) -> bool:
+    if isinstance(index, tuple):
+        return all(map(is_plain_index, index))
+    return isinstance(index, int | slice | None) or index is Ellipsis
+
+
+def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor, number: int, around: list) -> Node:
+    """The node for one result of a call whose tensors have been replaced by nodes. It has yet to be linked."""
+    name, effect, _, makes_constant, is_random = describe_function(func)
+    node = node_like(result, name, effect, func, args, kwargs, number, tuple(around), is_random)
+    map_nested((args, kwargs), Node, node.operands.append)
+    if makes_constant:
+        node.operands[0].has_unlisted_use = True
+    else:
+        node.inputs, node.selectors = _inputs_and_selectors(node)
+    return _refined(node)
+
+
+def link(node: Node, *, is_by_step: bool = True) -> Node:
+    """Enter the node in the graph, where it has all that its inputs have. Only what the step did is a use of those."""
+    for parent in node.inputs:
+        if is_by_step:
+            parent.users.append(node)
+        node.layers |= parent.layers
+        node.entries |= parent.entries
+        node.history |= parent.history
+        node.is_picked_by_model |= parent.is_picked_by_model
+    for selector in node.selectors:
+        if node.layers:
+            node.layers |= selector.layers
+        node.history |= selector.history
+        node.is_picked_by_model |= bool(selector.layers)
+    if not node.layers and not node.entries:
+        node.is_weight = any(parent.is_weight for parent in node.inputs)
+        node.is_unseen = any(parent.is_unseen for parent in node.inputs)
+    signatures = [parent.signature for parent in node.inputs]
+    # As text, since each NaN has a hash of its own.
+    numbers = [str(part) for part in node.args if type(part) in (int, float) and node.effect is Effect.CHANGES]
+    is_same = node.effect is Effect.KEEPS and signatures
+    node.signature = signatures[0] if is_same else hash((node.made_by, *signatures, *numbers))
+    return node
+
+
+def apply(func: TorchFunction, *args: Any, number: int = 0, **kwargs: Any) -> Node:
+    """Call a torch function on nodes whose values are kept, as if the step had done it."""
+    writes = describe_function(func).in_place or kwargs.get("inplace")
+    result = run_with(func, (args, kwargs), number, lambda node: node.value.clone() if writes else node.value)
+    node = link(result_node(func, args, kwargs, result, number, []), is_by_step=False)
+    node.kept = result
+    return node
