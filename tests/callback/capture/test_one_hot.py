@@ -4,7 +4,16 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.callback.capture.steps import CLASSES, TOKENS, Stepping, assert_read_quietly, changed_batches, mlp, question
+from tests.callback.capture.steps import (
+    CLASSES,
+    TOKENS,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    changed_batches,
+    mlp,
+    question,
+)
 from tests.callback.capture.test_habits import estimate
 from tests.callback.capture.test_masks_and_leaks import said_in_validation
 
@@ -23,6 +32,34 @@ def test_two_one_hot_classes_are_never_swapped(product, smoothing):
     loader = changed_batches(y=lambda b, _: F.one_hot(b["keep"].long(), 2) * (1.0 - smoothing) + smoothing / 2)
     model = Stepping(lambda m, b: PRODUCTS[product](m.two(b["x"]), b["y"]).sum(), two=mlp(2))
     assert_read_quietly(model, lambda m, b: (m.two(b["x"]), b["keep"].long()), make_loader=loader)
+
+
+def test_soft_labels_from_the_distance_to_each_class_are_not_swapped_by_a_minus():
+    def step(m, b):
+        distances = (b["y"][:, None] - torch.arange(2.0)).abs()
+        return (-(-distances).softmax(1) * m.two(b["x"]).log_softmax(1)).sum()
+
+    loader = changed_batches(y=lambda b, _: b["y"] % 2)
+    assert_read_quietly(Stepping(step, two=mlp(2)), lambda m, b: (m.two(b["x"]), b["y"]), make_loader=loader)
+
+
+COSTS = {
+    "looked up": lambda y: (1 - torch.eye(2))[y],
+    "another class": lambda y: y[:, None] != torch.arange(2),
+    "a distance": lambda y: (y[:, None] - torch.arange(2)).abs(),
+}
+
+
+@pytest.mark.parametrize("costs", COSTS)
+def test_the_costs_of_two_classes_are_not_taken_for_their_labels(costs):
+    model = Stepping(lambda m, b: (COSTS[costs](b["y"]) * m.two(b["x"]).softmax(1)).sum(), two=mlp(2))
+    assert_read_as(model, lambda m, b: (m.two(b["x"]), b["y"]), make_loader=changed_batches(y=lambda b, _: b["y"] % 2))
+
+
+def test_two_classes_that_the_step_swaps_for_its_likelihood_stay_swapped():
+    model = Stepping(lambda m, b: (F.one_hot(1 - b["y"], 2) * m.two(b["x"]).log_softmax(1)).sum(), two=mlp(2))
+    loader = changed_batches(y=lambda b, _: b["y"] % 2)
+    assert_read_quietly(model, lambda m, b: (m.two(b["x"]), 1 - b["y"]), make_loader=loader)
 
 
 # Each makes the factor from one-hot labels, and from a mask that leaves out class 0.

@@ -141,3 +141,8 @@ def test_scores_that_are_made_from_several_outputs_are_not_taken_for_the_first(s
 
     model = Stepping(lambda m, b: loss(*meant(m, b)).mean(), twin=mlp(4))
     assert assert_read_as(model, meant, RobustConformalCallback(rho=0))[1] == []
+
+
+def test_a_mask_on_a_rate_of_errors_chooses_rows():
+    model = Stepping(lambda m, b: (m.net(b["x"]).argmax(1) != b["y"])[b["keep"]].float().mean())
+    assert assert_read_as(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))[1] == []

@@ -22,7 +22,7 @@ def _comparison_at(meeting: Node, ordered: set[Hashable], residuals: set[Node]) 
     model = next(node for node in operands if node.layers)
     batch = [node for node in operands if node.is_of_batch][-1]
     name = meeting.made_by
-    if name == "eq" and model.kept is not None:
+    if name in ("eq", "ne") and model.kept is not None:
         accuracy = Comparison.by_hand("an accuracy", Compares.UNKNOWN, model, batch, meeting)
         return replace(accuracy, authority=Authority.OWN_METRIC)
     if not model.is_float or model in meeting.selectors:

@@ -13,7 +13,7 @@ from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, 
 from ..record.functions import LOGARITHMS
 from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
-from .layout import Layout, find_layout
+from .layout import Layout, before_changes, find_layout
 from .pair import Pair, targets_of
 from .pieces import as_pieces
 from .polarity import is_flipped, with_complement
@@ -40,6 +40,15 @@ def _is_mask(pair: Pair) -> bool:
     return not pair.layout.is_one_hot and any(node.dtype == torch.bool for node in ancestry(pair.comparison.target))
 
 
+def _may_be_costs(pair: Pair) -> bool:
+    """Of two classes, the costs of a label look like the other's one-hot row. Only a logarithm shows a likelihood."""
+    found = pair.comparison
+    labels = before_changes(found.target) if pair.columns == 2 and pair.layout.is_one_hot else None
+    if labels is None or any("log" in node.made_by and node.layers for node in ancestry(found.result or found.preds)):
+        return False
+    return bool((pair.as_matrix(labels.reshape(pair.scores.shape)) == 1 - targets_of(pair)[0][:, None]).all())
+
+
 def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     found = pair.comparison
     if not found.is_by_hand:
@@ -47,7 +56,7 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     is_of_totals = pair.count == 1 and pair.entry is not None and pair.entry.shape.numel() > 1
     is_of_totals = is_of_totals and any(node.made_by in ("mean", "sum", "std") for node in ancestry(found.target))
     is_constant = not found.target.history  # no value of the batch had a say in it, even by way of numpy
-    if is_of_totals or (is_constant and usual_target is not None):
+    if is_of_totals or (is_constant and usual_target is not None) or _may_be_costs(pair):
         return False
     if found.authority is Authority.GUESS:
         return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None

@@ -10,10 +10,13 @@ from torch import Tensor
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import without_changes
 from ..follow.scale import output_path, scale_along
-from ..record.functions import LINKS, Effect
+from ..record.functions import BLANKING, LINKS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
+
+_WEIGHING = ("mul", "div", "neg", "add", "sub", "rsub", *BLANKING)
+_KEEPING_VALUES = (Effect.KEEPS, Effect.MOVES, Effect.SELECTS)
 
 
 def _last_links(model: Node) -> list[Node]:
@@ -125,7 +128,7 @@ def _with_blanks(found: Comparison, *masks: Tensor | None) -> Comparison:
 def _with_plain_one_hot(found: Comparison) -> Comparison:
     """With the target as it was before a minus or weights, which may move its largest entry to another class."""
     labels = factor = found.target
-    while labels.made_by != "one_hot" and labels.dtype != torch.bool:
+    while labels.dtype != torch.bool and (labels.made_by in _WEIGHING or labels.effect in _KEEPING_VALUES):
         parents = [node for node in labels.inputs if node.is_of_batch and node.shape.numel() >= labels.shape.numel()]
         if len(parents) != 1 or without_changes(parents[0], factor) is None:
             break

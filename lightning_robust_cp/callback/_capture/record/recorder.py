@@ -19,7 +19,7 @@ from .recording import Recording, until_read
 
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
 _TAKING_LOGITS = LINKS | {"exp", "log", "logsumexp", "amax", "neg", "softplus"}
-_COMPARING = ("sub", "rsub", "div", "eq")
+_COMPARING = ("sub", "rsub", "div", "eq", "ne")
 
 
 def _may_be_target(unseen: Node, model: Node) -> bool:

@@ -37,11 +37,11 @@ def _forms_of_target(selection: Selection) -> list[Node]:
     """The tensors that all of the target passed through, from the batch's entry to the compared one."""
     target = selection.pair.comparison.target
     root = selection.pair.entry or before_reshaping(target)
-    path = [root, *path_between(root, target)]
+    path = dict.fromkeys([root, *path_between(root, target)])
     forms, waiting = [], {target}
     for node in reversed(path):
         forms += [node] if waiting == {node} else []
-        waiting = (waiting - {node}) | set(node.inputs).intersection(path)
+        waiting = (waiting - {node}) | {parent for parent in node.inputs if parent in path}
     return forms[::-1]
 
 
@@ -100,6 +100,8 @@ def frames_for_layer(selection: Selection) -> Iterator[Frame]:
 def frames_for_batch(selection: Selection) -> Iterator[Frame]:
     """A value for each token goes with the target at its place, though the step may shift the output against that."""
     first, *later = _forms_of_target(selection)
+    if selection.example_count and selection.examples is None and first.shape.numel() == len(selection.target):
+        yield Frame(first.shape or (1,), selection.class_dim)  # the rows are in order, so nothing need be copied
     yield from chain(_of_forms([first], selection), _of_examples(selection), _of_model(selection))
     yield from _of_forms(later, selection)
     yield Frame((len(selection.target),))
