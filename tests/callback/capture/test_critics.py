@@ -12,6 +12,7 @@ from tests.callback.capture.steps import (
     TOKENS,
     WIDTH,
     Stepping,
+    assert_read_as,
     assert_read_quietly,
     batches,
     question,
@@ -81,6 +82,14 @@ def test_features_that_match_a_teacher_are_no_head_even_in_a_batch_without_a_los
 
     model = Stepping(step, head=nn.Linear(CLASSES, CLASSES))
     assert_read_quietly(model, meant, make_loader=with_only("x", "teacher", "tags"))
+
+
+def test_features_with_a_centre_loss_are_no_head_though_the_step_never_judges_the_logits():
+    def step(m, b):
+        features = m.net(b["x"])
+        return {"loss": (features - 3 * torch.eye(CLASSES)[b["y"]]).square().mean(), "for later": m.head(features)}
+
+    assert_read_as(Stepping(step, head=nn.Linear(CLASSES, CLASSES)), lambda m, b: (m.head(m.net(b["x"])), b["y"]))
 
 
 class WeighedLoss(nn.Module):

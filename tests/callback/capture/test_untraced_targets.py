@@ -60,5 +60,6 @@ def test_a_mask_holds_after_one_hot_labels_from_numpy():
 
 def test_tokens_stay_with_their_example_after_one_hot_labels_from_numpy():
     model = Stepping(lambda m, b: losses_of_tokens(m, b).mean())
-    callback, _ = validate(model, WITH_TAGS(0))
-    assert_same_calibration(callback.predictor, calibrate(*meant_rows(model, tagged, WITH_TAGS(0))))
+    callback, _ = validate(model, WITH_TAGS(0), group_key="example")
+    expected = calibrate(*meant_rows(model, tagged, WITH_TAGS(0)), groups="example")
+    assert_same_calibration(callback.predictor, expected)

@@ -8,8 +8,12 @@ from ..record.graph import Node, descendants
 from ..record.recording import Recording
 
 
+def _ends_in_scalar(node: Node | None) -> bool:
+    return node is not None and any(not later.shape for later in (node, *descendants(node)))
+
+
 def reclaim_heads(recording: Recording, target: object, known_heads: Collection[str]) -> None:
-    """If no last layer meets the target, those that meet it on the way to a loss count as last.
+    """If the last layers only judge or carry on, those that meet the target on the way to a loss count as last.
 
     Without a `target`, any entry of the batch may be that. Once earlier batches had `known_heads`, no others count.
     """
@@ -22,6 +26,6 @@ def reclaim_heads(recording: Recording, target: object, known_heads: Collection[
     is_met_by_last = any(not call.is_read for node in meetings for call in node.layers)
     if is_met_by_last or has_target([found.target for found in recording.comparisons]):
         return
-    in_losses = [node for node in meetings if any(not later.shape for later in descendants(node))]
-    for call in (call for node in in_losses for call in node.layers):
-        call.is_read = bool(known_heads) and call.name not in known_heads
+    if known_heads or any(head.is_fed_back or _ends_in_scalar(head.node) for head in recording.heads):
+        for call in (call for node in filter(_ends_in_scalar, meetings) for call in node.layers):
+            call.is_read = bool(known_heads) and call.name not in known_heads
