@@ -76,6 +76,7 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     ranks = [(pair.has_target(usual_target), bool(pair.entry), not _is_mask(pair), pair.count > 1) for pair in both]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
+    # A difference with the labels that goes on into their binary loss is a margin.
     is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry
     return later if later.layout.has_classes and (earlier.layout.has_classes or not is_margin) else earlier
 
