@@ -13,6 +13,7 @@ from tests.callback.capture.steps import (
     WIDTH,
     Stepping,
     assert_read_as,
+    assert_read_quietly,
     batches,
     our_warnings,
     question,
@@ -320,4 +321,4 @@ def test_a_mask_on_a_table_of_losses_chooses_rows(total, size):
     def meant(m, b):
         return m.net(b["seq"])[b["real"]], b["tags"][b["real"]]
 
-    assert assert_read_as(Stepping(step), meant, make_loader=lambda seed: batches(seed, size))[1] == []
+    assert_read_quietly(Stepping(step), meant, make_loader=lambda seed: batches(seed, size))

@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, changed_batches, mlp, question
+from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, changed_batches, mlp, question
 from tests.callback.capture.test_doubts import validate
-from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.test_habits import estimate, kept
 from tests.callback.capture.test_own_losses import odd, one_hot
 
 # Each is a function of the logits `z` or the labels `y`, first for class 1 and then for class 0.
@@ -145,4 +145,4 @@ def test_scores_that_are_made_from_several_outputs_are_not_taken_for_the_first(s
 
 def test_a_mask_on_a_rate_of_errors_chooses_rows():
     model = Stepping(lambda m, b: (m.net(b["x"]).argmax(1) != b["y"])[b["keep"]].float().mean())
-    assert assert_read_as(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))[1] == []
+    assert_read_quietly(model, kept)

@@ -78,7 +78,9 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
         return earlier if ranks[0] < ranks[1] else later
     # A difference with the labels that goes on into their binary loss is a margin.
     is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry
-    return later if later.layout.has_classes and (earlier.layout.has_classes or not is_margin) else earlier
+    if is_margin and not earlier.layout.has_classes:
+        return earlier
+    return later if later.layout.has_classes else earlier
 
 
 def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:

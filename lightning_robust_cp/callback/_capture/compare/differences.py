@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from ..record.functions import MULTIPLYING, ORDER_TESTS, Effect, names_in
+from ..record.functions import CHANGING, MULTIPLYING, ORDER_TESTS, names_in
 from ..record.graph import Node, identity, reachable
 from ..record.known import Compares, Comparison
 from ..record.operations import apply
@@ -13,7 +13,6 @@ from ..record.operations import apply
 _MAGNITUDES = names_in("abs absolute square pow norm linalg_norm linalg_vector_norm cosh hypot var std")
 _HINGES = ORDER_TESTS | names_in("max maximum amax min minimum fmax relu leaky_relu clamp softplus sign heaviside")
 _FACTORS = ("mul", "div", "neg", "where", "masked_fill", "nan_to_num", "setitem")
-_CHANGING = (Effect.CHANGES, Effect.MIXES)
 
 
 def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node]:
@@ -38,7 +37,7 @@ def error_at(
     """
 
     def carrying(node: Node) -> list[Node]:
-        return [user for user in node.users if user.made_by in _FACTORS or user.effect not in _CHANGING]
+        return [user for user in node.users if user.made_by in _FACTORS or user.effect not in CHANGING]
 
     if meeting.made_by == "div":
         starts = [user for user in meeting.users if user.made_by == "log" or ("sub" in user.made_by and 1 in user.args)]

@@ -10,13 +10,12 @@ from torch import Tensor
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import without_changes
 from ..follow.scale import output_path, scale_along
-from ..record.functions import BLANKING, LINKS, Effect
+from ..record.functions import BLANKING, CHANGING, LINKS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
 
 _WEIGHING = ("mul", "div", "neg", "add", "sub", "rsub", *BLANKING)
-_KEEPING_VALUES = (Effect.KEEPS, Effect.MOVES, Effect.SELECTS)
 
 
 def _last_links(model: Node) -> list[Node]:
@@ -61,15 +60,16 @@ def _shown_by_other_term(logits: Node, model: Node, target: Node) -> Compares | 
 
 def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     """With the logits before the softmax or sigmoid that `model` has been through, arranged as it is."""
-    links = _last_links(model)
-    is_binary = bool(links) and "sigmoid" in links[0].made_by
-    compares = Compares.LOGITS if is_binary else Compares.CLASSES
-    found = Comparison.by_hand("a cross-entropy", compares, model, target, meeting)
+    found = Comparison.by_hand("a cross-entropy", Compares.CLASSES, model, target, meeting)
     logits = _before(model, "neg", "softplus")
     if logits.kept is not None and (shown := _shown_by_other_term(logits, model, target)):
         return replace(found, compares=shown, preds=without_changes(logits, model), link_input=logits)
+    links = _last_links(model)
     if not links:
         return replace(found, authority=Authority.GUESS) if model.kept is not None else None
+    is_binary = "sigmoid" in links[0].made_by
+    if is_binary:
+        found.compares = Compares.LOGITS
     logits = _before(links[0].inputs[0], "neg") if is_binary else links[0].inputs[0]
     has_one_source = logits.kept is not None and len({source_of(link.inputs[0]) for link in links}) == 1
     found.preds = without_changes(logits, model) if has_one_source else None
@@ -80,7 +80,7 @@ def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     found.preds = None if chances.kept is None else without_changes(chances, model)
     if found.preds is None or (chances is model and _flips_in(model)):
         return None
-    return replace(found, compares=Compares.PROBABILITIES if is_binary else compares, link_input=chances)
+    return replace(found, compares=Compares.PROBABILITIES if is_binary else Compares.CLASSES, link_input=chances)
 
 
 def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
@@ -128,14 +128,17 @@ def _with_blanks(found: Comparison, *masks: Tensor | None) -> Comparison:
 def _with_plain_one_hot(found: Comparison) -> Comparison:
     """With the target as it was before a minus or weights, which may move its largest entry to another class."""
     labels = factor = found.target
-    while labels.dtype != torch.bool and (labels.made_by in _WEIGHING or labels.effect in _KEEPING_VALUES):
+    if factor.shape != found.preds.shape:
+        return found
+    while labels.dtype != torch.bool and (labels.made_by in _WEIGHING or labels.effect not in CHANGING):
         parents = [node for node in labels.inputs if node.is_of_batch and node.shape.numel() >= labels.shape.numel()]
-        if len(parents) != 1 or without_changes(parents[0], factor) is None:
+        arranged = without_changes(parents[0], factor) if len(parents) == 1 else None
+        if arranged is None:
             break
         labels = parents[0]
-    if labels is factor or factor.shape != found.preds.shape:
+        found = replace(found, target=arranged)
+    if labels is factor:
         return found
-    found = replace(found, target=without_changes(labels, factor))
     return _with_blanks(found, blanked_on_the_way(labels, factor), factor.value == 0)
 
 

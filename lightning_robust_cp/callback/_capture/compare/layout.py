@@ -10,7 +10,7 @@ from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..follow.rows import broadcasts_to, decision_dim, numbered_rows, replay
 from ..follow.scale import columns_in_words, is_after_sigmoid, output_path, output_scale
-from ..record.functions import DECIDING, Effect
+from ..record.functions import CHANGING, DECIDING, Effect
 from ..record.graph import Node, ancestry
 from ..record.known import Authority, Compares, Comparison
 from ..record.layers import column_dim
@@ -38,7 +38,7 @@ def decision_behind(preds: Node) -> Node | None:
     while node.inputs:
         if node.made_by in DECIDING and (not node.is_float or (node.made_by == "round" and is_after_sigmoid(node))):
             return node if node.inputs[0].kept is not None and node.inputs[0].is_float else None
-        if node.effect in (Effect.CHANGES, Effect.MIXES) or len(node.inputs) != 1:
+        if node.effect in CHANGING or len(node.inputs) != 1:
             return None
         node = node.inputs[0]
     return None

@@ -6,7 +6,7 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..record.functions import DECIDING, FLIPS, PLACING, Effect
+from ..record.functions import CHANGING, DECIDING, FLIPS, PLACING, Effect
 from ..record.graph import Node, has_effect, identity, map_nested, node_like, path_between
 from ..record.operations import apply, is_plain_index
 
@@ -146,7 +146,7 @@ def _reached_by(example: int, entry: Node, node: Node) -> Tensor:
 
 def mixes_examples(entry: Node, node: Node) -> bool:
     """Whether some value of `node` is made from several examples, as after sorting or centring."""
-    if min(entry.shape[:1], default=0) < 2 or not has_effect(path_between(entry, node), Effect.CHANGES, Effect.MIXES):
+    if min(entry.shape[:1], default=0) < 2 or not has_effect(path_between(entry, node), *CHANGING):
         return False
     return bool((_reached_by(0, entry, node) & _reached_by(1, entry, node)).any())
 

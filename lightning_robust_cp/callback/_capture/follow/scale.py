@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ..record.functions import BLANKING, LINKS, Effect
+from ..record.functions import BLANKING, CHANGING, LINKS, Effect
 from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.layers import column_dim
 from .rows import numbered, replay
@@ -136,7 +136,7 @@ def scale_along(path: Sequence[Node], root: Node | None = None, skipped: Sequenc
     on_path = {*path} if root is None else {root, *path}
     scale = Scale()
     for node in path:
-        if node.effect not in (Effect.CHANGES, Effect.MIXES):
+        if node.effect not in CHANGING:
             continue
         linear = _linear(node)
         follows_link = scale.steps[-1:] in (("softmax",), ("sigmoid",))

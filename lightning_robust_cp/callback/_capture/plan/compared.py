@@ -15,7 +15,7 @@ from ..follow.masks import blanked_on_the_way
 from ..follow.rows import rearranges, replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
-from ..record.functions import BLANKING, Effect
+from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between
 from .doubts import warnings_about
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
@@ -70,7 +70,7 @@ def _takes_all_rows(output: Node, base: Node, pair: Pair, class_dim: int) -> boo
 
 
 def _changes(root: Node, node: Node) -> list[Node]:
-    return [op for op in path_between(root, node) if op.effect in (Effect.CHANGES, Effect.MIXES)]
+    return [op for op in path_between(root, node) if op.effect in CHANGING]
 
 
 def _are_changed_alike(base: Node, pair: Pair) -> bool:

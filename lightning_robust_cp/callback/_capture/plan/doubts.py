@@ -8,7 +8,7 @@ from ..compare.pair import Pair, blanked_preds, is_exact, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.masks import counted_in_loss
 from ..follow.scale import scale_along
-from ..record.functions import DECIDING, LINKS, Effect
+from ..record.functions import CHANGING, DECIDING, LINKS, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, identity, path_between, reachable
 from ..record.known import Authority
 from ..record.recording import Recording
@@ -61,7 +61,7 @@ def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_c
 def _is_summary(root: Node, node: Node) -> bool:
     """Whether `node` is a statistic or a test of `root`, or a few of its examples, as for a picture."""
     path = path_between(root, node)
-    if not has_effect(path, Effect.CHANGES, Effect.MIXES):
+    if not has_effect(path, *CHANGING):
         return node.shape[:1] != root.shape[:1] and not any(op.selectors for op in path)
     return any(op.effect is Effect.MIXES or op.made_by in ("eq", "ne") for op in path)
 
@@ -93,9 +93,10 @@ def _may_count_padding(pair: Pair) -> bool:
 def _count_members(pair: Pair, step: Step) -> int:
     """How many parts of one output the step compares with the same targets, as in a loop over an ensemble."""
     found = pair.original
-    alike = [Pair(other, pair.layout) for other in step.comparisons if other.signature == found.signature]
-    rivals = [other.original.preds for other in alike if have_same_places(pair, other)]
-    return len({identity(preds) for preds in rivals if preds.layers == found.preds.layers and not preds.selectors})
+    alike = [other for other in step.comparisons if other.signature == found.signature]
+    alike = [other for other in alike if other.preds.layers == found.preds.layers and not other.preds.selectors]
+    rivals = [other for other in alike if other is found or have_same_places(pair, Pair(other, pair.layout))]
+    return len({identity(other.preds) for other in rivals})
 
 
 def warnings_about(pair: Pair, step: Step) -> list[str]:

@@ -21,6 +21,9 @@ class Effect(Enum):
     MIXES = auto()  # anything else
 
 
+CHANGING = (Effect.CHANGES, Effect.MIXES)  # the effects that make new values
+
+
 def names_in(text: str) -> frozenset[str]:
     return frozenset(text.split())
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .functions import Effect
 from .graph import Call, Node, node_like
-from .operations import link
+from .operations import connect
 
 
 @dataclass(slots=True)
@@ -105,7 +105,7 @@ class Lineage:
         if node.made_by == "setitem":  # its index or its value may be one of those numbers
             node.escaped = node.history = self._escaped
         if writes or view not in memory.views:
-            memory.views[view] = link(node)
+            memory.views[view] = connect(node)
             node.memory = memory.kept
         elif node.inputs and node.inputs[0] is not memory.views[view]:
             node.inputs[0].has_unlisted_use = True
@@ -119,5 +119,5 @@ def _change_other_views(memory: _Memory, written: Node) -> None:
         if old is not written and (old.layers or old.entries):
             new = node_like(old, written.made_by, Effect.CHANGES, operands=[old], inputs=[old], around=written.around)
             new.memory = memory.kept
-            memory.views[view] = link(new)
+            memory.views[view] = connect(new)
         memory.views[view].history |= written.history

@@ -80,7 +80,7 @@ def is_plain_index(index: object) -> bool:
 
 
 def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor, number: int, around: list) -> Node:
-    """The node for one result of a call whose tensors have been replaced by nodes. It has yet to be linked."""
+    """The node for one result of a call whose tensors have been replaced by nodes. It has yet to be connected."""
     name, effect, _, makes_constant, is_random = describe_function(func)
     node = node_like(result, name, effect, func, args, kwargs, number, tuple(around), is_random)
     map_nested((args, kwargs), Node, node.operands.append)
@@ -91,7 +91,7 @@ def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor,
     return _refined(node)
 
 
-def link(node: Node, *, is_by_step: bool = True) -> Node:
+def connect(node: Node, *, is_by_step: bool = True) -> Node:
     """Enter the node in the graph, where it has all that its inputs have. Only what the step did is a use of those."""
     for parent in node.inputs:
         if is_by_step:
@@ -120,6 +120,6 @@ def apply(func: TorchFunction, *args: Any, number: int = 0, **kwargs: Any) -> No
     """Call a torch function on nodes whose values are kept, as if the step had done it."""
     writes = describe_function(func).in_place or kwargs.get("inplace")
     result = run_with(func, (args, kwargs), number, lambda node: node.value.clone() if writes else node.value)
-    node = link(result_node(func, args, kwargs, result, number, []), is_by_step=False)
+    node = connect(result_node(func, args, kwargs, result, number, []), is_by_step=False)
     node.kept = result
     return node

@@ -40,7 +40,8 @@ def _forms_of_target(selection: Selection) -> list[Node]:
     path = dict.fromkeys([root, *path_between(root, target)])
     forms, waiting = [], {target}
     for node in reversed(path):
-        forms += [node] if waiting == {node} else []
+        if waiting == {node}:
+            forms.append(node)
         waiting = (waiting - {node}) | {parent for parent in node.inputs if parent in path}
     return forms[::-1]
 
@@ -66,10 +67,12 @@ def _of_forms(forms: list[Node], selection: Selection) -> Iterator[Frame]:
 
 def _of_examples(selection: Selection) -> Iterator[Frame]:
     count, example_count = len(selection.target), selection.example_count
-    if example_count and selection.examples is None:
+    if not example_count:
+        return
+    if selection.examples is None:
         rows = torch.arange(count, device=selection.preds.device)
         yield Frame((example_count,), taken=rows // (count // example_count))
-    elif example_count and selection.examples is not None:
+    else:
         yield Frame((example_count,), taken=selection.examples.long())
 
 
@@ -87,6 +90,10 @@ def _rearrangements(node: Node) -> Counter[Hashable]:
 def _is_slice_or_mask(op: Node) -> bool:
     is_mask = bool(op.selectors) and all(index.dtype == torch.bool for index in op.selectors)
     return op.made_by == "getitem" and (is_mask or is_plain_index(op.args[1]))
+
+
+def _keeps_order(*compared: Node) -> bool:
+    return all(_is_slice_or_mask(op) for node in compared for op in ancestry(node) if rearranges(op))
 
 
 def frames_for_layer(selection: Selection) -> Iterator[Frame]:
@@ -113,10 +120,10 @@ def frames_for_returned(given: Node, selection: Selection, *, is_input: bool = F
     What `is_input` stays with a token's output where the step only shifts that, as it does in `predict`.
     """
     scores, target = selection.pair.scores, selection.pair.comparison.target
-    if shared := _rearrangements(given) & (_rearrangements(scores) | _rearrangements(target)):
+    own = _rearrangements(given)
+    if own and (shared := own & (_rearrangements(scores) | _rearrangements(target))):
         forms = _forms_of_target(selection)
         yield from _of_forms([form for form in forms if shared <= _rearrangements(form)] or forms[::-1], selection)
-    keeps_order = all(map(_is_slice_or_mask, filter(rearranges, [*ancestry(scores), *ancestry(target)])))
-    if given.layers or (is_input and (keeps_order or not given.entries)):
+    if given.layers or (is_input and (not given.entries or _keeps_order(scores, target))):
         yield from _of_model(selection)
     yield from frames_for_batch(selection)
