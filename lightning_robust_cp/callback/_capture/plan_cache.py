@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
+from .compare.differences import Verdicts
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
 from .errors import CaptureError, Question, ask
@@ -43,6 +44,7 @@ class PlanCache:
 
     def __init__(self) -> None:
         self.open_question: CaptureError | None = None  # about batches that may yet turn out to be skipped ones
+        self.verdicts: Verdicts = {}
         self._by_graph: dict[Hashable, Plan] = {}
         self._side_terms: set[Hashable] = set()  # the signatures of losses that stood beside the chosen one
 

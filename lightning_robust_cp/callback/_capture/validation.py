@@ -98,7 +98,7 @@ class LoaderCapture:
             key = self.hints.target_key
             target = usual_target(batch) if key is None else nested_entry(batch, key)
             reclaim_heads(recording, target, self.reading.heads if self.reading and self._has_judged else ())
-        step = Step(batch, recording, returned, all_comparisons(recording), self.hints)
+        step = Step(batch, recording, returned, all_comparisons(recording, self._plans.verdicts), self.hints)
         self.has_seen_work |= recording.has_operations or bool(recording.calls)
         plan = self._plan_for(step)
         if plan is None:

@@ -1,11 +1,10 @@
 """Tells which meetings of the model and the batch are comparisons that were written by hand.
 
-A meeting may also just add a level, or apply a mask. Only the graph is looked at here, and no value.
+A meeting may also just add a level, or apply a mask. No value of the batch is looked at here.
 """
 
 from collections.abc import Hashable
 from dataclasses import replace
-from itertools import permutations
 
 import torch
 
@@ -13,24 +12,12 @@ from ..record.functions import MULTIPLYING, ORDER_TESTS
 from ..record.graph import Node, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
-from .differences import error_at, joined_quantiles
+from .differences import Verdicts, error_at, joined_quantiles
 from .entropies import branches_at, of_scores, pick_at, product_at, without_focal_factor
 
 
-def _comparison_at(meeting: Node, ordered: set[Hashable], residuals: set[Node]) -> Comparison | None:
-    operands = meeting.inputs + meeting.selectors
-    model = next(node for node in operands if node.layers)
-    batch = [node for node in operands if node.is_of_batch][-1]
+def _entropy_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     name = meeting.made_by
-    if name in ("eq", "ne") and model.kept is not None:
-        accuracy = Comparison.by_hand("an accuracy", Compares.UNKNOWN, model, batch, meeting)
-        return replace(accuracy, authority=Authority.OWN_METRIC)
-    if not model.is_float or model in meeting.selectors:
-        return None
-    if name in ("dist", "pairwise_distance") and model.kept is not None:
-        return Comparison.by_hand("an error", Compares.VALUES, model, batch, meeting)
-    if name in ("sub", "rsub", "div"):
-        return error_at(meeting, model, batch, ordered, residuals) if model.kept is not None else None
     if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
     if name in MULTIPLYING:
@@ -42,26 +29,41 @@ def _comparison_at(meeting: Node, ordered: set[Hashable], residuals: set[Node]) 
     return found if found is not None and found.compares is Compares.CLASSES and found.link_input else None
 
 
+def _comparison_at(meeting: Node, ordered: set[Hashable], verdicts: Verdicts) -> Comparison | None:
+    operands = meeting.inputs + meeting.selectors
+    model = next(node for node in operands if node.layers)
+    batch = [node for node in operands if node.is_of_batch][-1]
+    name = meeting.made_by
+    if name in ("eq", "ne") and model.kept is not None:
+        accuracy = Comparison.by_hand("an accuracy", Compares.UNKNOWN, model, batch, meeting)
+        return replace(accuracy, authority=Authority.OWN_METRIC)
+    if not model.is_float or model in meeting.selectors:
+        return None
+    found = _entropy_at(meeting, model, batch)
+    may_be_error = batch in meeting.inputs and batch.dtype != torch.bool and name not in ORDER_TESTS
+    if may_be_error and (found is None or found.authority is Authority.GUESS):
+        return error_at(meeting, model, batch, ordered, verdicts) or found
+    return found
+
+
 def _with_quantiles(known: Comparison, sided: set[Hashable]) -> Comparison:
     """A known error is a pinball loss if the step also tests on which side of the target the predictions lie."""
     is_sided = known.compares is Compares.VALUES and known.spread is None and identity(known.preds) in sided
     return replace(known, compares=Compares.QUANTILES, class_dim=None) if is_sided else known
 
 
-def all_comparisons(recording: Recording) -> list[Comparison]:
-    """The known ones, and all that may be written by hand. It never waits for the device, so it suits every batch."""
+def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison]:
+    """The known ones, and all that may be written by hand. It waits for the device only for a new term."""
     known = list(map(without_focal_factor, recording.comparisons))
     if not recording.meetings:
         return known
     last = {call.name for call in recording.calls if call.node is not None and not call.is_read}
     meetings = [node for node in recording.meetings if any(last.intersection(n.head_names) for n in node.operands)]
     ordered = {identity(operand) for node in meetings if node.made_by in ORDER_TESTS for operand in node.inputs}
-    sides = [sides for found in known for sides in permutations((found.preds, found.target))]
-    residuals = {node for node, other in sides if not other.layers and not other.entries}
     losses = [found.result for found in known if found.result and found.authority is Authority.LOSS]
     after_losses = set(reachable(losses, lambda node: node.users))  # a meeting there only weighs or masks them
 
-    candidates = [_comparison_at(meeting, ordered, residuals) for meeting in meetings if meeting not in after_losses]
+    candidates = [_comparison_at(meeting, ordered, verdicts) for meeting in meetings if meeting not in after_losses]
     by_hand = [found for found in candidates if found is not None]
     pinballs = [found for found in by_hand if found.compares is Compares.QUANTILES]
     others = [found for found in by_hand if found.compares is not Compares.QUANTILES]

@@ -16,7 +16,7 @@ from ..record.known import Authority, Compares, Comparison
 from .layout import Layout, before_changes, find_layout
 from .pair import Pair, targets_of
 from .pieces import as_pieces
-from .polarity import is_flipped, with_complement
+from .trial import is_flipped, with_complement
 
 LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)
 

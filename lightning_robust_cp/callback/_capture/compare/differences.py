@@ -1,62 +1,76 @@
-"""Reads squared, absolute, relative and pinball errors that were written by hand."""
+"""Reads errors that were written by hand: squared, absolute, relative and pinball ones, and deviances."""
 
 from collections.abc import Hashable
 from dataclasses import replace
+from itertools import product
 
 import torch
 
-from ..record.functions import CHANGING, MULTIPLYING, ORDER_TESTS, names_in
-from ..record.graph import Node, identity, reachable
+from ..record.functions import CHANGING, ORDER_TESTS, Effect, names_in
+from ..record.graph import Node, before_reshaping, descendants, identity, reachable
 from ..record.known import Compares, Comparison
 from ..record.operations import apply
+from .trial import is_error_of
 
-_MAGNITUDES = names_in("abs absolute square pow norm linalg_norm linalg_vector_norm cosh hypot var std")
+# For each term that has been tried, which forms of the two sides it is an error of, if any.
+Verdicts = dict[Hashable, int | None]
+
 _HINGES = ORDER_TESTS | names_in("max maximum amax min minimum fmax relu leaky_relu clamp softplus sign heaviside")
 _FACTORS = ("mul", "div", "neg", "where", "masked_fill", "nan_to_num", "setitem")
 
 
-def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node]:
-    """The whole prediction and its error, where the step goes on as in `target - output - level`."""
+def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node, list[Node]]:
+    """The whole prediction, its error and its levels, where the step goes on as in `target - output - level`."""
     error = meeting
+    levels: list[Node] = []
     is_model_first = meeting.inputs[0] is model
-    while len(error.users) == 1 and error.users[0].made_by in ("add", "sub") and not error.users[0].kwargs:
-        first, *levels = error.users[0].inputs
-        if first is not error or not levels or levels[0].layers or not levels[0].entries:
+    while meeting.made_by in ("sub", "rsub") and len(error.users) == 1 and error.users[0].made_by in ("add", "sub"):
+        first, *others = error.users[0].inputs
+        if first is not error or not others or others[0].layers or not others[0].entries or error.users[0].kwargs:
             break
         error = error.users[0]
-        model = apply(torch.add if (error.made_by == "add") == is_model_first else torch.sub, model, levels[0])
-    return model, error
+        levels += others
+        model = apply(torch.add if (error.made_by == "add") == is_model_first else torch.sub, model, others[0])
+    return model, error, levels
 
 
-def error_at(
-    meeting: Node, model: Node, batch: Node, ordered: set[Hashable], residuals: set[Node]
-) -> Comparison | None:
-    """A difference or a ratio that goes on into `abs`, a square or a hinge.
-
-    `ordered` met the batch in `<` or `>`. `residuals` were compared with a constant by a known loss or likelihood.
-    """
+def _is_pinball(error: Node, preds: Node, ordered: set[Hashable]) -> bool:
+    """Whether the step treats the two signs of a difference, or of a ratio less 1, apart."""
 
     def carrying(node: Node) -> list[Node]:
         return [user for user in node.users if user.made_by in _FACTORS or user.effect not in CHANGING]
 
-    if meeting.made_by == "div":
-        starts = [user for user in meeting.users if user.made_by == "log" or ("sub" in user.made_by and 1 in user.args)]
-    else:
-        model, difference = _with_later_levels(meeting, model)
-        starts = [difference]
-    errors = set(reachable(starts, carrying))
-    users = [user for error in errors for user in error.users]
-    signatures = {error.signature for error in errors}  # the difference may be written twice
-    factors = [[node for node in user.inputs if node.signature in signatures] for user in users]
-    is_squared = any(user.made_by in MULTIPLYING and len(own) > 1 for user, own in zip(users, factors, strict=True))
-    is_squared |= not residuals.isdisjoint([meeting, *errors])
-    names = {user.made_by for user in users}
+    starts = [user for user in error.users if "sub" in user.made_by] if error.made_by == "div" else [error]
+    names = {user.made_by for node in reachable(starts, carrying) for user in node.users}
     is_tilted = "abs" in names and not names.isdisjoint(("add", "sub"))  # as in `error.abs() + slope * error`
-    if is_tilted or not names.isdisjoint(_HINGES) or (users and identity(model) in ordered):
-        return Comparison.by_hand("a pinball loss", Compares.QUANTILES, model, batch, meeting)
-    if is_squared or not names.isdisjoint(_MAGNITUDES):
-        return Comparison.by_hand("an error", Compares.VALUES, model, batch, meeting)
-    return None
+    return is_tilted or not names.isdisjoint(_HINGES) or (bool(names) and identity(preds) in ordered)
+
+
+def _forms(side: Node) -> list[Node]:
+    """One side of a meeting, and what that was made from, value by value, as the rate is behind its logarithm."""
+    changed = before_reshaping(side)
+    parents = [parent for parent in changed.inputs if parent.layers or parent.entries]
+    is_pointwise = changed.effect is Effect.CHANGES and [parent.shape for parent in parents] == [side.shape]
+    return [side, *_forms(parents[0])] if is_pointwise else [side]
+
+
+def error_at(meeting: Node, model: Node, batch: Node, ordered: set[Hashable], verdicts: Verdicts) -> Comparison | None:
+    """A term that is best where predictions equal their targets. `ordered` met the batch in `<` or `>`."""
+    if model.kept is None:
+        return None
+    whole, error, levels = _with_later_levels(meeting, model)
+    if meeting.made_by in ("sub", "rsub", "div") and _is_pinball(error, whole, ordered):
+        return Comparison.by_hand("a pinball loss", Compares.QUANTILES, whole, batch, meeting)
+    sides = [(model, batch)] if levels else list(product(_forms(model), _forms(batch)))
+    term = (meeting.signature, *(node.signature for node in descendants(meeting)))
+    if term not in verdicts:  # a trial reads constants, and so waits for the device
+        passed = (place for place, pair in enumerate(sides) if is_error_of(*pair, meeting, levels))
+        verdicts[term] = next(passed, None)
+    place = verdicts[term]
+    if place is None or sides[place][0].kept is None:
+        return None
+    preds, target = sides[place]
+    return Comparison.by_hand("an error", Compares.VALUES, whole if levels else preds, target, meeting)
 
 
 def joined_quantiles(pinballs: list[Comparison]) -> list[Comparison]:

@@ -17,7 +17,7 @@ from ..record.graph import Node, ancestry, descendants, has_effect, path_between
 from ..record.known import Compares, Comparison
 from ..record.operations import apply
 from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
-from .polarity import with_complement
+from .trial import with_complement
 
 
 class Pair:

@@ -18,7 +18,7 @@ from .operations import apply, result_node
 from .recording import Recording, until_read
 
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
-_TAKING_LOGITS = LINKS | {"exp", "log", "logsumexp", "amax", "neg", "softplus"}
+_TAKING_LOGITS = LINKS | {"exp", "log", "logsumexp", "amax", "neg", "softplus", "pow"}
 _COMPARING = ("sub", "rsub", "div", "eq", "ne")
 
 
