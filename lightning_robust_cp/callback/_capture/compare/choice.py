@@ -9,7 +9,7 @@ import torch
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..containers import as_batch_key
-from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
+from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head, required
 from ..record.functions import LOGARITHMS
 from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
@@ -40,13 +40,14 @@ def _is_mask(pair: Pair) -> bool:
     return not pair.layout.is_one_hot and any(node.dtype == torch.bool for node in ancestry(pair.comparison.target))
 
 
-def _may_be_costs(pair: Pair) -> bool:
-    """Of two classes, the costs of a label look like the other's one-hot row. Only a logarithm shows a likelihood."""
+def _may_be_misses(pair: Pair) -> bool:
+    """Of two classes, a term for the wrong one looks like swapped labels. Only a logarithm shows that they are."""
     found = pair.comparison
-    labels = before_changes(found.target) if pair.columns == 2 and pair.layout.is_one_hot else None
+    labels = before_changes(found.target) if pair.columns == 2 and not pair.is_decided else None
     if labels is None or any("log" in node.made_by and node.layers for node in ancestry(found.result or found.preds)):
         return False
-    return bool((pair.as_matrix(labels.reshape(pair.scores.shape)) == 1 - targets_of(pair)[0][:, None]).all())
+    labels = pair.as_matrix(labels.reshape(pair.scores.shape)) if pair.layout.is_one_hot else labels.reshape(-1, 1)
+    return bool((labels == 1 - targets_of(pair)[0][:, None]).all())
 
 
 def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
@@ -56,14 +57,15 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     is_of_totals = pair.count == 1 and pair.entry is not None and pair.entry.shape.numel() > 1
     is_of_totals = is_of_totals and any(node.made_by in ("mean", "sum", "std") for node in ancestry(found.target))
     is_constant = not found.target.history  # no value of the batch had a say in it, even by way of numpy
-    if is_of_totals or (is_constant and usual_target is not None) or _may_be_costs(pair):
+    if is_of_totals or (is_constant and usual_target is not None) or _may_be_misses(pair):
         return False
     if found.authority is Authority.GUESS:
         return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
     if found.compares is not Compares.LOGITS or usual_target in (None, pair.entry) or not _is_mask(pair):
         return True
     # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
-    nearby = [] if found.result is None else reachable(descendants(found.result), lambda node: node.inputs)
+    is_judged = found.result is None or usual_target in found.result.entries
+    nearby = [] if is_judged else reachable(descendants(required(found.result)), lambda node: node.inputs)
     return any(node.made_by in LOGARITHMS for node in nearby)
 
 

@@ -43,27 +43,35 @@ def _flips_in(model: Node) -> int:
     return sum(node.made_by in ("rsub", "neg") for node in output_path(model))
 
 
-def _shown_by_other_term(logits: Node, model: Node, target: Node) -> Compares | None:
-    """In `logsumexp(z) - z[label]` and `softplus(z) - z * label`, the first term shows what `z` is."""
+def _shown_by_other_term(logits: Node, model: Node, target: Node) -> tuple[Compares, bool] | None:
+    """In `logsumexp(z) - z[label]` and `softplus(z) - z * label`, the first term shows what `z` is.
+
+    The second result says that it takes `-z`, which is then an energy or a distance.
+    """
 
     def on_the_way(node: Node) -> list[Node]:
         return [user for user in node.users if user.effect is Effect.KEEPS or user.made_by in ("neg", "abs", "exp")]
 
-    forms = reachable([before_reshaping(logits)], on_the_way)
-    users = {user for form in forms for user in form.users if user.made_by != "log1p" or form.made_by == "exp"}
-    names = {user.made_by for user in users.difference(ancestry(model))}
-    if "logsumexp" in names:
-        return Compares.CLASSES
-    is_binary = names & {"softplus", "log1p", "logaddexp"} and target.shape.numel() == logits.shape.numel()
-    return Compares.LOGITS if is_binary else None
+    behind = set(ancestry(model))
+    for form in reachable([before_reshaping(logits)], on_the_way):
+        names = {user.made_by for user in form.users if user not in behind}
+        is_exponential = form.made_by == "exp"
+        if "logsumexp" in names or (is_exponential and "sum" in names):
+            return Compares.CLASSES, (_flips_in(form) - _flips_in(logits)) % 2 == 1
+        is_binary = names & {"softplus", "logaddexp"} or (is_exponential and "log1p" in names)
+        if is_binary and target.shape.numel() == logits.shape.numel():
+            return Compares.LOGITS, False
+    return None
 
 
 def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     """With the logits before the softmax or sigmoid that `model` has been through, arranged as it is."""
     found = Comparison.by_hand("a cross-entropy", Compares.CLASSES, model, target, meeting)
-    logits = _before(model, "neg", "softplus")
+    logits = _before(model, "neg", "softplus", "exp")
     if logits.kept is not None and (shown := _shown_by_other_term(logits, model, target)):
-        return replace(found, compares=shown, preds=without_changes(logits, model), link_input=logits)
+        found.compares, is_energy = shown
+        preds = without_changes(logits, model)
+        return replace(found, preds=apply(torch.neg, preds) if is_energy else preds, link_input=logits)
     links = _last_links(model)
     if not links:
         return replace(found, authority=Authority.GUESS) if model.kept is not None else None
@@ -99,7 +107,8 @@ def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
     if are_ranges and meeting.shape == model.shape[:place] + model.shape[place + 1 :]:
         return replace(found, class_dim=place)
     rows = apply(Tensor.__getitem__, apply(Tensor.movedim, found.preds, place, -1), others)
-    return replace(found, preds=rows, class_dim=-1, blanked=None)
+    is_one_each = rows.shape[:-1].numel() == meeting.shape.numel()  # `scores[:, labels]` pairs each row with all labels
+    return replace(found, preds=rows, class_dim=-1, blanked=None) if is_one_each else None
 
 
 def _unweighted(labels: Node) -> Node:
@@ -151,7 +160,7 @@ def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
         last = [node for node in output_path(model) if node.made_by in ("softplus", "log")][-1:]
         logits = _before(last[0] if last and last[0].made_by == "softplus" else model, "neg", "softplus")
         preds = None if logits.kept is None else without_changes(logits, model)
-        found = replace(found, compares=Compares.UNKNOWN, preds=preds or model, link_input=logits)
+        found = replace(found, compares=Compares.UNKNOWN, preds=preds or model, link_input=preds and logits)
     elif found.compares is Compares.CLASSES:
         return _with_plain_one_hot(found)
     labels = _unweighted(_labels_behind_signs(factor))

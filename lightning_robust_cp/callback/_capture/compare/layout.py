@@ -90,6 +90,12 @@ def is_binary(target: Tensor) -> bool:
     return bool(((target == 0) | (target == 1)).all())
 
 
+def spreads_labels(node: Node) -> bool:
+    """Whether the operation gives each label a row over the classes."""
+    is_test = node.made_by in ("eq", "ne") and all(side.shape.numel() < node.shape.numel() for side in node.inputs)
+    return is_test or node.made_by == "one_hot"
+
+
 def _is_heaviest_at_label(target: Node, values: Tensor, dim: int) -> bool:
     """It need not be, if the target is a row of costs, or is weighted by class."""
     labels = next((node.inputs[0] for node in ancestry(target) if node.made_by == "one_hot"), None)

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
-from ..follow.masks import blanked_on_the_way, counted_in_loss
+from ..follow.counting import counted_in_loss
+from ..follow.masks import blanked_on_the_way
 from ..follow.rows import mixes_examples, numbered, numbered_rows, rearranges, replay, values_at, without_changes
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
@@ -143,6 +144,11 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     masks += [_has_weight(pair, target), is_not_blanked(pair), _is_not_masked_later(pair), _is_not_nan(pair, target)]
     found = [mask for mask in masks if mask is not None]
     return target, torch.stack(found).all(dim=0) if len(found) > 1 else next(iter(found), None)
+
+
+def count_of_counted(pair: Pair) -> int:
+    counted = targets_of(pair)[1]
+    return pair.count if counted is None else int(counted.sum())
 
 
 def _has_weight(pair: Pair, target: Tensor) -> Tensor | None:

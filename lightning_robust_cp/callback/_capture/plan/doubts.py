@@ -1,12 +1,15 @@
 """What a step does that may make a reading of it wrong. Each doubt becomes a warning."""
 
 import torch
+from torch import Tensor
 
 from ..compare.choice import have_same_places
+from ..compare.layout import spreads_labels
 from ..compare.leaks import is_given_its_target
-from ..compare.pair import Pair, blanked_preds, is_exact, targets_of
+from ..compare.pair import Pair, blanked_preds, count_of_counted, is_exact, targets_of
+from ..containers import as_batch_key
 from ..errors import MASK_LINE, advise
-from ..follow.masks import counted_in_loss
+from ..follow.counting import counted_in_loss
 from ..follow.scale import scale_along
 from ..record.functions import CHANGING, DECIDING, LINKS, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, identity, path_between, reachable
@@ -16,10 +19,12 @@ from .step import Step
 
 
 def _only_masks_rows(node: Node, meeting: Node) -> bool:
-    """Not so if it chooses between two terms, or covers all pairs of examples: that is how labels enter a loss."""
+    """Not so if it chooses between two terms, or spreads over classes or pairs: that is how labels enter a loss."""
     is_branch = sum(bool(parent.layers) for parent in meeting.inputs) > 1
+    if node.dtype != torch.bool or node in meeting.inputs or is_branch:
+        return False
     is_of_pairs = any(node.shape == entry.shape * 2 for entry in node.entries)
-    return node.dtype == torch.bool and node not in meeting.inputs and not is_branch and not is_of_pairs
+    return not is_of_pairs and not any(map(spreads_labels, ancestry(node)))
 
 
 def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node | None]]:
@@ -31,6 +36,15 @@ def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, No
             sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
     later = {output, *descendants(output)}
     return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
+
+
+def counted_at_meetings(output: Node, target: Node, recording: Recording) -> Tensor | None:
+    """Which elements of the output have a say in what the step makes of it and the target. None stands for all."""
+    # Labels that are a factor of the loss mask nothing. A test of them may.
+    labels = reachable([target], lambda node: [one for one in node.users if one.entries == target.entries])
+    no_masks = {node for node in labels if not any(op.dtype == torch.bool for op in path_between(target, node))}
+    meetings = {node for _, side, node in meetings_of(output, recording) if node and target in ancestry(side)}
+    return counted_in_loss(output, {node for node in no_masks if not node.layers}, meetings) if meetings else None
 
 
 def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
@@ -46,12 +60,17 @@ def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
     return None if scale.is_unchanged else f"changes {what} ({scale})"
 
 
-def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_change_output: bool) -> str | None:
+def doubt_at_meetings(
+    output: Node, target: Node, recording: Recording, *, may_change_output: bool, may_mask: bool = False
+) -> str | None:
     """Completes "the step ...", unless the two meet somewhere as they are."""
-    doubts = []
+    doubts: list[str | None] = []
     for model_side, batch_side, result in meetings_of(output, recording):
-        if target in ancestry(batch_side) and model_side.is_float:
-            counted = None if result is None else counted_in_loss(result)
+        is_by_lowest = any(op.made_by in ("argmin", "min") and not op.is_float for op in ancestry(model_side))
+        if target in ancestry(batch_side) and is_by_lowest and not model_side.is_float:
+            doubts.append("takes the class with the lowest output")
+        elif target in ancestry(batch_side) and model_side.is_float:
+            counted = None if result is None or may_mask else counted_in_loss(result)
             doubt = None if counted is None or counted.all() else "masks its loss"
             doubt = _change(target, batch_side, "the target", target.shape == output.shape) or doubt
             doubts.append(doubt if may_change_output else _change(output, model_side, "the output", True) or doubt)
@@ -66,7 +85,7 @@ def _is_summary(root: Node, node: Node) -> bool:
     return any(op.effect is Effect.MIXES or op.made_by in ("eq", "ne") for op in path)
 
 
-def doubt_before_leaving(output: Node, target: Node) -> str | None:
+def doubt_before_leaving(output: Node, target: Node, recording: Recording) -> str | None:
     """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
     others = reachable(descendants(target), lambda node: node.inputs)
     if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
@@ -77,6 +96,16 @@ def doubt_before_leaving(output: Node, target: Node) -> str | None:
         doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
         if doubts and all(doubts):
             return doubts[0]
+    return doubt_of_mask_outside(target, recording)
+
+
+def doubt_of_mask_outside(target: Node, recording: Recording) -> str | None:
+    """For a step that leaves the sum of its loss to numpy or Python. Completes "the step ..."."""
+    for entry in recording.entries:
+        has_left = entry.keys and entry.history & recording.lineage.escaped and entry not in target.entries
+        is_by_row = entry.shape and any(one.shape[: len(entry.shape)] == entry.shape for one in target.entries)
+        if has_left and is_by_row and entry.dtype == torch.bool and not entry.value.all():
+            return f"takes the batch's {as_batch_key(entry.keys or ())!r} out of torch, where it may mask rows unseen"
     return None
 
 
@@ -118,6 +147,10 @@ def warnings_about(pair: Pair, step: Step) -> list[str]:
     if _may_count_padding(pair):
         cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
+    is_unreduced = found.result is not None and all(node.shape for node in (found.result, *descendants(found.result)))
+    doubt = doubt_of_mask_outside(found.target, step.recording) if is_unreduced else None
+    if doubt is not None and count_of_counted(pair) == pair.count:
+        return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]
     doubt = None
     if found.authority is Authority.OWN_CLASS:
         doubt = doubt_at_meetings(found.preds, found.target, step.recording, may_change_output=pair.columns > 1)

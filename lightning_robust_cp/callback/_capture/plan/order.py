@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..compare.choice import LOSSES, choose, pairs_among, prefer
 from ..compare.layout import main_entry
 from ..compare.leaks import depends_on_target, leaks_into, sees_own_target
-from ..compare.pair import Pair, targets_of
+from ..compare.pair import Pair, count_of_counted
 from ..compare.unsupported import refuse_misleading, refuse_unsupported
 from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along
@@ -69,11 +69,6 @@ def find_pairs(step: Step, expected: Reading | None) -> list[Pair]:
     return [pair for pair in pairs if named is None or before_reshaping(named) in ancestry(pair.comparison.target)]
 
 
-def _counted_by(pair: Pair) -> int:
-    counted = targets_of(pair)[1]
-    return pair.count if counted is None else int(counted.sum())
-
-
 def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     """Take all rows of what the step returned. A loss on the same head can still say that some do not count."""
     surest = min((pair.comparison.authority.value for pair in pairs), default=0)
@@ -89,7 +84,7 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     taken = rows_of(output, target, plan.task, plan.class_dim).target
     is_left_out = taken.isnan() if plan.ignore_index is None else taken == plan.ignore_index
     has_usual_target = judge.entry is main_entry(target) and judge.target_scale.is_unchanged
-    if _counted_by(judge) < (~is_left_out).sum() and step.returned.mask is None:
+    if count_of_counted(judge) < (~is_left_out).sum() and step.returned.mask is None:
         cause = "takes all rows that the step returned, but the step's loss leaves some out"
         plan.warnings.append(advise(f"{cause}, so the figures may be wrong", MASK_LINE))
     elif step.returned.target is None and not has_usual_target:

@@ -114,7 +114,7 @@ def _checked_rows(step: Step, output: Output, target: Node) -> LabelledOutputs:
         ) from None
 
 
-def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> tuple[bool, str | None]:
+def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs, may_mask: bool) -> tuple[bool, str | None]:
     """Whether the step judges the output by the target, and what completes "the step ..." if that is in doubt."""
     if step.returned.target is not None and output.source == "step":
         return True, None  # the user has said all there is to say
@@ -126,14 +126,15 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
             continue
         if not could_be_targets(rows, step.hints.task):
             raise ask("knows no loss in this step, whose targets are no labels for the columns of the model's output")
-        doubt = doubt_at_meetings(root, target, step.recording, may_change_output=step.hints.columns is not None)
+        allowed = {"may_change_output": step.hints.columns is not None, "may_mask": may_mask and root is output.node}
+        doubt = doubt_at_meetings(root, target, step.recording, **allowed)
         # The output of a regression may be anything that its loss makes of it, such as the logarithm of a rate.
         is_unknown = any(side.is_float for side in sides) and rows.preds.shape[1] == 1 and not is_binary(rows.target)
         is_named = output.source != "model" or any(found.target is target for found in step.recording.comparisons)
         return True, doubt or ("compares them in a way that it does not know" if is_unknown and not is_named else None)
     if step.hints.target_key is None and any(_fitting_entries(step, output.node).values()):
         return False, "compares that output with another entry of the batch"
-    return False, None if output.source == "step" else doubt_before_leaving(output.node, target)
+    return False, None if output.source == "step" else doubt_before_leaving(output.node, target, step.recording)
 
 
 def _returned_scale(target: Node, has_classes: bool) -> Scale | None:
@@ -155,11 +156,12 @@ def uncompared_plan(step: Step, judge: Pair | None = None) -> Plan:
         target = step.target(target_key)
         assert target is not None
     rows = _checked_rows(step, output, target)
-    is_judged, doubt = _doubt(step, output, target, rows)
     columns = rows.preds.shape[1]
     is_alike = judge is not None and judge.scores.shape.numel() == output.node.shape.numel()
     task = step.hints.task or (judge.layout.task if judge and is_alike else None)
     has_classes = columns > 1 or is_binary(rows.target) if task is None else task.has_classes
+    follows_masks = has_classes and step.returned.target is None and step.returned.mask is None
+    is_judged, doubt = _doubt(step, output, target, rows, follows_masks)
     reading = Reading(
         source=output.source,
         heads=output.node.head_names,
@@ -169,7 +171,7 @@ def uncompared_plan(step: Step, judge: Pair | None = None) -> Plan:
         is_judged=is_judged,
         score="cqr" if judge and is_alike and judge.columns > 1 and not has_classes else None,
     )
-    plan = Plan(reading, task, output.description, tap=output.tap, target_key=target_key)
+    plan = Plan(reading, task, output.description, tap=output.tap, target_key=target_key, follows_masks=follows_masks)
     plan.class_dim = rows.class_dim or step.hints.class_dim
     if doubt is not None:
         cause = f"knows no loss in this step, so it takes {output.description} and the target as they are"

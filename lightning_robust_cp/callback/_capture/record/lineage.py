@@ -30,7 +30,7 @@ class Lineage:
         self._by_storage: WeakKeyDictionary[torch.UntypedStorage, _Memory] = WeakKeyDictionary()
         self._by_tensor: dict[int, _Memory] = {}
         self._kept: list[Node] = []
-        self._escaped = 0  # the history of the values that went on in numpy or as Python's numbers
+        self.escaped = 0  # the history of the values that went on in numpy or as Python's numbers
 
     def __del__(self) -> None:
         # Nodes refer to each other. Left to the garbage collector, they would keep tensors alive, and cost time.
@@ -54,7 +54,7 @@ class Lineage:
         """The fields for a tensor that no recorded operation made."""
         if memory.holds_weights:
             return {"is_weight": True}
-        return {"is_unseen": True, "escaped": self._escaped, "history": self._escaped}
+        return {"is_unseen": True, "escaped": self.escaped, "history": self.escaped}
 
     def node_of(self, tensor: Tensor, **new_root: Any) -> Node:
         """The tensor's node, or one with the fields `new_root` that starts a new trail."""
@@ -94,7 +94,7 @@ class Lineage:
         memory.kept.clear()
 
     def let_escape(self, tensor: Tensor) -> None:
-        self._escaped |= self.node_of(tensor).history
+        self.escaped |= self.node_of(tensor).history
         self.protect(tensor)
 
     def add(self, node: Node, result: Tensor, *, writes: bool = False) -> Node:
@@ -103,12 +103,10 @@ class Lineage:
         if result.is_nested:
             return self.node_of(result, layers=frozenset().union(*(parent.layers for parent in node.inputs)))
         if node.made_by == "setitem":  # its index or its value may be one of those numbers
-            node.escaped = node.history = self._escaped
+            node.escaped = node.history = self.escaped
         if writes or view not in memory.views:
             memory.views[view] = connect(node)
             node.memory = memory.kept
-        elif node.inputs and node.inputs[0] is not memory.views[view]:
-            node.inputs[0].has_unlisted_use = True
         if writes:
             _change_other_views(memory, node)
         return memory.views[view]

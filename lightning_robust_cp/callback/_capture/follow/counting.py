@@ -1,0 +1,142 @@
+"""Finds the elements that have a say in a step's loss.
+
+The step's operations are repeated on a tensor of ones, as if each were linear. An element counts if its gradient at
+their ends is not 0.
+"""
+
+from collections.abc import Set
+from enum import IntEnum
+
+import torch
+from torch import Tensor
+
+from ..record.functions import FLIPS, Effect, names_in
+from ..record.graph import Node, descendants, has_effect
+from .masks import ZEROING, blanked_by
+from .rows import placed, run_on, written_values
+
+# Each of these is linear in the loss, and its other operands may be masks.
+_WEIGHTED_SUMS = names_in("dot matmul mm mv bmm inner einsum tensordot lerp addcmul")
+_REDUCTIONS = names_in("sum mean nansum nanmean norm linalg_norm linalg_vector_norm")
+_ALSO_LINEAR = FLIPS | names_in("diag diagonal cumsum")
+
+
+class _Rank(IntEnum):
+    """How well a tensor shows what counts. Where several meet, only those of the highest rank go on."""
+
+    UNCOMPARED = 0  # it has not met the target
+    TEST = 1  # as for an accuracy
+    STATISTIC = 2  # such as a maximum, which may stand beside the loss
+    LOSS = 3
+
+
+def _as_factor(node: Node) -> Tensor:
+    """1 for all that could let a loss through, and 0 for what masks it. An index stays as it is."""
+    if node.layers and node.made_by in ZEROING:  # a mask may be a factor of a weight that the model sets
+        factors = [_as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
+        return torch.stack(factors).all(dim=0).float()
+    if node.layers and node.effect is Effect.KEEPS:
+        return _as_factor(node.inputs[0]).reshape(node.shape)
+    if node.layers or node.kept is None:
+        return torch.ones(node.shape, device=node.device)
+    return (node.value != 0).float() if node.is_float else node.value.clone()
+
+
+def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor:
+    stacked = torch.stack([weights[parent].expand(node.shape) for parent in node.inputs if parent in weights])
+    total = stacked.prod(dim=0) if node.made_by in ("mul", "div") else stacked.sum(dim=0)
+    if not node.shape or not no_masks.isdisjoint(node.operands):
+        return total
+    if node.made_by in ZEROING:
+        for factor in set(node.inputs).difference(weights):
+            total = total * (_as_factor(factor) != 0).to(node.device)
+        return total
+    blanked = blanked_by(node, next(iter(weights)))
+    return total if blanked is None else total * ~blanked
+
+
+def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
+    """The stand-in for `node`, from the `weights` of its inputs. None if the operation has no linear form."""
+    name = node.made_by
+    if node.effect is Effect.KEEPS:
+        return weights[node.inputs[0]].to(node.device).reshape(node.shape)
+    if name == "one_hot" and node.inputs[0].shape == node.shape[:-1]:
+        return weights[node.inputs[0]][..., None].expand(node.shape)
+    if written_values(node) in weights:  # as in `losses[:, step] = loss`
+        return placed(node, weights, padding=0)
+    keeps_places = (name in ("max", "min") or name.endswith("_loss")) and len(node.inputs) == 2 and node.shape
+    if keeps_places or name in ("expand_as", "xor") or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
+        return _pointwise(node, weights, no_masks)
+    # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
+    is_moved = node.effect in (Effect.MOVES, Effect.SELECTS) and not any(one.layers for one in node.selectors)
+    if is_moved or name in _REDUCTIONS | _WEIGHTED_SUMS | _ALSO_LINEAR:
+        factors = {other: _as_factor(other).float() for other in node.inputs if other not in weights}
+        factors |= {other: torch.ones_like(factors[other]) for other in factors if other in no_masks}
+        return run_on(node, factors | weights)
+    return None
+
+
+def _mixed(node: Node, weight: Tensor) -> Tensor:
+    """For any other operation. It mixes along one dimension if its arguments and its shape fit that, or else all."""
+    dims = [dim for dim in (node.kwargs.get("dim"), *node.args[:0:-1], -1) if type(dim) is int]
+    for dim in (dim % weight.ndim for dim in dims if -weight.ndim <= dim < weight.ndim):
+        total = weight.sum(dim, keepdim=len(node.shape) == weight.ndim)
+        others = weight.shape[:dim] + weight.shape[dim + 1 :]
+        if node.shape == others or (total.ndim == weight.ndim and node.shape[:dim] + node.shape[dim + 1 :] == others):
+            return total.expand(node.shape)
+    return weight.sum().expand(node.shape)
+
+
+def _later_uses(node: Node) -> list[Node]:
+    """A scalar is the end, unless the step stacks it with others and brings the batch to those."""
+    later = [] if node.shape else descendants(node)
+    goes_on = any(one.shape and one.entries and not one.layers for use in later for one in use.operands)
+    return node.users if node.shape or goes_on else []
+
+
+def _standing(end: Node, rank: _Rank) -> tuple[bool, _Rank, bool, bool]:
+    """The highest are results. A view is less so, and a part that a split left over is none."""
+    is_part = "split" in end.made_by or end.made_by in ("chunk", "unbind")
+    is_left_over = end.func is None or (is_part and not end.users)
+    return rank > _Rank.UNCOMPARED and not is_left_over, rank, not end.shape, end.effect is not Effect.KEEPS
+
+
+def _ends(start: Node, ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -> list[Tensor]:
+    """The stand-ins for what the step's work on `start` ends in."""
+    weights = {start: ones}
+    ranks = {start: _Rank.UNCOMPARED if meetings else _Rank.LOSS}
+    uses = {start: _later_uses(start)}
+    for node in descendants(start):
+        parents = [parent for parent in node.inputs if node in uses.get(parent, ())]
+        if not parents:
+            continue
+        rank = max(ranks[parent] for parent in parents)
+        given = {parent: weights[parent] for parent in parents if ranks[parent] == rank}
+        stand_in = _linear(node, given, no_masks)
+        rank = _Rank.LOSS if node in meetings and rank is _Rank.UNCOMPARED else rank
+        if start.is_float and not node.is_float:
+            rank = min(rank, _Rank.TEST)
+        elif stand_in is None and node.effect is Effect.MIXES:
+            rank = min(rank, _Rank.STATISTIC)
+        ranks[node] = rank
+        weights[node] = _mixed(node, next(iter(given.values()))) if stand_in is None else stand_in
+        uses[node] = _later_uses(node)
+    standings = {node: _standing(node, ranks[node]) for node in weights if not uses[node]}
+    highest = max(standings.values())
+    return [weights[node] for node, standing in standings.items() if standing == highest]
+
+
+def counted_in_loss(start: Node, no_masks: Set[Node] = frozenset(), meetings: Set[Node] = frozenset()) -> Tensor | None:
+    """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
+
+    With the `meetings` in which it is compared, `start` may be an output. The `no_masks` leave out nothing.
+    """
+    later = descendants(start) if _later_uses(start) else []
+    others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
+    has_mask = any(other.shape and (other.entries or not other.layers) for other in others)
+    if not has_mask and not has_effect(later, Effect.SELECTS):
+        return None
+    with torch.inference_mode(False), torch.enable_grad():
+        ones = torch.ones(start.shape, device=start.device, requires_grad=True)
+        total = torch.stack([end.sum() for end in _ends(start, ones, no_masks, meetings)]).sum()
+        return torch.autograd.grad(total, ones)[0] != 0
