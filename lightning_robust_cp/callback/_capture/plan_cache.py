@@ -1,8 +1,8 @@
 """Makes a plan for each graph that a loader's batches have, and tells the batches that the step skipped."""
 
-from collections.abc import Hashable
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -10,6 +10,7 @@ from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from .compare.differences import Verdicts
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
+from .containers import Returned
 from .errors import CaptureError, Question, ask
 from .fixes import with_tried_fixes
 from .follow.recipe import recipe_for
@@ -18,6 +19,7 @@ from .plan.order import find_pairs, make_plan
 from .plan.step import Plan, Step
 from .reading import Reading
 from .record.operations import apply
+from .take.agreement import Agreement
 
 _MOST_PLANS = 64
 _LOST = (IndexError, KeyError, TypeError, AttributeError, AssertionError, RuntimeError)  # on a graph of unknown kind
@@ -39,72 +41,114 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
     return replace(reading, recipe=recipe_for(preds))
 
 
+def _graph_of(step: Step) -> Hashable:
+    signatures = tuple(found.signature for found in step.comparisons)
+    # A dimension of size 1 hides how the classes are laid out, so what such a batch shows serves no other.
+    heads = [(head.name, head.node.shape[1:].count(1)) for head in step.recording.heads if head.node is not None]
+    return step.returned.are_given, signatures, len(step.recording.meetings), *heads
+
+
+def _is_skipped(step: Step, side_terms: set[Hashable]) -> bool:
+    layer = step.hints.preds_layer
+    has_run = step.recording.calls_of(layer) if layer is not None else step.recording.heads or step.comparisons
+    are_empty = all(found.preds.shape.numel() == 0 for found in step.comparisons)
+    are_side_terms = side_terms.issuperset(found.signature for found in step.comparisons)
+    has_only_others = bool(step.comparisons) and (are_empty or are_side_terms)
+    if step.returned.preds is None:
+        return has_only_others or not has_run
+    return has_only_others and step.returned.target is None
+
+
+def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> Iterator[Hashable]:
+    """The signatures of the losses that stand beside the chosen one, and are no pieces of it."""
+    for chosen in (Pair(step.comparisons[place], layout) for place, layout in plan.comparisons[:1]):
+        for pair in pairs:
+            is_alike = pair.scores.head_names == chosen.scores.head_names and pair.entry is chosen.entry
+            if not (is_alike and pair.scale.matches(chosen.scale)):
+                yield pair.original.signature
+
+
+def _late_warnings(plan: Plan, step: Step, reading: Reading | None) -> list[str]:
+    """Those that the plan would have, had it been made from this batch. In the first, a mask may have been idle."""
+    with suppress(*_LOST, ValueError):
+        again = make_plan(step, find_pairs(step, reading), reading)
+        return again.warnings if again.comparisons == plan.comparisons else []
+    return []
+
+
+@contextmanager
+def _asking_if_lost(step: Step) -> Iterator[None]:
+    try:
+        yield
+    except (CaptureError, AmbiguousClassDim):
+        raise
+    except _LOST as error:
+        refuse_unsupported(step.recording, is_lost=True)
+        raise ask(f"could not follow this step ({error!r})") from error
+
+
+@dataclass
 class PlanCache:
     """A plan for each graph that the loader's batches have had."""
 
-    def __init__(self) -> None:
-        self.open_question: CaptureError | None = None  # about batches that may yet turn out to be skipped ones
-        self.verdicts: Verdicts = {}
-        self._by_graph: dict[Hashable, Plan] = {}
-        self._side_terms: set[Hashable] = set()  # the signatures of losses that stood beside the chosen one
+    agreement: Agreement
+    verdicts: Verdicts = field(default_factory=dict)
+    last: Plan | None = None
+    _by_graph: dict[Hashable, Plan] = field(default_factory=dict)
+    _side_terms: set[Hashable] = field(default_factory=set)
+    _open_question: Question | None = None  # about batches that may yet turn out to be skipped ones
+    _batches: int = 0
 
-    def get(self, step: Step, expected: Reading | None) -> Plan | None:
+    def get(self, step: Step) -> Plan | None:
         """None if the step skipped the batch."""
-        recording = step.recording
-        signatures = tuple(found.signature for found in step.comparisons)
-        # A dimension of size 1 hides how the classes are laid out, so what such a batch shows serves no other.
-        heads = [(head.name, head.node.shape[1:].count(1)) for head in recording.heads if head.node is not None]
-        graph = (step.returned.are_given, signatures, len(recording.meetings), *heads)
-        plan = self._by_graph.get(graph)
-        if plan is not None or self._is_skipped(step, signatures):
-            return plan
-        try:
-            plan = self._make(step, expected)
-        except (CaptureError, AmbiguousClassDim):
-            raise
-        except _LOST as error:
-            refuse_unsupported(recording, is_lost=True)
-            raise ask(f"could not follow this step ({error!r})") from error
-        # Which of several passes is meant may change from batch to batch.
-        if plan is not None and (plan.tap is None or len(recording.calls_of(plan.tap.module)) == 1):
-            if len(self._by_graph) < _MOST_PLANS:
-                self._by_graph[graph] = plan
+        plan = self._by_graph.get(_graph_of(step))
+        if plan is None and not _is_skipped(step, self._side_terms):
+            with _asking_if_lost(step):
+                plan = self._make(step)
+        if plan is None:
+            return None
+        if self.agreement.is_meant and not plan.is_meant:
+            self.agreement.notices.inform(
+                "leaves out the batches in which the step runs the model but computes no loss"
+            )
+            return None
+        if plan is not self.last:
+            self.agreement.add(plan, step.recording)
+        elif step.recording.meetings and not plan.warnings and self._batches.bit_count() == 1:  # ever more rarely
+            for warning in _late_warnings(plan, step, self.agreement.reading):
+                self.agreement.notices.warn(warning)
+        self.last = plan
+        self._batches += 1
         return plan
 
-    def _is_skipped(self, step: Step, signatures: tuple[Hashable, ...]) -> bool:
-        layer = step.hints.preds_layer
-        has_run = step.recording.calls_of(layer) if layer is not None else step.recording.heads or step.comparisons
-        are_empty = all(found.preds.shape.numel() == 0 for found in step.comparisons)
-        has_only_others = bool(signatures) and (are_empty or self._side_terms.issuperset(signatures))
-        if step.returned.preds is None:
-            return has_only_others or not has_run
-        return has_only_others and step.returned.target is None
+    def for_unwatched(self, returned: Returned) -> Plan | None:
+        if returned.preds is None and any(returned.are_given):
+            raise ask("got predictions from the step in its first batch, but not in a later one")
+        return None if returned.preds is None else self.last
 
-    def _make(self, step: Step, expected: Reading | None) -> Plan | None:
-        pairs = find_pairs(step, expected)
+    def raise_open_question(self) -> None:
+        """At the end of an epoch: batches that could not be read were no skipped ones, unless others had a loss."""
+        if self._open_question is not None and not self.agreement.is_meant:
+            raise self._open_question
+
+    def _make(self, step: Step) -> Plan | None:
+        pairs = find_pairs(step, self.agreement.expected)
         try:
-            plan = make_plan(step, pairs, expected)
+            plan = make_plan(step, pairs, self.agreement.expected)
         except Question as question:
             refuse_unsupported(step.recording, is_lost=True)
             answered = with_tried_fixes(question, step)
             is_met = any(meetings_of(head.node, step.recording) for head in step.recording.heads if head.node)
             if pairs or step.returned.preds is not None or is_met:
                 raise answered from None
-            self.open_question = self.open_question or answered
+            self._open_question = self._open_question or answered
             return None
-        for chosen in (Pair(step.comparisons[place], layout) for place, layout in plan.comparisons[:1]):
-            for pair in pairs:
-                is_alike = pair.scores.head_names == chosen.scores.head_names and pair.entry is chosen.entry
-                if not (is_alike and pair.scale.matches(chosen.scale)):
-                    self._side_terms.add(pair.original.signature)
+        self._side_terms.update(_side_terms(plan, step, pairs))
         self._side_terms -= {step.comparisons[place].signature for place, _ in plan.comparisons}
         plan.reading = _for_predict(plan, step)
+        # Which of several passes is meant may change from batch to batch.
+        if len(self._by_graph) < _MOST_PLANS and (
+            plan.tap is None or len(step.recording.calls_of(plan.tap.module)) == 1
+        ):
+            self._by_graph[_graph_of(step)] = plan
         return plan
-
-
-def late_warnings(plan: Plan, step: Step, reading: Reading) -> list[str]:
-    """Those that the plan would have, had it been made from this batch. In the first, a mask may have been idle."""
-    with suppress(*_LOST, ValueError):
-        again = make_plan(step, find_pairs(step, reading), reading)
-        return again.warnings if again.comparisons == plan.comparisons else []
-    return []

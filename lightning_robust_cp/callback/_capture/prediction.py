@@ -23,6 +23,7 @@ from .plan.step import Hints, Step, Tap
 from .reading import Reading
 from .record.functions import FLIPS, Effect
 from .record.graph import Node, ancestry, path_between, reachable
+from .record.journal import Journal
 from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
@@ -233,13 +234,13 @@ class PredictCapture:
     calibration: Reading
     columns: int  # as many as the predictor takes
     notices: Notices
-    _recording: Recording | None = None
+    _journal: Journal | None = None
     _chosen: _Candidate | None = None
     _has_given_up: bool = False
 
     def start(self, batch: object) -> None:
         is_all_returned = self._chosen is not None and self._chosen.is_returned and self.embeddings is None
-        self._recording = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
+        self._journal = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
 
     def _choose(self, step: Step) -> None:
         calibration, recording = self.calibration, step.recording
@@ -262,8 +263,8 @@ class PredictCapture:
     def read(self, outputs: object, batch: object) -> tuple[Tensor, Tensor | None] | None:
         """The predictions as the predictor takes them, and any embeddings. None if the batch gets no sets."""
         self.watcher.stop()
-        step = Step(batch, self._recording or Recording(None), Returned.of(outputs), [], Hints(self.layer))
-        self._recording = None
+        step = Step(batch, (self._journal or Journal(None)).catch_up(), Returned.of(outputs), [], Hints(self.layer))
+        self._journal = None
         if outputs is None and not step.recording.heads:
             return None
         if self._chosen is None and not self._has_given_up:

@@ -122,6 +122,7 @@ class Collector:
         self._small = SmallBatches()
         self._positions: Positions | None = None
         self._class_dim: int | None = None
+        self._grouping: str | None = None
         self._batches = 0
         self._seen: Tensor | int = 0
         self._digest: Tensor | int = 0
@@ -161,12 +162,13 @@ class Collector:
             self._buffer.clear()
             self._seen = 0
             self._digest = 0
-        task = self._calibrating.task or self.capture.task or UNDECIDED
+        task = self._calibrating.task or self.capture.plans.agreement.task or UNDECIDED
         counted = task.is_labelled(LabelledOutputs(rows.preds, rows.target), self._calibrating.ignored)
         if rows.counted is not None:
             counted = counted & rows.counted
         keys, order = positions.keys(rows, counted)
         self._class_dim = rows.class_dim or self._class_dim
+        self._grouping = rows.grouping
         self._seen = self._seen + (keys != SKIPPED).sum()
         if positions.may_repeat:
             self._digest = self._digest + _digest(batch, rows)
@@ -177,7 +179,7 @@ class Collector:
         if order is not None:
             wide = ("preds", "embeddings")
             columns = {name: rows_at(part, order) if name in wide else part[order] for name, part in columns.items()}
-        if self.capture.grouping == BY_EXAMPLE:
+        if rows.grouping == BY_EXAMPLE:
             columns["groups"] = keys >> ROW_BITS
         columns["keys"] = keys
         expected = len(keys) * expected_batches if len(keys) else 0
@@ -214,12 +216,13 @@ class Collector:
 
     def _report(self) -> _ProcessReport:
         capture = self.capture
+        reading = capture.plans.agreement.reading
         return _ProcessReport(
             layout={name: (tuple(column.shape[1:]), column.dtype) for name, column in self._buffer.columns.items()},
             class_dim=self._class_dim,
-            reading=capture.reading and replace(capture.reading, embeddings=capture.embeddings.source),
-            task=capture.task,
-            grouping=capture.grouping,
+            reading=reading and replace(reading, embeddings=capture.embeddings.source),
+            task=capture.plans.agreement.task,
+            grouping=self._grouping,
             batches=self._batches,
             has_seen_work=capture.has_seen_work,
             seen=int(self._seen),
@@ -256,7 +259,7 @@ class Collector:
             if self.error is not None:
                 raise self.error
             self._store_small_batches()
-            self.capture.raise_open_question()
+            self.capture.plans.raise_open_question()
         self._condense_like_the_others()
         reports = processes.share(self._report())
         first = self._agree_on_columns(reports, device)

@@ -11,9 +11,11 @@ from lightning_robust_cp._private_names import loader_mode
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.callback._capture.errors import CaptureError
 from lightning_robust_cp.callback._capture.plan.step import Hints
+from lightning_robust_cp.callback._capture.plan_cache import PlanCache
 from lightning_robust_cp.callback._capture.reading import Reading
 from lightning_robust_cp.callback._capture.record.layers import find_layer
 from lightning_robust_cp.callback._capture.record.watcher import Watcher
+from lightning_robust_cp.callback._capture.take.agreement import Agreement
 from lightning_robust_cp.callback._capture.take.embeddings import Embeddings, Need
 from lightning_robust_cp.callback._capture.take.examples import Examples
 from lightning_robust_cp.callback._capture.validation import LoaderCapture
@@ -93,8 +95,7 @@ class EpochCollection:
                 hints,
                 Examples(calibrating.task, calibrating.ignored, *keys, needs_weights, stratum_names={}),
                 embeddings,
-                calibration,
-                own_notices,
+                PlanCache(Agreement(calibration, own_notices)),
             )
             self.collectors.append(Collector(capture, feed, self.processes, calibrating, options))
 

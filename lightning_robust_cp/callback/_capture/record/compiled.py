@@ -16,11 +16,10 @@ from torch import Tensor
 from ..containers import Keys, tensors_in
 from .functions import Effect, describe_function
 from .graph import Call, Node, map_nested, reachable
+from .journal import Journal
 from .known import Authority
 from .layers import Shadow
-from .lineage import Lineage
 from .operations import result_node
-from .recorder import Recorder
 from .recording import Recording
 
 _LARGEST_DIM = 4
@@ -100,9 +99,9 @@ def shadows_for(seal: Seal) -> Iterator[Shadow]:
         yield module, "forward", MethodType(_handing_out, module)
 
 
-def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], recorder: Recorder) -> None:
+def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], journal: Journal) -> None:
     """The events within `call`. `values` holds this batch's tensor for each node of the first."""
-    recording = recorder.recording
+    recording = journal.catch_up()
     for event in seal.events[call]:
         if isinstance(event, Node):
             values[event] = values[event.inputs[0]] if event.func is None else event.run(values.get)
@@ -111,8 +110,7 @@ def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], recorder: Reco
         else:
             twin = recording.begin(event.name, event.module, is_layer=event.is_layer, is_read=event.is_read)
             recording.open.append(twin)
-            _run_again(seal, event, values, recorder)
-            recording.open.pop()
+            _run_again(seal, event, values, journal)
             given = None
             outputs = {keys: values.get(node.inner or node) for keys, node in event.outputs.items()}
             if event in seal.handed_out:
@@ -120,25 +118,26 @@ def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], recorder: Reco
                 outputs = dict(tensors_in(output))
             present = {keys: tensor for keys, tensor in outputs.items() if tensor is not None}
             if event.is_layer:
-                recorder.note(recording.read_inputs, twin, [given] if isinstance(given, Tensor) else [], event.module)
-            recorder.note(recording.end, twin, present, for_good=True)
+                journal.run(Recording.read_inputs, twin, [given] if isinstance(given, Tensor) else [], event.module)
+            journal.run(Recording.end, present, True)
             values.update({event.outputs[keys]: tensor for keys, tensor in present.items()})
 
 
-def _pass_trail(twin: Tensor, output: Tensor, lineage: Lineage) -> None:
+def _pass_trail(recording: Recording, twin: Tensor, output: Tensor) -> None:
     """The compiled output counts as a copy of its repeated `twin`, though a layer has taken it as an unknown input."""
+    lineage = recording.lineage
     copy = result_node(torch.clone, (lineage.node_of(twin),), {}, output, 0, [])
     lineage.add(copy, output, writes=lineage.node_of(output).is_unseen)
 
 
-def unseal(seal: Seal, arguments: dict[Keys, Tensor], output: object, recorder: Recorder) -> None:
+def unseal(seal: Seal, arguments: dict[Keys, Tensor], output: object, journal: Journal) -> None:
     """Record what the compiled module has just done."""
     for module, count in Counter(call.module for call in seal.handed_out).items():
         if len(module._handed_out) != count:
             raise RuntimeError(f"the compiled '{seal.call.name}' did not run its last layer as in the first batch")
     values = {**seal.constants, **{node: arguments[keys] for keys, node in seal.call.arguments.items()}}
-    _run_again(seal, seal.call, values, recorder)
+    _run_again(seal, seal.call, values, journal)
     for keys, tensor in tensors_in(output):
         twin = values.get(seal.call.outputs.get(keys))  # type: ignore[arg-type]
         if twin is not None:
-            recorder.note(_pass_trail, twin, tensor, recorder.recording.lineage)
+            journal.run(_pass_trail, twin, tensor)

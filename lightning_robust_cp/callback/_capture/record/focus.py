@@ -8,6 +8,7 @@ from itertools import pairwise
 
 from torch import nn
 
+from ..containers import tensors_in
 from .compiled import Seal, seal_of
 from .graph import Call, Node, reachable
 from .layers import has_parameters
@@ -26,6 +27,10 @@ class Focus:
     compiled_apart: set[nn.Module] = field(default_factory=set)  # the networks that a compiled step calls
     only_shapes: list[object] | None = None  # of the batches that it suits, unless it suits all
     slows_compiled_code: bool = False
+
+    def suits(self, batch: object) -> bool:
+        shapes = (tensor.shape for _, tensor in tensors_in(batch, any_object=True))
+        return self.only_shapes is None or self.only_shapes == list(shapes)
 
 
 def _needed(recording: Recording, tapped: Collection[nn.Module]) -> tuple[list[Node], set[Call]]:

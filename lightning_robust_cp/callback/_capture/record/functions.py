@@ -82,7 +82,8 @@ class Function(NamedTuple):
 
     name: str
     effect: Effect
-    in_place: bool
+    in_place: bool  # it writes values
+    alters_tensor: bool  # its values, or only its shape
     makes_constant: bool  # it takes only the shape, dtype or device of its operand
     is_random: bool
 
@@ -114,7 +115,7 @@ def function_named(spelling: str) -> Function:
     in_place = spelling in _IN_PLACE_METHODS or (spelling.endswith("_") and not is_dunder)
     makes_constant = name.endswith("_like") or name.startswith("new_") or name in ("fill", "zero")
     is_random = _has_tag(name, torch.Tag.nondeterministic_seeded)
-    return Function(name, _effect(name), in_place and name not in _KEEPING, makes_constant, is_random)
+    return Function(name, _effect(name), in_place and name not in _KEEPING, in_place, makes_constant, is_random)
 
 
 def describe_function(func: Callable[..., object]) -> Function:

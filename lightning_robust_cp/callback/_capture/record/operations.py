@@ -81,7 +81,7 @@ def is_plain_index(index: object) -> bool:
 
 def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor, number: int, around: list) -> Node:
     """The node for one result of a call whose tensors have been replaced by nodes. It has yet to be connected."""
-    name, effect, _, makes_constant, is_random = describe_function(func)
+    name, effect, _, _, makes_constant, is_random = describe_function(func)
     node = node_like(result, name, effect, func, args, kwargs, number, tuple(around), is_random)
     map_nested((args, kwargs), Node, node.operands.append)
     if not makes_constant:

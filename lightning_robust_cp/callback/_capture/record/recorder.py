@@ -1,22 +1,24 @@
 """Sees each call of a torch function, and enters it in the recording."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import suppress
 from types import FrameType
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from lightning_robust_cp import _private_names as private
 from .functions import DECIDING, ESCAPING, LINKS, PRODUCTS, Args, Kwargs, TorchFunction, describe_function
 from .graph import Node, map_nested
+from .journal import Journal
 from .known import Authority, Comparison, comparison_by_loss, comparison_in_frame, known_frame
 from .layers import ROOT
+from .mode import PausableMode
 from .operations import apply, result_node
 from .recording import Recording, until_read
 
+Results = tuple[Tensor, ...]
+
+_FROM_OUTSIDE = ("tensor", "as_tensor", "asarray")
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
 _TAKING_LOGITS = LINKS | {"exp", "log", "logsumexp", "amax", "neg", "softplus", "pow"}
 _COMPARING = ("sub", "rsub", "div", "eq", "ne")
@@ -56,7 +58,7 @@ def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: K
     return arguments
 
 
-def _add_bare_layer(recording: Recording, product: Node, given: object, results: list[Tensor]) -> None:
+def _add_bare_layer(recording: Recording, product: Node, given: object, results: Results) -> None:
     """Weights that are applied without a module: a tied or cosine head, or a teacher kept outside the model."""
     call = recording.begin(recording.open[-1].name if recording.open else ROOT, None, product=product)
     tensors: list[Tensor] = []
@@ -69,9 +71,12 @@ def _add_bare_layer(recording: Recording, product: Node, given: object, results:
 
 
 def _add_results(
-    recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs, results: list[Tensor], is_inner: bool
-) -> Node | None:
-    """`is_inner` says that the operation is part of a known comparison."""
+    recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs, results: Results, within: Comparison | None
+) -> None:
+    """`within` is the likelihood or functional metric that the operation is part of."""
+    if describe_function(func).name in _FROM_OUTSIDE and not any(isinstance(arg, Tensor) for arg in args):
+        recording.lineage.node_of(results[0])
+        return
     arguments = _with_nodes(recording, func, args, kwargs)
     nodes = [result_node(func, *arguments, part, number, recording.open) for number, part in enumerate(results)]
     name, inputs = nodes[0].made_by, nodes[0].inputs
@@ -81,18 +86,25 @@ def _add_results(
             call.is_reweighted = True
     if weights and name in PRODUCTS and len(weights) < len(inputs):
         _add_bare_layer(recording, nodes[0], (args, kwargs), results)
-        return None
+        return
     if name == "lookup" and sum(bool(node.entries) for node in inputs) == 2 and nodes[0].operands[0].is_weight:
         recording.has_transitions |= len(set(nodes[0].operands[0].shape)) == 1 and bool(recording.heads)
-    found = None if is_inner else recording.add_comparison(comparison_by_loss(name, args, kwargs))
+    found = None if within else recording.add_comparison(comparison_by_loss(name, args, kwargs))
     result, *_ = map(recording.lineage.add, nodes, results)
     if found is not None:
         found.result = result
         if name == "poisson_nll_loss" and result.argument(2, "log_input", True):
             found.preds = apply(torch.exp, found.preds)
-    elif not is_inner and result.made_by and _is_meeting(inputs + nodes[0].selectors):
+    elif within is None and result.made_by and _is_meeting(inputs + nodes[0].selectors):
         recording.meetings.append(result)
-    return result
+    elif within is not None and within.authority is Authority.OWN_LOSS:
+        within.result = result
+
+
+def _before_write(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs, written: Tensor) -> object:
+    arguments = _with_nodes(recording, func, args, kwargs)
+    recording.lineage.protect(written)
+    return arguments
 
 
 def _add_write(recording: Recording, func: TorchFunction, arguments: tuple[Args, Kwargs], written: Tensor) -> None:
@@ -108,54 +120,17 @@ def _add_escape(recording: Recording, name: str, tensor: Tensor) -> None:
         recording.lineage.let_escape(tensor)
 
 
-class Recorder(TorchFunctionMode):
-    """Sees each call of a torch function, from when it is made until it is closed."""
+class Recorder(PausableMode):
+    """Sees each call of a torch function, and notes it in the journal."""
 
-    def __init__(self, recording: Recording) -> None:
-        super().__init__()
-        self.recording = recording
-        self.pauses = 0
-        self._eager_stance: AbstractContextManager[None] = nullcontext()
-        if private.has_loaded_compiler():
-            self._eager_stance = torch.compiler.set_stance("force_eager")  # which holds from now on
-        self._has_left_stack = False
+    def __init__(self, journal: Journal) -> None:
+        self.journal = journal
         self._frame: FrameType | None = None  # of the last likelihood or functional metric
         self._comparison: Comparison | None = None  # the one that it makes
-        self.__enter__()
-
-    def note(self, work: Callable[..., Any], *args: object, **kwargs: object) -> Any:
-        """Do some bookkeeping, which is not itself recorded, and whose errors do not reach the step."""
-        try:
-            with private.without_torch_function():
-                return work(*args, **kwargs)
-        except Exception as error:
-            self.recording.error = self.recording.error or error
-            return None
-
-    def pause(self) -> None:
-        """Leave torch's stack of modes, which costs time and turns off the fused kernels of `torch.nn`."""
-        self.pauses += 1
-        if self.pauses == 1 and private.innermost_function_mode() is self:
-            self.__exit__(None, None, None)
-            self._has_left_stack = True
-
-    def resume(self) -> None:
-        self.pauses -= 1
-        if self.pauses == 0 and self._has_left_stack:
-            self.__enter__()
-            self._has_left_stack = False
-
-    def force_eager(self) -> None:
-        self._eager_stance.__enter__()
-
-    def allow_compiled(self) -> None:
-        """Give the user's own stance back."""
-        self._eager_stance.__exit__(None, None, None)
+        super().__init__()
 
     def close(self) -> None:
-        self.allow_compiled()
-        if not self._has_left_stack:
-            self.__exit__(None, None, None)
+        super().close()
         self._frame = None
 
     def _enclosing_comparison(self) -> Comparison | None:
@@ -163,12 +138,10 @@ class Recorder(TorchFunctionMode):
         if frame is not None and frame is not self._frame:
             self._frame = frame
             self._comparison = None
-            try:
+            with suppress(NotImplementedError, RuntimeError, KeyError):  # such as a distribution without a mean
                 with self:
                     found = comparison_in_frame(frame)
-            except (NotImplementedError, RuntimeError, KeyError):  # such as a distribution without a mean
-                return None
-            self._comparison = self.note(self.recording.add_comparison, found)
+                self._comparison = self.journal.run(Recording.add_comparison, found)
         return None if frame is None else self._comparison
 
     def __torch_function__(
@@ -177,28 +150,24 @@ class Recorder(TorchFunctionMode):
         kwargs = private.with_dropped_arguments(func, kwargs or {})
         if self.pauses:
             return func(*args, **kwargs)
-        recording = self.recording
-        recording.has_operations = True
+        journal = self.journal
+        journal.has_operations = True
         function = describe_function(func)
         written = args[0] if args and (function.in_place or kwargs.get("inplace")) else kwargs.get("out")
         if isinstance(written, Tensor):
-            arguments = self.note(_with_nodes, recording, func, args, kwargs)
-            self.note(recording.lineage.protect, written)
+            arguments = journal.run(_before_write, func, args, kwargs, written)
             result = func(*args, **kwargs)
-            self.note(_add_write, recording, func, arguments, written)
+            journal.run(_add_write, func, arguments, written)
             return result
+        # Sharded training frees stored tensors, and `squeeze_` changes the shape of one that has been noted.
+        is_known = all(id(part) in journal.tensors for part in (*args, *kwargs.values()) if isinstance(part, Tensor))
+        if not is_known or function.alters_tensor:
+            journal.catch_up()
         result = func(*args, **kwargs)
         results = result if isinstance(result, tuple | list) else [result]
-        if not results or not isinstance(results[0], Tensor):
-            if function.name in ESCAPING:
-                self.note(_add_escape, recording, function.name, args[0])
-            return result
-        results = [part for part in results if isinstance(part, Tensor)]
-        if function.name in ("tensor", "as_tensor", "asarray") and not any(isinstance(arg, Tensor) for arg in args):
-            self.note(recording.lineage.node_of, result)
-            return result
-        comparison = self._enclosing_comparison()
-        node = self.note(_add_results, recording, func, args, kwargs, results, comparison is not None)
-        if comparison is not None and comparison.authority is Authority.OWN_LOSS:
-            comparison.result = node
+        if results and isinstance(results[0], Tensor):
+            results = tuple(part for part in results if isinstance(part, Tensor))
+            journal.note(_add_results, func, args, kwargs, results, self._enclosing_comparison())
+        elif function.name in ESCAPING:
+            journal.run(_add_escape, function.name, args[0])
         return result

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from lightning_robust_cp._private_names import without_torch_function
-from ..containers import Keys, tensors_in
+from ..containers import Keys
 from .graph import Call, Node, ancestry
 from .known import Compares, Comparison
 from .layers import HEAD_TYPES
@@ -19,23 +19,23 @@ def until_read(node: Node) -> list[Call]:
 
 
 class Recording:
-    def __init__(self, batch: object) -> None:
+    def __init__(self) -> None:
         self.lineage = Lineage()
         self.entries: list[Node] = []  # the tensors of the batch, as they were before the step
         self.calls: list[Call] = []  # in the order in which they began
         self.open: list[Call] = []
         self.comparisons: list[Comparison] = []  # the known ones
         self.meetings: list[Node] = []  # the other results of operations on both the model and the batch
-        self.has_operations = False
         self.has_transitions = False  # whether a square of weights was looked up by two labels, as in a CRF
         self.error: Exception | None = None  # what went wrong in recording. It never reaches the step
         self._bits: dict[Hashable, int] = {}
-        with without_torch_function():
-            for keys, tensor in tensors_in(batch, any_object=True):
-                entry = self.lineage.hold(self.lineage.node_of(tensor, keys=keys, signature=hash(keys)), tensor)
-                entry.entries = frozenset([entry])
-                entry.history = self._bits.setdefault(entry, 1 << len(self._bits))
-                self.entries.append(entry)
+
+    def add_entries(self, entries: Iterable[tuple[Keys, Tensor]]) -> None:
+        for keys, tensor in entries:
+            entry = self.lineage.hold(self.lineage.node_of(tensor, keys=keys, signature=hash(keys)), tensor)
+            entry.entries = frozenset([entry])
+            entry.history = self._bits.setdefault(entry, 1 << len(self._bits))
+            self.entries.append(entry)
 
     @property
     def heads(self) -> list[Call]:
@@ -93,12 +93,16 @@ class Recording:
             node = self.lineage.node_of(tensor, inner=inner if is_inner else None, **root)
             call.node = call.node or node
 
-    def end(self, call: Call, outputs: dict[Keys, Tensor], *, for_good: bool) -> None:
+    def end(self, outputs: dict[Keys, Tensor], is_wanted: bool) -> None:
+        """End the innermost call. Its outputs are kept for good if they are wanted, or if the step gets them."""
+        call = self.open.pop()
         if call.is_layer:
             self.start_trails(call, outputs.values())
         for keys, tensor in outputs.items():
             node = self.lineage.node_of(tensor)
-            call.outputs[keys] = self.lineage.hold(node, tensor, [None] if for_good else until_read(node))
+            call.outputs[keys] = self.lineage.hold(
+                node, tensor, [None] if is_wanted or not self.open else until_read(node)
+            )
 
     def add_comparison(self, found: Comparison | None) -> Comparison | None:
         """Replace its tensors by nodes."""

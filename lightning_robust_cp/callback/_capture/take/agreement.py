@@ -1,16 +1,20 @@
-"""Holds a test loader to the way in which the calibration was read."""
+"""Holds each batch to the way in which those before it, and the calibration, were read."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from ..errors import PREDICT_LINE, SPREAD_LINE, advise, ask
+from lightning_robust_cp._tasks.base import Task
+from lightning_robust_cp.callback._notices import Notices
+from ..errors import PREDICT_LINE, SEVERAL_HEADS, SPREAD_LINE, Question, advise, ask, fix_for_head
 from ..follow.recipe import follow_recipe
 from ..follow.scale import Scale
 from ..plan.output import are_close
 from ..plan.step import Plan
 from ..reading import Reading
 from ..record.recording import Recording
+
+_BY_BATCH = Scale(("changed differently in each batch",))
 
 
 def with_link(preds: Tensor, class_dim: int, *, probabilities: bool) -> Tensor:
@@ -67,7 +71,7 @@ def doubt_by_recipe(preds: Tensor, calibration: Reading, recording: Recording) -
     return None if is_same else advise(f"{cause}, so the sets may be wrong", PREDICT_LINE)
 
 
-def check_agreement(plan: Plan, calibration: Reading, recording: Recording) -> str | None:
+def _difference(plan: Plan, calibration: Reading, recording: Recording) -> str | None:
     """A warning if the loader is read differently from the calibration. Asks for predictions that only that had."""
     reading = plan.reading
     conversion = _conversion(reading, calibration)
@@ -95,3 +99,44 @@ def check_agreement(plan: Plan, calibration: Reading, recording: Recording) -> s
         f"reads this loader differently from the one that calibrated: {reading.difference_from(calibration)}. "
         f"{outcome}. Give both steps one scale, and validate again"
     )
+
+
+def _joint_reading(old: Reading, new: Reading, notices: Notices) -> Reading:
+    """Of two batches of one loader. Each has been read, so a callback for its head would read it."""
+    if old.heads and new.heads and set(old.heads).isdisjoint(new.heads):
+        raise Question(advise(SEVERAL_HEADS, tried=[fix_for_head(reading.heads[0]) for reading in (old, new)]))
+    is_same = new.has_same_scale(old) or old.scale == _BY_BATCH
+    if old.score != new.score or (not is_same and (new.source == "loss") != (old.source == "loss")):
+        raise ask(f"read one batch as ({old.scale}) and another as ({new.scale})")
+    # Labels mean the same on any scale. Numbers may have been scaled by their own target, through `.item()`.
+    if old.probabilities is None and not (is_same and new.has_same_target_scale(old)):
+        notices.warn(advise("finds that the step scales each batch in its own way, so the figures may be wrong"))
+    return old if is_same else replace(old, scale=_BY_BATCH, recipe=None)
+
+
+@dataclass
+class Agreement:
+    """What the batches of one loader have in common so far."""
+
+    calibration: Reading | None  # the reading that the loader is held to, if any
+    notices: Notices
+    reading: Reading | None = None
+    task: Task | None = None  # the one that the step implies
+    is_meant: bool = False  # as some plan was
+
+    @property
+    def expected(self) -> Reading | None:
+        return self.reading if self.is_meant else self.calibration
+
+    def add(self, plan: Plan, recording: Recording) -> None:
+        """Batches in which the step merely ran the model have no say once one is meant."""
+        difference = None
+        if self.reading is not None and self.is_meant == plan.is_meant:
+            self.reading = _joint_reading(self.reading, plan.reading, self.notices)
+        else:
+            self.reading = plan.reading
+            difference = _difference(plan, self.calibration, recording) if self.calibration else None
+        self.is_meant = plan.is_meant
+        self.task = self.task or (None if plan.task is None else plan.task.whole)
+        for warning in filter(None, (*plan.warnings, difference)):
+            self.notices.warn(warning)
