@@ -4,8 +4,8 @@ from lightning_robust_cp._tasks import TASKS
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from .errors import Fix, Question, advise
 from .plan.order import find_pairs, make_plan
+from .plan.search import could_be_targets
 from .plan.step import Step
-from .plan.uncompared import could_be_targets
 from .take.selection import select
 
 

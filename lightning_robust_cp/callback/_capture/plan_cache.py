@@ -8,6 +8,7 @@ import torch
 
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from .compare.differences import Verdicts
+from .compare.earlier import rewound
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
 from .containers import Returned
@@ -34,7 +35,7 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
         return replace(reading, recipe=recipe_for(step.output(plan.tap)))
     place, layout = plan.comparisons[0]
     found = step.comparisons[place]
-    preds = Pair(found, layout).rewound(plan.earlier).scores
+    preds = rewound(Pair(found, layout), plan.earlier).scores
     if reading.score == "normalized":
         columns = apply(torch.broadcast_tensors, preds, found.spread, number=1)
         preds = apply(torch.stack, [preds, columns], -1)

@@ -14,8 +14,9 @@ from ..record.functions import LOGARITHMS
 from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from .layout import Layout, before_changes, find_layout
-from .pair import Pair, targets_of
+from .pair import Pair
 from .pieces import as_pieces
+from .targets import targets_of
 from .trial import is_flipped, with_complement
 
 LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)

@@ -9,8 +9,10 @@ from ..follow.rows import numbered_rows, run_with_values
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.recording import Recording
+from .earlier import arranged, earlier_forms, rewound
 from .layout import main_entry
-from .pair import Pair, is_not_blanked, targets_of
+from .pair import Pair
+from .targets import is_not_blanked, targets_of
 
 _ROUNDING = 1e-3  # of the targets' range
 
@@ -111,14 +113,14 @@ def leaks_into(preds: Node, pair: Pair) -> bool:
 
 def _can_stand_in(node: Node, pair: Pair) -> bool:
     """For classes it must be the head's output, and rank them alike."""
-    arranged = None if pair.is_decided else pair.arranged(node)
-    if arranged is None or leaks_into(arranged, pair):
+    twin = None if pair.is_decided else arranged(pair, node)
+    if twin is None or leaks_into(twin, pair):
         return False
     if not pair.layout.has_classes:
         return True
     if node.made_by or node.inner or len(pair.scores.layers) > 1:
         return False
-    both = arranged.value.float(), pair.scores.value.float()
+    both = twin.value.float(), pair.scores.value.float()
     first, second = (values - values.mean(dim=-1, keepdim=True) for values in both)
     return bool((first * second).nansum() > 0)
 
@@ -127,7 +129,7 @@ def free_of_target(pair: Pair) -> int | None:
     """The signature of the last tensor before the target went into the predictions. None if it never did."""
     if not leaks_into(pair.scores, pair):
         return None
-    free = next((node for node in pair.earlier_forms() if _can_stand_in(node, pair)), None)
+    free = next((node for node in earlier_forms(pair) if _can_stand_in(node, pair)), None)
     if free is None:
         raise ask(
             f"found that the predictions of `{pair.comparison.name}` depend on the target, as with a margin, so they "
@@ -136,5 +138,5 @@ def free_of_target(pair: Pair) -> int | None:
     counted = is_not_blanked(pair)
     if counted is None:
         return free.signature
-    is_same = pair.as_matrix(pair.rewound(free.signature).scores.value == pair.scores.value)
+    is_same = pair.as_matrix(rewound(pair, free.signature).scores.value == pair.scores.value)
     return None if is_same[counted].all() else free.signature  # it only fills masked rows

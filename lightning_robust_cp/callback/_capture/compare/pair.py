@@ -1,23 +1,16 @@
-"""The predictions and targets of one comparison as rows, and which of those it counted."""
+"""The predictions and targets of one comparison as rows."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from lightning_robust_cp._tasks.classification import labels_of_one_hot
-from ..errors import required
-from ..follow.counting import counted_in_loss
-from ..follow.masks import blanked_on_the_way
-from ..follow.rows import mixes_examples, numbered, numbered_rows, rearranges, replay, values_at, without_changes
+from ..follow.rows import mixes_examples, numbered, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, path_between, reachable
-from ..record.known import Compares, Comparison
-from ..record.operations import apply
-from .layout import Layout, before_changes, decision_behind, labels_of_smoothed, main_entry
+from ..record.graph import Node, ancestry, has_effect
+from ..record.known import Comparison
+from .layout import Layout, before_changes, decision_behind, main_entry
 from .trial import with_complement
 
 
@@ -64,31 +57,6 @@ class Pair:
     def has_target(self, entry: Node | None) -> bool:
         return entry is not None and self.entry is entry
 
-    def earlier_forms(self) -> list[Node]:
-        """`scores`, and then the tensors of that size which they were made from."""
-        path = output_path(self.scores)[::-1]
-        return [node for node in path if node.shape.numel() == self.scores.shape.numel() and node.kept is not None]
-
-    def arranged(self, earlier: Node) -> Node | None:
-        """The values of an earlier form, each in the place that it has in `scores`. None if that cannot be told."""
-        twin = without_changes(earlier, self.scores)
-        if twin is not None:
-            return twin
-        places = replay(earlier, self.scores, numbered_rows(earlier, None), trusting=self.layout.has_classes)
-        if places is None:
-            return None
-        if any(map(rearranges, path_between(earlier, self.scores))):
-            return values_at(earlier, places)
-        return apply(Tensor.reshape, earlier, self.scores.shape)
-
-    def rewound(self, signature: int | None) -> "Pair":
-        """The pair with the earlier form of that `signature`, if one is given, in place of its predictions."""
-        if signature is None:
-            return self
-        forms = [node for node in output_path(self.scores) if node.signature == signature and node.kept is not None]
-        preds = required(self.arranged(forms[-1]) if forms else None)
-        return Pair(replace(self.original, preds=preds, link_input=None), self.layout)
-
     def as_matrix(self, like_scores: Tensor) -> Tensor:
         """(rows, columns), from a tensor in the shape of `scores`."""
         if self.class_dim not in (None, -1, like_scores.ndim - 1):
@@ -124,89 +92,3 @@ class Pair:
         """For each row, the target as the batch holds it."""
         values = before_changes(self.comparison.target)
         return None if values is None else self.per_row(values)
-
-
-def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
-    """The target of each row, and whether the step counted that row. None stands for all."""
-    comparison = pair.comparison
-    target = comparison.target.value
-    has_label = None
-    if pair.layout.is_smoothed_binary:
-        target = required(pair.unchanged_target())
-    elif pair.layout.is_smoothed and pair.class_dim is not None:
-        target, has_label = labels_of_smoothed(target.reshape(pair.scores.shape), pair.class_dim)
-        has_label = pair.per_row(has_label)
-    elif pair.layout.is_one_hot and pair.class_dim is not None:
-        target = labels_of_one_hot(target.reshape(pair.scores.shape), pair.class_dim)
-    target = pair.per_row(target if target.is_floating_point() else target.long())
-    ignore_index = comparison.ignore_index if pair.layout.has_classes else None
-    masks = [has_label, None if ignore_index is None else target.ne(ignore_index)]
-    masks += [_has_weight(pair, target), is_not_blanked(pair), _is_not_masked_later(pair), _is_not_nan(pair, target)]
-    found = [mask for mask in masks if mask is not None]
-    return target, torch.stack(found).all(dim=0) if len(found) > 1 else next(iter(found), None)
-
-
-def count_of_counted(pair: Pair) -> int:
-    counted = targets_of(pair)[1]
-    return pair.count if counted is None else int(counted.sum())
-
-
-def _has_weight(pair: Pair, target: Tensor) -> Tensor | None:
-    weight = pair.comparison.weight
-    if weight is None or weight.layers:
-        return None
-    if pair.comparison.compares is Compares.CLASSES:
-        return weight.value[target.nan_to_num().long().clamp(0, len(weight.value) - 1)] != 0
-    return pair.as_matrix((weight.value != 0).expand(pair.scores.shape)).any(dim=1)
-
-
-def _is_not_nan(pair: Pair, target: Tensor) -> Tensor | None:
-    """For a step that skips missing targets by `nanmean` or its like."""
-    result = pair.comparison.result
-    later = descendants(result) if result is not None and result.shape else []
-    return ~target.isnan() if any(node.made_by.startswith("nan") for node in later) else None
-
-
-def is_not_blanked(pair: Pair) -> Tensor | None:
-    """A step may mask by setting predictions and targets alike to a constant, or predictions to their targets."""
-    if pair.comparison.blanked is not None:
-        return ~pair.as_matrix(pair.comparison.blanked.reshape(pair.scores.shape)).all(dim=1)
-    if pair.entry is None or pair.is_decided or pair.layout.is_one_hot:
-        return None
-    target = blanked_on_the_way(pair.entry, pair.comparison.target)
-    preds = blanked_preds(pair) if target is not None or pair.entry in pair.scores.entries else None
-    if preds is not None and target is not None:
-        return ~(preds & pair.per_row(target))
-    return None if preds is None or pair.layout.has_classes else ~(preds & is_exact(pair))
-
-
-def blanked_preds(pair: Pair) -> Tensor | None:
-    """The rows in which something else stands in place of the model's output."""
-    found = (blanked_on_the_way(head.node, pair.scores) for head in pair.scores.heads if head.node is not None)
-    return next((pair.as_matrix(blanked).all(dim=1) for blanked in found if blanked is not None), None)
-
-
-def is_exact(pair: Pair) -> Tensor:
-    """The rows of a regression whose predictions are their targets."""
-    return (pair.as_matrix(pair.scores.value) == pair.per_row(pair.comparison.target.value)[:, None]).all(dim=1)
-
-
-def _weights_of_classes(pair: Pair) -> set[Node]:
-    """What is made of the number of positives. Dice's loss weighs an image without any by 0, and still it counts."""
-    may_be_dice = pair.comparison.is_by_hand and pair.layout.has_classes and pair.columns == 1
-    later = descendants(pair.entry) if may_be_dice and pair.entry is not None else []
-    counts = [node for node in later if node.made_by == "sum" and not node.layers]
-    return {node for node in reachable(counts, lambda node: node.users) if not node.layers}
-
-
-def _is_not_masked_later(pair: Pair) -> Tensor | None:
-    result = pair.comparison.result
-    counted = None if result is None else counted_in_loss(result, _weights_of_classes(pair))
-    if counted is None:
-        return None
-    if counted.shape == pair.scores.shape:
-        return pair.as_matrix(counted).any(dim=1)
-    if counted.numel() == pair.count:
-        return counted.reshape(-1)
-    is_summed_over_last = counted.shape == pair.scores.shape[: counted.ndim]  # as by `Independent`
-    return counted.reshape(-1).repeat_interleave(pair.count // counted.numel()) if is_summed_over_last else None

@@ -7,9 +7,11 @@ from dataclasses import replace
 
 import torch
 
+from ..compare.earlier import arranged, earlier_forms, rewound
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import free_of_target
-from ..compare.pair import Pair, is_not_blanked, targets_of
+from ..compare.pair import Pair
+from ..compare.targets import is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import rearranges, replay
@@ -102,7 +104,7 @@ def before_masks(own: Plan, pair: Pair) -> Plan:
         return own
     if not _only_masks(pair.entry, pair.comparison.target) or pair.unchanged_target() is None:
         return own
-    *_, unmasked = (one for one in pair.earlier_forms() if _only_masks(one, pair.scores) and pair.arranged(one))
+    *_, unmasked = (one for one in earlier_forms(pair) if _only_masks(one, pair.scores) and arranged(pair, one))
     reading = replace(own.reading, scale=output_scale(unmasked), target_scale=Scale())
     return replace(own, reading=reading, earlier=unmasked.signature, uses_unchanged_target=True)
 
@@ -112,7 +114,7 @@ def before_target(own: Plan, pair: Pair, *, warns: bool) -> Plan:
     earlier = free_of_target(pair)
     if earlier is None:
         return own
-    reading = replace(own.reading, scale=pair.rewound(earlier).scale, probabilities=False)
+    reading = replace(own.reading, scale=rewound(pair, earlier).scale, probabilities=False)
     if not pair.layout.has_classes:
         reading = replace(reading, target_scale=Scale(), probabilities=None)
     warning = advise(
@@ -171,7 +173,7 @@ def _regression_plans(own: Plan, kept: Plan, output: Output, base: Node, pair: P
 
 def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list[Plan]:
     """The valid ways to read the pieces, the best first. Empty if the step returned predictions that they never got."""
-    pieces = [piece.rewound(own.earlier) for piece in pieces]
+    pieces = [rewound(piece, own.earlier) for piece in pieces]
     pair = pieces[0]
     bases = [None if output is None else shared_base(output.node, piece.scores) for piece in pieces]
     base = bases[0] if None not in bases else None

@@ -6,7 +6,8 @@ from torch import Tensor
 from ..compare.choice import have_same_places
 from ..compare.layout import spreads_labels
 from ..compare.leaks import is_given_its_target
-from ..compare.pair import Pair, blanked_preds, count_of_counted, is_exact, targets_of
+from ..compare.pair import Pair
+from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets_of
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, advise
 from ..follow.counting import counted_in_loss

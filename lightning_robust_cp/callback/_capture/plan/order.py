@@ -5,7 +5,8 @@ from dataclasses import replace
 from ..compare.choice import LOSSES, choose, pairs_among, prefer
 from ..compare.layout import main_entry
 from ..compare.leaks import depends_on_target, leaks_into, sees_own_target
-from ..compare.pair import Pair, count_of_counted
+from ..compare.pair import Pair
+from ..compare.targets import count_of_counted
 from ..compare.unsupported import refuse_misleading, refuse_unsupported
 from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along

@@ -14,6 +14,7 @@ from .known import comparison_by_module
 from .layers import HEAD_TYPES
 from .recorder import Recorder
 from .recording import Recording
+from .trails import end_call, read_inputs, start_trails
 
 Method = Callable[..., Any]
 
@@ -42,7 +43,7 @@ class Watched(NamedTuple):
         if isinstance(module, HEAD_TYPES) or self.is_tapped:
             call.is_in_subgraph = any(outer.is_compiled for outer in call.around) and private.is_in_subgraph()
         if self.is_layer:
-            recording.read_inputs(call, [tensor for _, tensor in tensors_in([*args, *kwargs.values()])], module)
+            read_inputs(recording, call, [tensor for _, tensor in tensors_in([*args, *kwargs.values()])], module)
         elif isinstance(module, private.Loss) and not type(module).__module__.startswith("torch.nn"):
             _add_judge(recording, module, args, kwargs)
 
@@ -53,7 +54,7 @@ def _add_judge(recording: Recording, judge: nn.Module, args: Args, kwargs: Kwarg
 
 def _add_gap(recording: Recording, name: str, last: nn.Module, outputs: dict[Keys, Tensor]) -> None:
     """All of a gap counts as one layer."""
-    recording.start_trails(recording.begin(name, last, is_read=True), outputs.values())
+    start_trails(recording, recording.begin(name, last, is_read=True), outputs.values())
 
 
 def _run_sealed(recorder: Recorder, seal: Seal, method: Method, args: Args, kwargs: Kwargs) -> object:
@@ -122,5 +123,5 @@ class Handlers:
                 output = recorder.unrecorded(method, args, kwargs) if watched.is_builtin else method(*args, **kwargs)
         finally:
             self.close_gap(is_expected=False)
-            recorder.journal.note(Recording.end, dict(tensors_in(output)), watched.is_tapped)
+            recorder.journal.note(end_call, dict(tensors_in(output)), watched.is_tapped)
         return output

@@ -21,6 +21,7 @@ from .known import Authority
 from .layers import Shadow
 from .operations import result_node
 from .recording import Recording
+from .trails import end_call, read_inputs
 
 _LARGEST_DIM = 4
 
@@ -118,8 +119,8 @@ def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], journal: Journ
                 outputs = dict(tensors_in(output))
             present = {keys: tensor for keys, tensor in outputs.items() if tensor is not None}
             if event.is_layer:
-                journal.run(Recording.read_inputs, twin, [given] if isinstance(given, Tensor) else [], event.module)
-            journal.run(Recording.end, present, True)
+                journal.run(read_inputs, twin, [given] if isinstance(given, Tensor) else [], event.module)
+            journal.run(end_call, present, True)
             values.update({event.outputs[keys]: tensor for keys, tensor in present.items()})
 
 

@@ -22,6 +22,20 @@ class _Memory:
     holds_weights: bool = False
     owner: object = None  # a tensor without a plain storage is kept alive, so that its `id` stays its own
 
+    def protect(self) -> None:
+        for node in (*self.kept, *self.views.values()):
+            node.is_overwritten = True
+        for node in self.kept:
+            node.kept = None if node.kept is None else node.kept.clone()
+        self.kept.clear()
+
+
+def _lasting_weight(weight: Tensor) -> Tensor:
+    """Sharded training frees a module's weights when it returns, and so before the step is read."""
+    if weight.ndim < 2 and type(weight) in (Tensor, nn.Parameter):
+        return weight.detach().clone()
+    return weight if isinstance(weight, nn.Parameter) else weight.detach()
+
 
 class Lineage:
     """Call all of it with `__torch_function__` off."""
@@ -50,12 +64,6 @@ class Lineage:
             memory = self._by_storage[storage] = _Memory()
         return memory, view
 
-    def _unknown_root(self, memory: _Memory) -> dict[str, Any]:
-        """The fields for a tensor that no recorded operation made."""
-        if memory.holds_weights:
-            return {"is_weight": True}
-        return {"is_unseen": True, "escaped": self.escaped, "history": self.escaped}
-
     def node_of(self, tensor: Tensor, **new_root: Any) -> Node:
         """The tensor's node, or one with the fields `new_root` that starts a new trail."""
         memory, view = self._locate(tensor)
@@ -65,7 +73,8 @@ class Lineage:
             memory.views = {known: node for known, node in memory.views.items() if node.layers or node.entries}
         node = memory.views.get(view)
         if node is None or new_root:
-            fields = new_root or self._unknown_root(memory)
+            unseen = {"is_unseen": True, "escaped": self.escaped, "history": self.escaped}
+            fields = new_root or ({"is_weight": True} if memory.holds_weights else unseen)
             node = memory.views[view] = node_like(tensor, memory=memory.kept, **fields)
         return node
 
@@ -76,22 +85,14 @@ class Lineage:
             if holder is not None:
                 holder.held.append(node)
         if node.holds and node.kept is None:
-            # Sharded training frees a module's weights when it returns, and so before the step is read.
-            is_small_weight = node.is_weight and len(node.shape) < 2 and type(tensor) in (Tensor, nn.Parameter)
-            is_matrix = node.is_weight and isinstance(tensor, nn.Parameter)
-            node.kept = tensor.detach().clone() if is_small_weight else tensor if is_matrix else tensor.detach()
+            node.kept = _lasting_weight(tensor) if node.is_weight else tensor.detach()
             node.memory.append(node)
             self._kept.append(node)
         return node
 
     def protect(self, tensor: Tensor) -> None:
         """Copy the kept values that a write to `tensor` would change."""
-        memory, _ = self._locate(tensor)
-        for node in (*memory.kept, *memory.views.values()):
-            node.is_overwritten = True
-        for node in memory.kept:
-            node.kept = None if node.kept is None else node.kept.clone()
-        memory.kept.clear()
+        self._locate(tensor)[0].protect()
 
     def let_escape(self, tensor: Tensor) -> None:
         self.escaped |= self.node_of(tensor).history

@@ -14,7 +14,8 @@ from .known import Authority, Comparison, comparison_by_loss, comparison_in_fram
 from .layers import ROOT
 from .mode import PausableMode
 from .operations import apply, result_node
-from .recording import Recording, until_read
+from .recording import Recording
+from .trails import read_inputs, start_trails, until_read
 
 Results = tuple[Tensor, ...]
 
@@ -65,8 +66,8 @@ def _add_bare_layer(recording: Recording, product: Node, given: object, results:
     map_nested(given, Tensor, tensors.append)
     features = [tensor for tensor, node in zip(tensors, product.operands, strict=False) if not node.is_weight]
     kind = call.name, *(node.shape for node in product.operands if node.is_weight)
-    recording.read_inputs(call, features[:1], kind)
-    recording.start_trails(call, results)
+    read_inputs(recording, call, features[:1], kind)
+    start_trails(recording, call, results)
     recording.lineage.hold(recording.lineage.node_of(results[0]), results[0], [call])
 
 

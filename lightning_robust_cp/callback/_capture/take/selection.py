@@ -10,8 +10,10 @@ from torch import Tensor
 
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.shapes import is_flat
+from ..compare.earlier import rewound
 from ..compare.layout import Layout
-from ..compare.pair import Pair, targets_of
+from ..compare.pair import Pair
+from ..compare.targets import targets_of
 from ..errors import required
 from ..follow.rows import rearranges
 from ..plan.doubts import counted_at_meetings
@@ -91,7 +93,7 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
     target, counted = targets_of(pair)
     if plan.uses_unchanged_target:
         target = required(pair.unchanged_target())
-    pair = pair.rewound(plan.earlier)
+    pair = rewound(pair, plan.earlier)
     frame: Frame | None
     source = step.output(plan.tap) if plan.uses_output else pair.scores
     if plan.uses_output:
