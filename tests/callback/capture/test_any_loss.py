@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, changed_batches, mlp
-from tests.callback.capture.test_habits import estimate, kept, plain, unscaled
+from tests.callback.capture.test_habits import estimate, kept, plain, real_tokens, unscaled
 from tests.callback.capture.test_masks_and_leaks import said_in_validation
 from tests.callback.capture.test_own_losses import odd, one_hot, with_values_as_y
 
@@ -23,6 +23,9 @@ ERRORS = {
     "linear and exponential": lambda p, y: (0.01 * (p - y)).exp() - 0.01 * (p - y),
     "a sum with the negative": lambda p, y: (-p + y) ** 2,
     "larger less smaller": lambda p, y: torch.maximum(p, y) - torch.minimum(p, y),
+    "Poisson with a guard": lambda p, y: p - y * (p + 1e-8).log(),
+    "a square multiplied out": lambda p, y: p * p - 2 * p * y + y * y,
+    "a percentage": lambda p, y: (100 * p / y - 100).abs(),
     "the larger ratio": lambda p, y: torch.maximum(p / y, y / p),
     "a share within a tolerance": lambda p, y: ((p - y).abs() < 3).float(),
 }
@@ -103,6 +106,37 @@ def test_an_unmasked_accuracy_beside_an_unknown_loss_leaves_its_mask_in_force():
         return PICKS["a power"](logits, labels)[b["keep"]].mean(), PICKS["the best two"](logits, labels).mean()
 
     assert_read_quietly(Stepping(with_accuracy, test=step), kept)
+
+
+def sliced_by_lengths(m, b):
+    losses = F.cross_entropy(m.net(b["seq"]).mT, b["tags"], reduction="none")
+    return sum(row[:length].sum() for row, length in zip(losses, b["real"].sum(1).tolist(), strict=True))
+
+
+def exact_matches(m, b):
+    return ((m.net(b["seq"]).argmax(-1) == b["tags"]) | ~b["real"]).all(1).float().mean()
+
+
+@pytest.mark.parametrize("step", [sliced_by_lengths, exact_matches])
+def test_padding_does_not_count_where_a_slice_or_a_disjunction_leaves_it_out(step):
+    assert_read_quietly(Stepping(step), real_tokens)
+
+
+def test_losses_that_are_kept_for_later_all_count_though_the_step_averages_some():
+    def step(m, b):
+        losses = F.cross_entropy(*plain(m, b), reduction="none")
+        return {"for later": losses * b["scale"], "of one group": losses[b["keep"]].mean()}
+
+    assert_read_quietly(Stepping(step), plain)
+
+
+@pytest.mark.parametrize("pick", ["a logsumexp of differences", "a power", "a cosine"])
+def test_a_statistic_of_all_losses_leaves_the_mask_of_an_unknown_loss_in_force(pick):
+    def step(m, b):
+        losses = PICKS[pick](*plain(m, b))
+        return losses.max(), losses.std(), losses[b["keep"]].mean()
+
+    assert_read_quietly(Stepping(step), kept)
 
 
 def test_the_chance_of_the_wrong_class_does_not_swap_two_classes():

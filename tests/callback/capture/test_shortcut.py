@@ -12,7 +12,7 @@ from lightning_robust_cp import RobustConformalCallback, calibrate
 from lightning_robust_cp.callback._capture.record.recording import Recording
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, changed_batches, meant_rows
 from tests.callback.capture.test_doubts import validate
-from tests.callback.capture.test_habits import CE, kept, plain
+from tests.callback.capture.test_habits import CE, kept, plain, values
 from tests.helpers import assert_same_calibration, make_trainer
 
 ODD_BATCH = 5
@@ -89,6 +89,14 @@ def test_one_batch_that_departs_from_a_plain_step_is_read_as_it_is(departure):
         return DataLoader(2 * list(changed(seed))[:4], batch_size=None)
 
     assert_read_quietly(model, lambda m, b: (meant if m.index == ODD_BATCH else plain)(m, b), make_loader=loader)
+
+
+def test_a_loss_that_the_batch_weighs_by_0_leaves_that_batch_out():
+    model = Stepping(lambda m, b: (F.l1_loss(*values(m, b)) * b["keep"]).mean())
+    loader = changed_batches(
+        keep=lambda b, index: b["keep"] & (index != 3), value=lambda b, _: b["series"][:, 0].relu()
+    )
+    assert_read_quietly(model, lambda m, b: None if m.index == 3 else values(m, b), make_loader=loader)
 
 
 def test_two_callbacks_of_which_one_needs_the_graph_each_get_their_rows():

@@ -284,13 +284,7 @@ def without_a_mean(m, b):
     return -D.HalfCauchy(estimate(m, b).exp()).log_prob(b["value"]).mean()
 
 
-def by_a_percentage(m, b):
-    return (100 * estimate(m, b) / b["value"] - 100).abs().mean()
-
-
-@pytest.mark.parametrize(
-    ("step", "key"), [(of_pairs, "y"), (out_of_sight, "value"), (without_a_mean, "value"), (by_a_percentage, "value")]
-)
+@pytest.mark.parametrize(("step", "key"), [(of_pairs, "y"), (out_of_sight, "value"), (without_a_mean, "value")])
 def test_an_output_that_is_judged_in_an_unknown_way_gets_a_warning(step, key):
     with our_warnings() as said:
         make_trainer(RobustConformalCallback(rho=0, target_key=key)).validate(Stepping(step), batches(), verbose=False)

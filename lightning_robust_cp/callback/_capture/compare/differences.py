@@ -54,6 +54,15 @@ def _forms(side: Node) -> list[Node]:
     return [side, *_forms(parents[0])] if is_pointwise else [side]
 
 
+def _with_value(node: Node) -> Node:
+    """The values of most tensors after the head are not kept, and have to be made again."""
+    if node.kept is None and node.func is not None and not node.is_random:
+        operands = list(map(_with_value, node.operands))
+        if all(operand.kept is not None for operand in operands):
+            node.kept = node.run(lambda one: one.value.to(node.dtype if one.is_float else one.dtype, copy=True))
+    return node
+
+
 def error_at(meeting: Node, model: Node, batch: Node, ordered: set[Hashable], verdicts: Verdicts) -> Comparison | None:
     """A term that is best where predictions equal their targets. `ordered` met the batch in `<` or `>`."""
     if model.kept is None:
@@ -67,7 +76,7 @@ def error_at(meeting: Node, model: Node, batch: Node, ordered: set[Hashable], ve
         passed = (place for place, pair in enumerate(sides) if is_error_of(*pair, meeting, levels))
         verdicts[term] = next(passed, None)
     place = verdicts[term]
-    if place is None or sides[place][0].kept is None:
+    if place is None or _with_value(sides[place][0]).kept is None:
         return None
     preds, target = sides[place]
     return Comparison.by_hand("an error", Compares.VALUES, whole if levels else preds, target, meeting)

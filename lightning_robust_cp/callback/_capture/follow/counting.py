@@ -16,8 +16,9 @@ from .masks import ZEROING, blanked_by
 from .rows import placed, run_on, written_values
 
 # Each of these is linear in the loss, and its other operands may be masks.
-_WEIGHTED_SUMS = names_in("dot matmul mm mv bmm inner einsum tensordot lerp addcmul")
+_WEIGHTED_SUMS = names_in("dot linalg_vecdot matmul mm mv bmm inner einsum tensordot lerp addcmul")
 _REDUCTIONS = names_in("sum mean nansum nanmean norm linalg_norm linalg_vector_norm")
+_OTHER_TOTALS = names_in("logsumexp prod")
 _ALSO_LINEAR = FLIPS | names_in("diag diagonal cumsum")
 
 
@@ -94,11 +95,10 @@ def _later_uses(node: Node) -> list[Node]:
     return node.users if node.shape or goes_on else []
 
 
-def _standing(end: Node, rank: _Rank) -> tuple[bool, _Rank, bool, bool]:
-    """The highest are results. A view is less so, and a part that a split left over is none."""
+def _may_be_result(end: Node) -> bool:
+    """Not so for a part that a split left over, or a node that only notes a write to another view."""
     is_part = "split" in end.made_by or end.made_by in ("chunk", "unbind")
-    is_left_over = end.func is None or (is_part and not end.users)
-    return rank > _Rank.UNCOMPARED and not is_left_over, rank, not end.shape, end.effect is not Effect.KEEPS
+    return bool(end.users) or not (is_part or end.func is None or end.has_unlisted_use)
 
 
 def _ends(start: Node, ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -> list[Tensor]:
@@ -113,15 +113,14 @@ def _ends(start: Node, ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -
         rank = max(ranks[parent] for parent in parents)
         given = {parent: weights[parent] for parent in parents if ranks[parent] == rank}
         stand_in = _linear(node, given, no_masks)
-        rank = _Rank.LOSS if node in meetings and rank is _Rank.UNCOMPARED else rank
-        if start.is_float and not node.is_float:
-            rank = min(rank, _Rank.TEST)
-        elif stand_in is None and node.effect is Effect.MIXES:
+        if stand_in is None and node.effect is Effect.MIXES and node.made_by not in _OTHER_TOTALS:
             rank = min(rank, _Rank.STATISTIC)
-        ranks[node] = rank
+        if node in meetings and rank is _Rank.UNCOMPARED:
+            rank = _Rank.LOSS
+        ranks[node] = min(rank, _Rank.TEST) if start.is_float and not node.is_float else rank
         weights[node] = _mixed(node, next(iter(given.values()))) if stand_in is None else stand_in
         uses[node] = _later_uses(node)
-    standings = {node: _standing(node, ranks[node]) for node in weights if not uses[node]}
+    standings = {node: (ranks[node] > 0 and _may_be_result(node), ranks[node]) for node in weights if not uses[node]}
     highest = max(standings.values())
     return [weights[node] for node, standing in standings.items() if standing == highest]
 

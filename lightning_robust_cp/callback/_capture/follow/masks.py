@@ -21,6 +21,8 @@ def blanked_by(node: Node, through: Node) -> Tensor | None:
         return None
     if node.made_by in (*ZEROING, "pow"):
         return (others[0].value == 0).expand(node.shape)
+    if node.made_by in ("or", "logical_or"):
+        return (others[0].value != 0).expand(node.shape)
     if node.made_by == "div" and through is node.inputs[0]:
         return others[0].value.isinf().expand(node.shape) if others[0].entries else None
     if node.made_by not in BLANKING or not node.selectors:

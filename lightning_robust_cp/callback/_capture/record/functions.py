@@ -53,7 +53,7 @@ DECIDING = names_in("argmax max topk gt ge round")
 # With a weight among their operands, these are a layer without a module.
 PRODUCTS = names_in("linear matmul mm addmm bmm einsum conv1d conv2d conv3d embedding cdist")
 # They multiply their two operands, such as scores and labels.
-MULTIPLYING = names_in("mul einsum dot matmul bmm xlogy special_xlogy soft_margin_loss")
+MULTIPLYING = names_in("mul einsum dot linalg_vecdot matmul bmm xlogy special_xlogy soft_margin_loss")
 # They turn logits into probabilities, or into the logarithms of those.
 LINKS = names_in("softmax log_softmax sigmoid logsigmoid")
 LOGARITHMS = names_in("log log1p logsigmoid softplus logaddexp xlogy")

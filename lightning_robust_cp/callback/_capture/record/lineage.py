@@ -108,6 +108,8 @@ class Lineage:
         if writes or view not in memory.views:
             memory.views[view] = connect(node)
             node.memory = memory.kept
+        elif node.inputs and node.inputs[0] is not memory.views[view]:
+            node.inputs[0].has_unlisted_use = True
         if writes:
             _change_other_views(memory, node)
         return memory.views[view]

@@ -84,7 +84,9 @@ def result_node(func: TorchFunction, args: Args, kwargs: Kwargs, result: Tensor,
     name, effect, _, _, makes_constant, is_random = describe_function(func)
     node = node_like(result, name, effect, func, args, kwargs, number, tuple(around), is_random)
     map_nested((args, kwargs), Node, node.operands.append)
-    if not makes_constant:
+    if makes_constant:
+        node.operands[0].has_unlisted_use = True
+    else:
         node.inputs, node.selectors = _inputs_and_selectors(node)
     return _refined(node)
 

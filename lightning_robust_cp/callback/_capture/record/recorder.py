@@ -21,7 +21,7 @@ Results = tuple[Tensor, ...]
 
 _FROM_OUTSIDE = ("tensor", "as_tensor", "asarray")
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
-_TAKING_LOGITS = LINKS | {"exp", "log", "logsumexp", "amax", "neg", "softplus", "pow"}
+_TAKING_LOGITS = LINKS | {"exp", "log", "logsumexp", "amax", "neg", "softplus"}
 _COMPARING = ("sub", "rsub", "div", "eq", "ne")
 
 

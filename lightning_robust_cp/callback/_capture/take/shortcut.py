@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..follow.counting import counted_in_loss
 from ..plan.step import Plan, Step
 from ..record.graph import before_reshaping
 from ..record.journal import Journal
@@ -31,7 +32,7 @@ def is_plain(step: Step, plan: Plan, rows: CapturedBatch) -> bool:
         return False
     found = step.comparisons[plan.comparisons[0][0]]
     is_direct = not before_reshaping(found.preds).made_by and before_reshaping(found.target).keys is not None
-    is_reduced = found.result is None or not found.result.shape
+    is_reduced = found.result is None or (not found.result.shape and counted_in_loss(found.result) is None)
     return is_direct and is_reduced and found.weight is None and not plan.comparisons[0][1].is_one_hot
 
 

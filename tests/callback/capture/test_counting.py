@@ -1,0 +1,70 @@
+"""Losses that are weighed, masked and summed at random. The gradient of the step's own total shows which rows count."""
+
+import random
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import distributions as D
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import Stepping, assert_read_quietly, changed_batches
+from tests.callback.capture.test_own_losses import one_hot
+
+TOKEN_LOSSES = [
+    lambda z, y: F.cross_entropy(z.mT, y, reduction="none"),
+    lambda z, y: -D.Categorical(logits=z).log_prob(y),
+    lambda z, y: -torch.linalg.vecdot(z.log_softmax(-1), one_hot(y)),
+    lambda z, y: -z.log_softmax(-1).masked_fill(one_hot(y) == 0, 0).sum(-1),
+    lambda z, y: (z - z.gather(-1, y[..., None])).logsumexp(-1),
+]
+CHANGES = [
+    lambda losses, b: losses * b["scale"][:, None],
+    lambda losses, b: (losses + 1).log(),
+    lambda losses, b: losses / losses.detach().max(),
+    lambda losses, b: torch.stack(losses.unbind(1), dim=1),
+    lambda losses, b: torch.cat(losses.split(2, dim=1), dim=1),
+    lambda losses, b: losses.flip(1),
+]
+MASKS = [
+    lambda losses, b: losses,
+    lambda losses, b: losses.masked_fill(~b["real"], 0),
+    lambda losses, b: losses * b["keep"][:, None],
+    lambda losses, b: losses * (b["y"] != 0),
+]
+TOTALS = [
+    lambda losses, b: losses.sum(1),
+    lambda losses, b: losses[b["real"]].mean(),
+    lambda losses, b: losses.sum(0)[-1],
+    lambda losses, b: losses.sum(1) @ b["keep"].float(),
+    lambda losses, b: sum(row[real].sum() for row, real in zip(losses, b["real"], strict=True)),
+    lambda losses, b: torch.stack([row.sum() for row in losses])[b["keep"]].sum(),
+    lambda losses, b: losses.logsumexp(1)[b["keep"]].sum(),
+    lambda losses, b: losses.cumsum(1)[:, 2].sum(),
+]
+STATISTICS = [
+    torch.std,
+    torch.zeros_like,
+    lambda losses: losses.amax(1).mean(),
+    lambda losses: losses.flatten().topk(3).values.mean(),
+    lambda losses: (losses > 1).float().mean(),
+]
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_rows_that_count_are_those_that_the_total_depends_on(seed):
+    choose = random.Random(seed).choice
+    loss, change, mask, total, statistic = map(choose, (TOKEN_LOSSES, CHANGES, MASKS, TOTALS, STATISTICS))
+
+    def step(m, b):
+        losses = change(loss(m.net(b["seq"]), b["y"]), b)
+        return statistic(losses), total(mask(losses, b), b)
+
+    def meant(m, b):
+        with torch.enable_grad():
+            losses = torch.ones(b["y"].shape, requires_grad=True)
+            counts = torch.autograd.grad(total(mask(change(losses, b), b), b).sum(), losses)[0] != 0
+        return m.net(b["seq"])[counts], b["y"][counts]
+
+    loader = changed_batches(y=lambda b, _: b["tags"])
+    assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0), make_loader=loader)
