@@ -20,6 +20,7 @@ from .plan.order import find_pairs, make_plan
 from .plan.step import Plan, Step
 from .reading import Reading
 from .record.operations import apply
+from .record.recording import Recording
 from .take.agreement import Agreement
 
 _MOST_PLANS = 64
@@ -78,13 +79,13 @@ def _late_warnings(plan: Plan, step: Step, reading: Reading | None) -> list[str]
 
 
 @contextmanager
-def _asking_if_lost(step: Step) -> Iterator[None]:
+def asking_if_lost(recording: Recording) -> Iterator[None]:
     try:
         yield
     except (CaptureError, AmbiguousClassDim):
         raise
     except _LOST as error:
-        refuse_unsupported(step.recording, is_lost=True)
+        refuse_unsupported(recording, is_lost=True)
         raise ask(f"could not follow this step ({error!r})") from error
 
 
@@ -104,7 +105,7 @@ class PlanCache:
         """None if the step skipped the batch."""
         plan = self._by_graph.get(_graph_of(step))
         if plan is None and not _is_skipped(step, self._side_terms):
-            with _asking_if_lost(step):
+            with asking_if_lost(step.recording):
                 plan = self._make(step)
         if plan is None:
             return None

@@ -8,7 +8,7 @@ from .containers import Returned, nested_entry, usual_target
 from .errors import ask
 from .follow.scale import Scale
 from .plan.step import Hints, Plan, Step
-from .plan_cache import PlanCache
+from .plan_cache import PlanCache, asking_if_lost
 from .record.journal import Journal
 from .record.watcher import Watcher
 from .take.batch import CapturedBatch, take_batch
@@ -47,7 +47,8 @@ def _step_of(journal: Journal, returned: Returned, batch: object, hints: Hints, 
     if recording.meetings:
         target = usual_target(batch) if hints.target_key is None else nested_entry(batch, hints.target_key)
         reclaim_heads(recording, target, agreement.reading.heads if agreement.reading and agreement.is_meant else ())
-    return Step(batch, recording, returned, all_comparisons(recording, plans.verdicts), hints)
+    with asking_if_lost(recording):
+        return Step(batch, recording, returned, all_comparisons(recording, plans.verdicts), hints)
 
 
 @dataclass(eq=False)

@@ -5,15 +5,23 @@ import torch
 import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, changed_batches, mlp
-from tests.callback.capture.test_habits import estimate, kept, plain, real_tokens, unscaled
+from tests.callback.capture.steps import (
+    CLASSES,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    mlp,
+)
+from tests.callback.capture.test_habits import estimate, plain, real_tokens, tokens, unscaled
 from tests.callback.capture.test_masks_and_leaks import said_in_validation
 from tests.callback.capture.test_own_losses import odd, one_hot, with_values_as_y
 
 MASKS = {
     "index": lambda losses, keep: losses[keep].mean(),
     "product": lambda losses, keep: (losses * keep).sum() / keep.sum(),
-    "loop": lambda losses, keep: sum(loss for loss, is_kept in zip(losses, keep, strict=True) if is_kept),
+    "loop": lambda losses, keep: sum(losses[row] for row in range(len(keep)) if keep[row]),
 }
 ERRORS = {
     "row by row": lambda p, y: torch.stack([(one - other) ** 2 for one, other in zip(p, y, strict=True)]),
@@ -29,18 +37,21 @@ ERRORS = {
     "the larger ratio": lambda p, y: torch.maximum(p / y, y / p),
     "a share within a tolerance": lambda p, y: ((p - y).abs() < 3).float(),
 }
-PICKS = {
+KNOWN_PICKS = {
+    "row by row": lambda z, y: torch.stack([scores[i, y[i]] for scores in [z.log_softmax(1)] for i in range(len(y))]),
+    "a quotient of exponentials": lambda z, y: (z.exp().gather(1, y[:, None])[:, 0] / z.exp().sum(1)).log(),
+    "a product of vectors": lambda z, y: torch.linalg.vecdot(one_hot(y), z.log_softmax(1)),
+    "the best rival": lambda z, y: ((z - 1e4 * one_hot(y)).max(1).values - (z * one_hot(y)).sum(1)).relu(),
+    "a logsumexp of differences": lambda z, y: (z - z.gather(1, y[:, None])).logsumexp(1),
+}
+UNKNOWN_PICKS = {
     "masked_fill": lambda z, y: z.log_softmax(1).masked_fill(~one_hot(y).bool(), 0).sum(1),
     "a diagonal": lambda z, y: z.log_softmax(1)[:, y].diag(),
-    "a product of matrices": lambda z, y: torch.bmm(one_hot(y)[:, None], z.log_softmax(1)[..., None]).flatten(),
     "a power": lambda z, y: (z.softmax(1) ** one_hot(y)).prod(1).log(),
-    "a quotient of exponentials": lambda z, y: (z.exp().gather(1, y[:, None])[:, 0] / z.exp().sum(1)).log(),
-    "a logsumexp of differences": lambda z, y: (z - z.gather(1, y[:, None])).logsumexp(1),
-    "the best rival": lambda z, y: ((z - 1e4 * one_hot(y)).max(1).values - (z * one_hot(y)).sum(1)).relu(),
     "bootstrapped labels": lambda z, y: ((0.8 * one_hot(y) + 0.2 * one_hot(z.argmax(1))) * z.log_softmax(1)).sum(1),
+    "a loop over classes": lambda z, y: sum((y == one) * z.log_softmax(1)[:, one] for one in range(CLASSES)),
     "a cosine": lambda z, y: F.cosine_similarity(z, one_hot(y)),
     "the best two": lambda z, y: (z.topk(2, 1).indices == y[:, None]).any(1).float(),
-    "row by row": lambda z, y: torch.stack([scores[i, y[i]] for scores in [z.log_softmax(1)] for i in range(len(y))]),
 }
 OF_TWO_CLASSES = {
     "powers": lambda z, y: (z.sigmoid() ** y * (1 - z.sigmoid()) ** (1 - y)).log(),
@@ -65,14 +76,25 @@ def test_a_term_that_is_best_at_the_target_is_an_error(error, mask):
     assert read_with_mask(ERRORS[error], unscaled, mask) == []
 
 
-@pytest.mark.parametrize(("pick", "mask"), in_turn(PICKS))
-def test_a_mask_holds_however_the_label_picks_its_score(pick, mask):
-    assert read_with_mask(PICKS[pick], plain, mask) == []
+@pytest.mark.parametrize(("pick", "mask"), in_turn(KNOWN_PICKS))
+def test_a_mask_holds_after_a_maximum_or_a_logsumexp(pick, mask):
+    assert read_with_mask(KNOWN_PICKS[pick], plain, mask) == []
+
+
+@pytest.mark.parametrize(("pick", "mask"), in_turn(UNKNOWN_PICKS))
+def test_an_unknown_loss_gets_a_warning_only_with_a_mask(pick, mask):
+    def losses(m, b):
+        return UNKNOWN_PICKS[pick](*plain(m, b))
+
+    assert_read_quietly(Stepping(lambda m, b: losses(m, b).mean()), plain)
+    assert "masks its loss" in said_in_validation(lambda m, b: MASKS[mask](losses(m, b), b["keep"]))
 
 
 @pytest.mark.parametrize("loss", OF_TWO_CLASSES)
 def test_a_mask_on_an_unknown_binary_loss_is_not_taken_for_its_labels(loss):
-    read_with_mask(OF_TWO_CLASSES[loss], odd, "product", make_loader=changed_batches(y=lambda b, _: b["y"] % 2))
+    model = Stepping(lambda m, b: (OF_TWO_CLASSES[loss](estimate(m, b), b["y"]) * b["keep"]).sum())
+    said = assert_read_as(model, odd, make_loader=changed_batches(y=lambda b, _: b["y"] % 2))[1]
+    assert "knows no loss" in said[0]
 
 
 @pytest.mark.parametrize(
@@ -97,15 +119,26 @@ def test_an_error_is_found_though_the_first_batch_masks_all_rows():
     assert_read_quietly(model, lambda m, b: [part[b["keep"]] for part in unscaled(m, b)], make_loader=loader)
 
 
-def test_an_unmasked_accuracy_beside_an_unknown_loss_leaves_its_mask_in_force():
+def test_statistics_of_all_rows_do_not_hide_the_mask_of_an_unknown_loss():
     def step(m, b):
-        return PICKS["a power"](*plain(m, b))[b["keep"]].mean()
-
-    def with_accuracy(m, b):
         logits, labels = plain(m, b)
-        return PICKS["a power"](logits, labels)[b["keep"]].mean(), PICKS["the best two"](logits, labels).mean()
+        losses = UNKNOWN_PICKS["a power"](logits, labels)
+        return losses.max(), UNKNOWN_PICKS["the best two"](logits, labels).mean(), losses[b["keep"]].mean()
 
-    assert_read_quietly(Stepping(with_accuracy, test=step), kept)
+    assert "masks its loss" in said_in_validation(step)
+
+
+@pytest.mark.parametrize("has_loss", [False, True])
+def test_a_confusion_matrix_that_a_loop_fills_is_no_comparison(has_loss):
+    def step(m, b):
+        logits, labels = plain(m, b)
+        matrix = torch.zeros(CLASSES, CLASSES)
+        for label, guess in zip(labels, logits.argmax(1), strict=True):
+            matrix[label, guess] += 1
+        return F.cross_entropy(logits, labels) if has_loss else None
+
+    said = assert_read_as(Stepping(step), plain, RobustConformalCallback(rho=0))[1]
+    assert not (has_loss and said)
 
 
 def sliced_by_lengths(m, b):
@@ -130,13 +163,34 @@ def test_losses_that_are_kept_for_later_all_count_though_the_step_averages_some(
     assert_read_quietly(Stepping(step), plain)
 
 
-@pytest.mark.parametrize("pick", ["a logsumexp of differences", "a power", "a cosine"])
-def test_a_statistic_of_all_losses_leaves_the_mask_of_an_unknown_loss_in_force(pick):
+def test_a_loop_that_meets_each_class_with_another_column_gets_a_warning():
     def step(m, b):
-        losses = PICKS[pick](*plain(m, b))
-        return losses.max(), losses.std(), losses[b["keep"]].mean()
+        scores = m.net(b["x"]).log_softmax(1)
+        return sum(((b["y"] == one) * scores[:, CLASSES - 1 - one]).sum() for one in range(CLASSES))
 
-    assert_read_quietly(Stepping(step), kept)
+    assert "changes the target" in said_in_validation(step)
+
+
+def test_steps_that_are_only_logged_count_as_much_as_one_that_is_used():
+    def step(m, b):
+        by_step = F.cross_entropy(m.net(b["seq"]).mT, b["tags"], reduction="none").mean(0)
+        m.log_dict({f"step {place}": loss for place, loss in enumerate(by_step)})
+        return 2 * by_step[-1]
+
+    assert_read_quietly(Stepping(step), tokens)
+
+
+@pytest.mark.parametrize(
+    ("rows", "hits"),
+    [
+        (odd, lambda z, y: ((z > 0) & (y > 0.5)).sum(dtype=torch.int32)),
+        (plain, lambda z, y: sum(((z.argmax(1) == one) & (y == one)).sum() for one in range(1, CLASSES))),
+    ],
+    ids=["of one class", "of all but the background"],
+)
+def test_a_count_of_true_positives_masks_no_other_class(rows, hits):
+    model = Stepping(lambda m, b: hits(*rows(m, b)) / 2)
+    assert_read_quietly(model, rows, make_loader=changed_batches(y=lambda b, _: b["y"] % 2) if rows is odd else batches)
 
 
 def test_the_chance_of_the_wrong_class_does_not_swap_two_classes():
@@ -160,11 +214,21 @@ def test_energies_are_not_taken_for_logits_in_silence(loss, cause):
     [
         lambda z, y, keep: F.cross_entropy(z, y, reduction="none").numpy()[keep.numpy()].mean(),
         lambda z, y, keep: (z.numpy().argmax(1) == y.numpy())[keep.tolist()].mean(),
+        lambda z, y, keep: sum(
+            loss for loss, ok in zip(F.cross_entropy(z, y, reduction="none"), keep, strict=True) if ok
+        ),
     ],
-    ids=["the mean", "all"],
+    ids=["the mean", "all", "a loop"],
 )
 def test_a_mask_that_leaves_torch_with_the_rows_gets_a_warning(outside):
     assert "'keep' out of torch" in said_in_validation(lambda m, b: float(outside(*plain(m, b), b["keep"])))
+
+
+def test_a_flag_that_only_the_model_takes_is_no_mask():
+    def meant(m, b):
+        return m.net(b["x"] * b["keep"][:, None]), b["y"]
+
+    assert_read_quietly(Stepping(lambda m, b: {"for later": meant(m, b)[0].numpy()}), meant)
 
 
 def test_a_flag_that_leaves_torch_beside_a_whole_loss_is_no_mask():

@@ -15,7 +15,7 @@ TOKEN_LOSSES = [
     lambda z, y: F.cross_entropy(z.mT, y, reduction="none"),
     lambda z, y: -D.Categorical(logits=z).log_prob(y),
     lambda z, y: -torch.linalg.vecdot(z.log_softmax(-1), one_hot(y)),
-    lambda z, y: -z.log_softmax(-1).masked_fill(one_hot(y) == 0, 0).sum(-1),
+    lambda z, y: -z.log_softmax(-1).where(one_hot(y) == 1, 0).sum(-1),
     lambda z, y: (z - z.gather(-1, y[..., None])).logsumexp(-1),
 ]
 CHANGES = [

@@ -74,7 +74,8 @@ def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
         return replace(found, preds=apply(torch.neg, preds) if is_energy else preds, link_input=logits)
     links = _last_links(model)
     if not links:
-        return replace(found, authority=Authority.GUESS) if model.kept is not None else None
+        are_scores = model.kept is not None and all(node.is_float for node in output_path(model))  # and no labels
+        return replace(found, authority=Authority.GUESS) if are_scores else None
     is_binary = "sigmoid" in links[0].made_by
     if is_binary:
         found.compares = Compares.LOGITS

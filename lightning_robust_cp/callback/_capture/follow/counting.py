@@ -5,6 +5,7 @@ their ends is not 0.
 """
 
 from collections.abc import Set
+from dataclasses import replace
 from enum import IntEnum
 
 import torch
@@ -73,7 +74,8 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
     if is_moved or name in _REDUCTIONS | _WEIGHTED_SUMS | _ALSO_LINEAR:
         factors = {other: _as_factor(other).float() for other in node.inputs if other not in weights}
         factors |= {other: torch.ones_like(factors[other]) for other in factors if other in no_masks}
-        return run_on(node, factors | weights)
+        in_floats = replace(node, kwargs={name: value for name, value in node.kwargs.items() if name != "dtype"})
+        return run_on(in_floats, factors | weights)
     return None
 
 
@@ -97,7 +99,7 @@ def _later_uses(node: Node) -> list[Node]:
 
 def _may_be_result(end: Node) -> bool:
     """Not so for a part that a split left over, or a node that only notes a write to another view."""
-    is_part = "split" in end.made_by or end.made_by in ("chunk", "unbind")
+    is_part = bool(end.shape) and ("split" in end.made_by or end.made_by == "chunk")
     return bool(end.users) or not (is_part or end.func is None or end.has_unlisted_use)
 
 
@@ -112,10 +114,12 @@ def _ends(start: Node, ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -
             continue
         rank = max(ranks[parent] for parent in parents)
         given = {parent: weights[parent] for parent in parents if ranks[parent] == rank}
-        stand_in = _linear(node, given, no_masks)
+        is_comparison = node in meetings and rank is _Rank.UNCOMPARED
+        labels = {one for one in node.inputs if is_comparison and not one.layers and len(one.entries) == 1}
+        stand_in = _linear(node, given, no_masks | labels)  # a factor of 0 is then a label, and no mask
         if stand_in is None and node.effect is Effect.MIXES and node.made_by not in _OTHER_TOTALS:
             rank = min(rank, _Rank.STATISTIC)
-        if node in meetings and rank is _Rank.UNCOMPARED:
+        if is_comparison:
             rank = _Rank.LOSS
         ranks[node] = min(rank, _Rank.TEST) if start.is_float and not node.is_float else rank
         weights[node] = _mixed(node, next(iter(given.values()))) if stand_in is None else stand_in

@@ -1,7 +1,6 @@
 """What a step does that may make a reading of it wrong. Each doubt becomes a warning."""
 
 import torch
-from torch import Tensor
 
 from ..compare.choice import have_same_places
 from ..compare.layout import spreads_labels
@@ -11,11 +10,12 @@ from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, advise
 from ..follow.counting import counted_in_loss
-from ..follow.scale import scale_along
+from ..follow.scale import columns_in_words, scale_along
 from ..record.functions import CHANGING, DECIDING, LINKS, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, identity, path_between, reachable
 from ..record.known import Authority
 from ..record.recording import Recording
+from .output import column_hint
 from .step import Step
 
 
@@ -28,7 +28,7 @@ def _only_masks_rows(node: Node, meeting: Node) -> bool:
     return not is_of_pairs and not any(map(spreads_labels, ancestry(node)))
 
 
-def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node | None]]:
+def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node]]:
     """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
     sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
     sides = [(one, other, node) for one, other, node in sides if not _only_masks_rows(other, node)]
@@ -39,13 +39,14 @@ def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, No
     return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
 
 
-def counted_at_meetings(output: Node, target: Node, recording: Recording) -> Tensor | None:
-    """Which elements of the output have a say in what the step makes of it and the target. None stands for all."""
-    # Labels that are a factor of the loss mask nothing. A test of them may.
-    labels = reachable([target], lambda node: [one for one in node.users if one.entries == target.entries])
-    no_masks = {node for node in labels if not any(op.dtype == torch.bool for op in path_between(target, node))}
-    meetings = {node for _, side, node in meetings_of(output, recording) if node and target in ancestry(side)}
-    return counted_in_loss(output, {node for node in no_masks if not node.layers}, meetings) if meetings else None
+def _masks_rows(output: Node, target: Node, meetings: set[Node]) -> bool:
+    """Whether some target has no say in what the step makes of it and the output."""
+    counted = counted_in_loss(output, meetings=meetings) if meetings else None
+    if counted is None:
+        return False
+    columns = counted.numel() // max(target.shape.numel(), 1)
+    dims = [dim for dim in (column_hint(output), -1, 1) if columns > 1 and counted.shape[dim] == columns]
+    return not (counted.any(dim=dims[0]) if dims else counted).all()
 
 
 def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
@@ -61,21 +62,28 @@ def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
     return None if scale.is_unchanged else f"changes {what} ({scale})"
 
 
-def doubt_at_meetings(
-    output: Node, target: Node, recording: Recording, *, may_change_output: bool, may_mask: bool = False
-) -> str | None:
-    """Completes "the step ...", unless the two meet somewhere as they are."""
-    doubts: list[str | None] = []
-    for model_side, batch_side, result in meetings_of(output, recording):
-        is_by_lowest = any(op.made_by in ("argmin", "min") and not op.is_float for op in ancestry(model_side))
-        if target in ancestry(batch_side) and is_by_lowest and not model_side.is_float:
-            doubts.append("takes the class with the lowest output")
-        elif target in ancestry(batch_side) and model_side.is_float:
-            counted = None if result is None or may_mask else counted_in_loss(result)
-            doubt = None if counted is None or counted.all() else "masks its loss"
-            doubt = _change(target, batch_side, "the target", target.shape == output.shape) or doubt
+def _before_own_class(batch_side: Node, model_side: Node) -> Node:
+    """The labels, where a loop over classes meets the column of each with `labels == that_class`."""
+    tests = [op for op in ancestry(batch_side) if op.made_by == "eq" and type(op.args[-1]) is int]
+    is_own = len(tests) == 1 and columns_in_words(model_side) == f"columns [{tests[0].args[-1]}]"
+    is_own = is_own and not any(op.selectors or len(op.inputs) > 1 for op in path_between(tests[0], batch_side))
+    return tests[0].inputs[0] if is_own else batch_side
+
+
+def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_change_output: bool) -> str | None:
+    """Completes "the step ...", unless the two meet somewhere as they are, and all rows count."""
+    meetings = [meeting for meeting in meetings_of(output, recording) if target in ancestry(meeting[1])]
+    doubts = []
+    for model_side, batch_side, _ in meetings:
+        if model_side.is_float:
+            labels = _before_own_class(batch_side, model_side)
+            doubt = _change(target, labels, "the target", target.shape == output.shape)
             doubts.append(doubt if may_change_output else _change(output, model_side, "the output", True) or doubt)
-    return doubts[-1] if doubts and all(doubts) else None
+        elif any(op.made_by in ("argmin", "min") and not op.is_float for op in ancestry(model_side)):
+            doubts.append("takes the class with the lowest output")
+    if doubts and all(doubts):
+        return doubts[-1]
+    return "masks its loss" if _masks_rows(output, target, {result for _, _, result in meetings}) else None
 
 
 def _is_summary(root: Node, node: Node) -> bool:
@@ -102,12 +110,19 @@ def doubt_before_leaving(output: Node, target: Node, recording: Recording) -> st
 
 def doubt_of_mask_outside(target: Node, recording: Recording) -> str | None:
     """For a step that leaves the sum of its loss to numpy or Python. Completes "the step ..."."""
-    for entry in recording.entries:
-        has_left = entry.keys and entry.history & recording.lineage.escaped and entry not in target.entries
+    flags = [entry for entry in recording.entries if entry.dtype == torch.bool and entry not in target.entries]
+    for entry in flags:
+        has_left = entry.has_escaped or any(use.made_by == "unbind" for use in entry.users)
         is_by_row = entry.shape and any(one.shape[: len(entry.shape)] == entry.shape for one in target.entries)
-        if has_left and is_by_row and entry.dtype == torch.bool and not entry.value.all():
+        if has_left and is_by_row and not entry.value.all():
             return f"takes the batch's {as_batch_key(entry.keys or ())!r} out of torch, where it may mask rows unseen"
     return None
+
+
+def _is_summed_outside(result: Node | None) -> bool:
+    """Whether torch never sums the loss, or Python loops over it."""
+    later = [] if result is None else [result, *descendants(result)]
+    return bool(later) and (all(node.shape for node in later) or any(node.made_by == "unbind" for node in later))
 
 
 def _may_count_padding(pair: Pair) -> bool:
@@ -148,8 +163,7 @@ def warnings_about(pair: Pair, step: Step) -> list[str]:
     if _may_count_padding(pair):
         cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
-    is_unreduced = found.result is not None and all(node.shape for node in (found.result, *descendants(found.result)))
-    doubt = doubt_of_mask_outside(found.target, step.recording) if is_unreduced else None
+    doubt = doubt_of_mask_outside(found.target, step.recording) if _is_summed_outside(found.result) else None
     if doubt is not None and count_of_counted(pair) == pair.count:
         return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]
     doubt = None

@@ -85,7 +85,6 @@ class Plan:
     class_dim: int | None = None  # where that output holds its classes
     takes_all_rows: bool = False  # the comparison gets the output's rows as they are, so they need not be followed
     uses_unchanged_target: bool = False  # the targets' values come from the batch, and not from the comparison
-    follows_masks: bool = False  # of a loss that is not known, but that compares the output with the target
     earlier: int | None = None  # the signature of what stands in for the compared tensor, before a margin or mask
     target_key: BatchKey | None = None
     ignore_index: int | None = None

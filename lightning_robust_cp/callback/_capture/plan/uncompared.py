@@ -7,7 +7,7 @@ from ..errors import advise, ask
 from ..follow.scale import Scale, output_scale, target_scale
 from ..reading import Reading
 from ..record.graph import Node, ancestry
-from .doubts import counted_at_meetings, doubt_at_meetings, doubt_before_leaving, meetings_of
+from .doubts import doubt_at_meetings, doubt_before_leaving, meetings_of
 from .output import Output, are_probabilities, returned_output, rows_of
 from .search import could_be_targets, find_output, find_target_key, fitting_entries
 from .step import Plan, Step
@@ -27,9 +27,7 @@ def _checked_rows(step: Step, output: Output, target: Node) -> LabelledOutputs:
         ) from None
 
 
-def _doubt(
-    step: Step, output: Output, target: Node, rows: LabelledOutputs, follows_masks: bool
-) -> tuple[bool, str | None]:
+def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> tuple[bool, str | None]:
     """Whether the step judges the output by the target, and what completes "the step ..." if that is in doubt."""
     if step.returned.target is not None and output.source == "step":
         return True, None  # the user has said all there is to say
@@ -41,10 +39,7 @@ def _doubt(
             continue
         if not could_be_targets(rows, step.hints.task):
             raise ask("knows no loss in this step, whose targets are no labels for the columns of the model's output")
-        counted = counted_at_meetings(output.node, target, step.recording) if follows_masks else None
-        may_mask = counted is not None and not counted.all()
-        may_change = step.hints.columns is not None
-        doubt = doubt_at_meetings(root, target, step.recording, may_change_output=may_change, may_mask=may_mask)
+        doubt = doubt_at_meetings(root, target, step.recording, may_change_output=step.hints.columns is not None)
         # The output of a regression may be anything that its loss makes of it, such as the logarithm of a rate.
         is_unknown = any(side.is_float for side in sides) and rows.preds.shape[1] == 1 and not is_binary(rows.target)
         is_named = output.source != "model" or any(found.target is target for found in step.recording.comparisons)
@@ -77,10 +72,7 @@ def uncompared_plan(step: Step, judge: Pair | None = None) -> Plan:
     is_alike = judge is not None and judge.scores.shape.numel() == output.node.shape.numel()
     task = step.hints.task or (judge.layout.task if judge and is_alike else None)
     has_classes = columns > 1 or is_binary(rows.target) if task is None else task.has_classes
-    follows_masks = (
-        has_classes and rows.target.ndim == 1 and step.returned.target is None and step.returned.mask is None
-    )
-    is_judged, doubt = _doubt(step, output, target, rows, follows_masks)
+    is_judged, doubt = _doubt(step, output, target, rows)
     reading = Reading(
         source=output.source,
         heads=output.node.head_names,
@@ -90,7 +82,7 @@ def uncompared_plan(step: Step, judge: Pair | None = None) -> Plan:
         is_judged=is_judged,
         score="cqr" if judge and is_alike and judge.columns > 1 and not has_classes else None,
     )
-    plan = Plan(reading, task, output.description, tap=output.tap, target_key=target_key, follows_masks=follows_masks)
+    plan = Plan(reading, task, output.description, tap=output.tap, target_key=target_key)
     plan.class_dim = rows.class_dim or step.hints.class_dim
     if doubt is not None:
         cause = f"knows no loss in this step, so it takes {output.description} and the target as they are"

@@ -72,6 +72,7 @@ class Node:
     is_unseen: bool = False  # made from tensors that appeared from nowhere, as after a trip through numpy
     is_picked_by_model: bool = False  # the model's output chose among its values
     is_overwritten: bool = False
+    has_escaped: bool = False  # its values went on in numpy or Python
     has_unlisted_use: bool = False  # a constant took its shape, or a view of it is an earlier tensor again
     kept: Tensor | None = None  # most values are not kept, or all activations would stay alive
     memory: list["Node"] = field(default_factory=list)  # the nodes with kept values in the same storage

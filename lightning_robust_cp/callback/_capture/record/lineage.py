@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .functions import Effect
-from .graph import Call, Node, node_like
+from .graph import Call, Node, before_reshaping, node_like
 from .operations import connect
 
 
@@ -44,7 +44,7 @@ class Lineage:
         self._by_storage: WeakKeyDictionary[torch.UntypedStorage, _Memory] = WeakKeyDictionary()
         self._by_tensor: dict[int, _Memory] = {}
         self._kept: list[Node] = []
-        self.escaped = 0  # the history of the values that went on in numpy or as Python's numbers
+        self._escaped = 0  # the history of the values that went on in numpy or as Python's numbers
 
     def __del__(self) -> None:
         # Nodes refer to each other. Left to the garbage collector, they would keep tensors alive, and cost time.
@@ -73,7 +73,7 @@ class Lineage:
             memory.views = {known: node for known, node in memory.views.items() if node.layers or node.entries}
         node = memory.views.get(view)
         if node is None or new_root:
-            unseen = {"is_unseen": True, "escaped": self.escaped, "history": self.escaped}
+            unseen = {"is_unseen": True, "escaped": self._escaped, "history": self._escaped}
             fields = new_root or ({"is_weight": True} if memory.holds_weights else unseen)
             node = memory.views[view] = node_like(tensor, memory=memory.kept, **fields)
         return node
@@ -95,7 +95,9 @@ class Lineage:
         self._locate(tensor)[0].protect()
 
     def let_escape(self, tensor: Tensor) -> None:
-        self.escaped |= self.node_of(tensor).history
+        node = self.node_of(tensor)
+        self._escaped |= node.history
+        before_reshaping(node).has_escaped = True
         self.protect(tensor)
 
     def add(self, node: Node, result: Tensor, *, writes: bool = False) -> Node:
@@ -104,7 +106,7 @@ class Lineage:
         if result.is_nested:
             return self.node_of(result, layers=frozenset().union(*(parent.layers for parent in node.inputs)))
         if node.made_by == "setitem":  # its index or its value may be one of those numbers
-            node.escaped = node.history = self.escaped
+            node.escaped = node.history = self._escaped
         if writes or view not in memory.views:
             memory.views[view] = connect(node)
             node.memory = memory.kept

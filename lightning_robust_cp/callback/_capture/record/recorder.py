@@ -96,7 +96,7 @@ def _add_results(
         found.result = result
         if name == "poisson_nll_loss" and result.argument(2, "log_input", True):
             found.preds = apply(torch.exp, found.preds)
-    elif within is None and result.made_by and _is_meeting(inputs + nodes[0].selectors):
+    elif within is None and result is nodes[0] and _is_meeting(inputs + result.selectors):
         recording.meetings.append(result)
     elif within is not None and within.authority is Authority.OWN_LOSS:
         within.result = result

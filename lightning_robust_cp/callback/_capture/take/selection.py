@@ -16,7 +16,6 @@ from ..compare.pair import Pair
 from ..compare.targets import targets_of
 from ..errors import required
 from ..follow.rows import rearranges
-from ..plan.doubts import counted_at_meetings
 from ..plan.output import arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
 from ..plan.step import Plan, Step
 from ..record.graph import Call, Node, ancestry, path_between
@@ -119,11 +118,8 @@ def select(step: Step, plan: Plan) -> list[Selection]:
     if plan.comparisons:
         return [_compared_rows(step, Pair(step.comparisons[place], layout), plan) for place, layout in plan.comparisons]
     target = required(step.target(plan.target_key))
-    output = step.output(plan.tap)
-    selection = all_rows(step, output, target, plan.task, plan.class_dim)
+    selection = all_rows(step, step.output(plan.tap), target, plan.task, plan.class_dim)
     plan.class_dim = selection.class_dim or plan.class_dim
     if plan.ignore_index is not None:
         selection.counted = selection.target != plan.ignore_index
-    elif plan.follows_masks and (counted := counted_at_meetings(output, target, step.recording)) is not None:
-        selection.counted = selection.pair.as_matrix(counted).any(dim=1)
     return [selection]
