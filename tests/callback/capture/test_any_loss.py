@@ -13,6 +13,7 @@ from tests.callback.capture.steps import (
     batches,
     changed_batches,
     mlp,
+    question,
 )
 from tests.callback.capture.test_habits import estimate, plain, real_tokens, tokens, unscaled
 from tests.callback.capture.test_masks_and_leaks import said_in_validation
@@ -111,6 +112,21 @@ def test_a_term_that_is_best_elsewhere_is_no_error(term):
     model = Stepping(lambda m, b: term(unscaled(m, b)[0], b["y"]).mean())
     said = assert_read_as(model, lambda m, b: (estimate(m, b), b["y"]), make_loader=with_values_as_y)[1]
     assert "knows no loss" in said[0]
+
+
+def test_counts_whose_rates_are_summed_are_not_taken_for_smoothed_labels():
+    def step(m, b):
+        log_rates = m.net(b["x"])
+        return log_rates.exp().sum() - (b["y"] * log_rates).sum()
+
+    loader = changed_batches(y=lambda b, _: b["teacher"].abs().round().clamp(max=2))
+    assert "knows no loss" in question(Stepping(step), loader(0))
+
+
+def test_a_brier_score_on_the_loaders_smoothed_labels_is_no_regression():
+    model = Stepping(lambda m, b: (m.net(b["x"]).softmax(1) - b["y"]).square().mean())
+    loader = changed_batches(y=lambda b, _: 0.9 * one_hot(b["y"]) + 0.025)
+    assert_read_quietly(model, lambda m, b: (m.net(b["x"]), b["y"].argmax(1)), make_loader=loader)
 
 
 def test_an_error_is_found_though_the_first_batch_masks_all_rows():

@@ -56,7 +56,8 @@ def _shown_by_other_term(logits: Node, model: Node, target: Node) -> tuple[Compa
     for form in reachable([before_reshaping(logits)], on_the_way):
         names = {user.made_by for user in form.users if user not in behind}
         is_exponential = form.made_by == "exp"
-        if "logsumexp" in names or (is_exponential and "sum" in names):
+        of_sums = {use.made_by for user in form.users if user.made_by == "sum" for use in user.users}
+        if "logsumexp" in names or (is_exponential and of_sums & {"log", "div"} and form.shape[1:].numel() > 1):
             return Compares.CLASSES, (_flips_in(form) - _flips_in(logits)) % 2 == 1
         is_binary = names & {"softplus", "logaddexp"} or (is_exponential and "log1p" in names)
         if is_binary and target.shape.numel() == logits.shape.numel():

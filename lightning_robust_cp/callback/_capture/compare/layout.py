@@ -189,7 +189,8 @@ def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
         return None
     width, dim = head_columns(preds)
     if may_have_classes and width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
-        if (brier := _one_hot(target, dim, preds.shape)) is not None:
+        is_softmax = found.is_by_hand and output_scale(preds).steps[-1:] == ("softmax",)
+        if (brier := _one_hot(target, dim, preds.shape, may_be_smoothed=is_softmax)) is not None:
             return brier
     if found.compares is Compares.QUANTILES:
         is_joined = found.class_dim is not None and preds.shape[:-1].numel() == target.shape.numel()

@@ -24,8 +24,8 @@ _ALSO_ON_NUMBERS = MULTIPLYING | names_in("mm max min dist pairwise_distance")
 
 
 def _as_tensor(operand: Node, numbers: dict[Node, float]) -> Tensor:
-    is_constant = operand.kept is not None and not operand.layers and not operand.entries
-    number = numbers.get(operand, float(operand.value.max()) if is_constant else _ANY_VALUE)
+    is_constant = operand not in numbers and operand.kept is not None and not (operand.layers or operand.entries)
+    number = float(operand.value.max()) if is_constant else numbers.get(operand, _ANY_VALUE)
     dtype = torch.bool if operand.dtype == torch.bool else torch.float64
     return torch.full([1] * len(operand.shape), number, dtype=dtype, device="cpu")
 

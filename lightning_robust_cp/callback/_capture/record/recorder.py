@@ -1,4 +1,4 @@
-"""Sees each call of a torch function, and enters it in the recording."""
+"""Sees each call of a torch function, and enters it in the recording by way of the journal."""
 
 from contextlib import suppress
 from types import FrameType
