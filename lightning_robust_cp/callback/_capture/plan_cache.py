@@ -149,8 +149,7 @@ class PlanCache:
         self._side_terms -= {step.comparisons[place].signature for place, _ in plan.comparisons}
         plan.reading = _for_predict(plan, step)
         # Which of several passes is meant may change from batch to batch.
-        if len(self._by_graph) < _MOST_PLANS and (
-            plan.tap is None or len(step.recording.calls_of(plan.tap.module)) == 1
-        ):
+        is_one_pass = plan.tap is None or len(step.recording.calls_of(plan.tap.module)) == 1
+        if is_one_pass and len(self._by_graph) < _MOST_PLANS:
             self._by_graph[_graph_of(step)] = plan
         return plan

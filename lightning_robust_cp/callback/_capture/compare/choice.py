@@ -9,7 +9,7 @@ import torch
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..containers import as_batch_key
-from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head, required
+from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
 from ..record.functions import LOGARITHMS
 from ..record.graph import Call, Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
@@ -65,8 +65,9 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     if found.compares is not Compares.LOGITS or usual_target in (None, pair.entry) or not _is_mask(pair):
         return True
     # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
-    is_judged = found.result is None or usual_target in found.result.entries
-    nearby = [] if is_judged else reachable(descendants(required(found.result)), lambda node: node.inputs)
+    if found.result is None or usual_target in found.result.entries:  # they weigh a loss on the usual target
+        return False
+    nearby = reachable(descendants(found.result), lambda node: node.inputs)
     return any(node.made_by in LOGARITHMS for node in nearby)
 
 

@@ -70,11 +70,12 @@ def is_error_of(preds: Node, target: Node, meeting: Node, levels: Collection[Nod
 
 def _first_logarithm(found: Comparison, scores: Node, meeting: Node, score: float, label: float) -> float | None:
     """The size of the first term from `meeting` on that holds a logarithm, for that `score` and that `label`."""
+    source, labels = source_of(scores), before_reshaping(found.target)
 
     def given(node: Node) -> float | None:
-        if node.layers and node.made_by != "neg" and source_of(node) == source_of(scores):
+        if node.layers and node.made_by != "neg" and source_of(node) == source:
             return score
-        return label if node is before_reshaping(found.target) else None
+        return label if node is labels else None
 
     later = {meeting, *descendants(meeting)}
     logarithmic: set[Node] = set()

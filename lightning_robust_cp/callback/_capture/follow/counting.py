@@ -90,11 +90,11 @@ def _mixed(node: Node, weight: Tensor) -> Tensor:
     return weight.sum().expand(node.shape)
 
 
-def _later_uses(node: Node) -> list[Node]:
-    """A scalar is the end, unless the step stacks it with others and brings the batch to those."""
-    later = [] if node.shape else descendants(node)
-    goes_on = any(one.shape and one.entries and not one.layers for use in later for one in use.operands)
-    return node.users if node.shape or goes_on else []
+def _goes_on(node: Node) -> bool:
+    """Whether it is used further. A scalar is the end, unless the step stacks it and brings the batch to the stack."""
+    if node.shape:
+        return bool(node.users)
+    return any(one.shape and one.entries and not one.layers for use in descendants(node) for one in use.operands)
 
 
 def _may_be_result(end: Node) -> bool:
@@ -103,13 +103,14 @@ def _may_be_result(end: Node) -> bool:
     return bool(end.users) or not (is_part or end.func is None or end.has_unlisted_use)
 
 
-def _ends(start: Node, ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -> list[Tensor]:
-    """The stand-ins for what the step's work on `start` ends in."""
+def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -> list[Tensor]:
+    """The stand-ins for what the `later` work on `start` ends in."""
     weights = {start: ones}
     ranks = {start: _Rank.UNCOMPARED if meetings else _Rank.LOSS}
-    uses = {start: _later_uses(start)}
-    for node in descendants(start):
-        parents = [parent for parent in node.inputs if node in uses.get(parent, ())]
+    ends: list[Node] = []
+    going_on = {start}
+    for node in later:
+        parents = [parent for parent in node.inputs if parent in going_on]
         if not parents:
             continue
         rank = max(ranks[parent] for parent in parents)
@@ -123,8 +124,11 @@ def _ends(start: Node, ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -
             rank = _Rank.LOSS
         ranks[node] = min(rank, _Rank.TEST) if start.is_float and not node.is_float else rank
         weights[node] = _mixed(node, next(iter(given.values()))) if stand_in is None else stand_in
-        uses[node] = _later_uses(node)
-    standings = {node: (ranks[node] > 0 and _may_be_result(node), ranks[node]) for node in weights if not uses[node]}
+        if _goes_on(node):
+            going_on.add(node)
+        else:
+            ends.append(node)
+    standings = {node: (ranks[node] > _Rank.UNCOMPARED and _may_be_result(node), ranks[node]) for node in ends}
     highest = max(standings.values())
     return [weights[node] for node, standing in standings.items() if standing == highest]
 
@@ -134,12 +138,12 @@ def counted_in_loss(start: Node, no_masks: Set[Node] = frozenset(), meetings: Se
 
     With the `meetings` in which it is compared, `start` may be an output. The `no_masks` leave out nothing.
     """
-    later = descendants(start) if _later_uses(start) else []
+    later = descendants(start) if _goes_on(start) else []
     others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(other.shape and (other.entries or not other.layers) for other in others)
     if not has_mask and not has_effect(later, Effect.SELECTS):
         return None
     with torch.inference_mode(False), torch.enable_grad():
         ones = torch.ones(start.shape, device=start.device, requires_grad=True)
-        total = torch.stack([end.sum() for end in _ends(start, ones, no_masks, meetings)]).sum()
+        total = torch.stack([end.sum() for end in _ends(start, later, ones, no_masks, meetings)]).sum()
         return torch.autograd.grad(total, ones)[0] != 0

@@ -105,10 +105,10 @@ def doubt_before_leaving(output: Node, target: Node, recording: Recording) -> st
         doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
         if doubts and all(doubts):
             return doubts[0]
-    return doubt_of_mask_outside(target, recording)
+    return _doubt_of_mask_outside(target, recording)
 
 
-def doubt_of_mask_outside(target: Node, recording: Recording) -> str | None:
+def _doubt_of_mask_outside(target: Node, recording: Recording) -> str | None:
     """For a step that leaves the sum of its loss to numpy or Python. Completes "the step ..."."""
     flags = [entry for entry in recording.entries if entry.dtype == torch.bool and entry not in target.entries]
     for entry in flags:
@@ -163,7 +163,7 @@ def warnings_about(pair: Pair, step: Step) -> list[str]:
     if _may_count_padding(pair):
         cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
-    doubt = doubt_of_mask_outside(found.target, step.recording) if _is_summed_outside(found.result) else None
+    doubt = _doubt_of_mask_outside(found.target, step.recording) if _is_summed_outside(found.result) else None
     if doubt is not None and count_of_counted(pair) == pair.count:
         return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]
     doubt = None

@@ -10,15 +10,7 @@ from ..errors import SEVERAL_HEADS, Fix, Question, ask, fix_for_head
 from ..record.graph import Call, Node
 from ..record.layers import describe_layer
 from .doubts import meetings_of
-from .output import (
-    Output,
-    handed_outputs,
-    named_outputs,
-    outermost,
-    plain_output,
-    rows_of,
-    usual_keys,
-)
+from .output import Output, handed_outputs, named_outputs, outermost, plain_output, rows_of, usual_keys
 from .step import Step
 
 

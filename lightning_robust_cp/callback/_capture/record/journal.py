@@ -1,6 +1,7 @@
 """Takes the notes of one batch, and builds its recording from them only if that is needed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -55,14 +56,15 @@ class Journal:
 
     def note(self, work: Work, *args: object) -> None:
         """Do the work now, or when the recording is asked for."""
-        try:
-            if self.outline is None or len(self.outline) == _MOST_WAITING:
-                raise _CannotWait
-            with without_torch_function():
+        if self.outline is not None and len(self.outline) < _MOST_WAITING:
+            with suppress(_CannotWait), without_torch_function():
                 self.outline.append((work, self._outlined(args)))
-            self._waiting.append((work, args))
-        except _CannotWait:
-            self.run(work, *args)
+                self._waiting.append((work, args))
+                return
+        self.run(work, *args)
+
+    def has_outlined(self, arguments: Iterable[object]) -> bool:
+        return all(id(part) in self.tensors for part in arguments if isinstance(part, Tensor))
 
     def _outlined(self, value: Any) -> object:
         if type(value) is Tensor and not value.is_nested:

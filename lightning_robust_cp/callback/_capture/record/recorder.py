@@ -161,8 +161,8 @@ class Recorder(PausableMode):
             journal.run(_add_write, func, arguments, written)
             return result
         # Sharded training frees stored tensors, and `squeeze_` changes the shape of one that has been noted.
-        is_known = all(id(part) in journal.tensors for part in (*args, *kwargs.values()) if isinstance(part, Tensor))
-        if not is_known or function.alters_tensor:
+        is_lazy = journal.outline is not None
+        if is_lazy and (function.alters_tensor or not journal.has_outlined((*args, *kwargs.values()))):
             journal.catch_up()
         result = func(*args, **kwargs)
         results = result if isinstance(result, tuple | list) else [result]

@@ -75,6 +75,5 @@ def end_call(recording: Recording, outputs: dict[Keys, Tensor], is_wanted: bool)
         start_trails(recording, call, outputs.values())
     for keys, tensor in outputs.items():
         node = recording.lineage.node_of(tensor)
-        call.outputs[keys] = recording.lineage.hold(
-            node, tensor, [None] if is_wanted or not recording.open else until_read(node)
-        )
+        holders = [None] if is_wanted or not recording.open else until_read(node)
+        call.outputs[keys] = recording.lineage.hold(node, tensor, holders)

@@ -30,10 +30,12 @@ def is_plain(step: Step, plan: Plan, rows: CapturedBatch) -> bool:
     """Whether one loss takes a head's output and an entry of the batch as they are, and nothing else chooses rows."""
     if len(plan.comparisons) != 1 or rows.per_row or rows.examples is not None or any(step.returned.are_given):
         return False
-    found = step.comparisons[plan.comparisons[0][0]]
+    place, layout = plan.comparisons[0]
+    found = step.comparisons[place]
     is_direct = not before_reshaping(found.preds).made_by and before_reshaping(found.target).keys is not None
-    is_reduced = found.result is None or (not found.result.shape and counted_in_loss(found.result) is None)
-    return is_direct and is_reduced and found.weight is None and not plan.comparisons[0][1].is_one_hot
+    if not is_direct or found.weight is not None or layout.is_one_hot:
+        return False
+    return found.result is None or (not found.result.shape and counted_in_loss(found.result) is None)
 
 
 def _is_view(part: object, whole: Tensor) -> bool:
