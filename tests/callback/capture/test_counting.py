@@ -9,6 +9,7 @@ from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import Stepping, assert_read_quietly, changed_batches
+from tests.callback.capture.test_habits import kept, plain
 from tests.callback.capture.test_own_losses import one_hot
 
 TOKEN_LOSSES = [
@@ -68,3 +69,45 @@ def test_the_rows_that_count_are_those_that_the_total_depends_on(seed):
 
     loader = changed_batches(y=lambda b, _: b["tags"])
     assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0), make_loader=loader)
+
+
+def row_losses(m, b):
+    return F.cross_entropy(*plain(m, b), reduction="none")
+
+
+def in_a_loop(weigh):
+    """Each row's loss is a scalar of its own."""
+
+    def step(m, b):
+        losses = [F.cross_entropy(logits, label) for logits, label in zip(*plain(m, b), strict=True)]
+        return sum(weigh(loss, keep) for loss, keep in zip(losses, b["keep"], strict=True))
+
+    return step
+
+
+def by_group(m, b):
+    return torch.bincount(b["keep"].long(), weights=row_losses(m, b), minlength=2)
+
+
+RARE_MASKS = {
+    "minimum": (lambda m, b: torch.minimum(row_losses(m, b), b["keep"] * 1e9).mean(), kept),
+    "min": (lambda m, b: torch.min(b["keep"] * 1e9, row_losses(m, b)).mean(), kept),
+    "upper limit": (lambda m, b: row_losses(m, b).clamp_max(b["keep"] * 1e9).mean(), kept),
+    "lower limit": (lambda m, b: row_losses(m, b).clamp(min=b["keep"] * 1e-3).mean(), plain),
+    "limit above 0": (lambda m, b: torch.minimum(row_losses(m, b), b["scale"]).mean(), plain),
+    "one group": (lambda m, b: by_group(m, b)[1], kept),
+    "all groups": (lambda m, b: by_group(m, b).mean(), plain),
+    "product in a loop": (in_a_loop(lambda loss, keep: loss * keep.float()), kept),
+    "where in a loop": (in_a_loop(lambda loss, keep: torch.where(keep, loss, 0)), kept),
+    "weight in a loop": (in_a_loop(lambda loss, keep: loss * (keep + 1)), plain),
+    "whole batch": (
+        lambda m, b: F.cross_entropy(*plain(m, b)) * b["keep"][0],
+        lambda m, b: plain(m, b) if b["keep"][0] else None,
+    ),
+}
+
+
+@pytest.mark.parametrize("habit", RARE_MASKS)
+def test_limits_groups_and_loops_leave_out_only_the_rows_that_they_mask(habit):
+    step, meant = RARE_MASKS[habit]
+    assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0))

@@ -14,12 +14,13 @@ from torch import Tensor
 from ..record.functions import FLIPS, Effect, names_in
 from ..record.graph import Node, descendants, has_effect
 from .masks import ZEROING, blanked_by
-from .rows import placed, run_on, written_values
+from .rows import placed, run_on, run_with_values, written_values
 
 # Each of these is linear in the loss, and its other operands may be masks.
 _WEIGHTED_SUMS = names_in("dot linalg_vecdot matmul mm mv bmm inner einsum tensordot lerp addcmul")
 _REDUCTIONS = names_in("sum mean nansum nanmean norm linalg_norm linalg_vector_norm")
 _OTHER_TOTALS = names_in("logsumexp prod")
+_LIMITS = names_in("min minimum fmin clamp")
 _ALSO_LINEAR = FLIPS | names_in("diag diagonal cumsum")
 
 
@@ -30,6 +31,21 @@ class _Rank(IntEnum):
     TEST = 1  # as for an accuracy
     STATISTIC = 2  # such as a maximum, which may stand beside the loss
     LOSS = 3
+
+
+def _is_known_from_batch(node: Node) -> bool:
+    return node.is_of_batch and node.kept is not None
+
+
+def _is_by_row(node: Node) -> bool:
+    """Whether it holds the batch's values for rows, or for the one row that a loop is at. A total does not."""
+    return bool(node.entries) and not node.layers and (bool(node.shape) or _is_picked(node))
+
+
+def _is_picked(scalar: Node) -> bool:
+    if scalar.effect in (Effect.KEEPS, Effect.CHANGES):
+        return any(map(_is_by_row, scalar.inputs))
+    return scalar.effect is Effect.SELECTS
 
 
 def _as_factor(node: Node) -> Tensor:
@@ -47,12 +63,15 @@ def _as_factor(node: Node) -> Tensor:
 def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor:
     stacked = torch.stack([weights[parent].expand(node.shape) for parent in node.inputs if parent in weights])
     total = stacked.prod(dim=0) if node.made_by in ("mul", "div") else stacked.sum(dim=0)
-    if not node.shape or not no_masks.isdisjoint(node.operands):
+    if not (node.shape or any(map(_is_by_row, node.operands))) or not no_masks.isdisjoint(node.operands):
         return total
     if node.made_by in ZEROING:
         for factor in set(node.inputs).difference(weights):
             total = total * (_as_factor(factor) != 0).to(node.device)
         return total
+    limits = set(node.inputs).difference(weights) if node.made_by in _LIMITS else ()
+    if limits and all(map(_is_known_from_batch, limits)):  # an upper limit of 0 masks
+        return total * (run_with_values(node, {loss: torch.ones_like(weights[loss]) for loss in weights}) != 0)
     blanked = blanked_by(node, next(iter(weights)))
     return total if blanked is None else total * ~blanked
 
@@ -66,6 +85,9 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
         return weights[node.inputs[0]][..., None].expand(node.shape)
     if written_values(node) in weights:  # as in `losses[:, step] = loss`
         return placed(node, weights, padding=0)
+    if name == "bincount" and _is_known_from_batch(node.inputs[0]):
+        groups = node.inputs[0].value.long().clone()
+        return torch.zeros(node.shape, device=node.device).index_add(0, groups, weights[node.inputs[1]])
     keeps_places = (name in ("max", "min") or name.endswith("_loss")) and len(node.inputs) == 2 and node.shape
     if keeps_places or name in ("expand_as", "xor") or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
         return _pointwise(node, weights, no_masks)
@@ -91,10 +113,10 @@ def _mixed(node: Node, weight: Tensor) -> Tensor:
 
 
 def _goes_on(node: Node) -> bool:
-    """Whether it is used further. A scalar is the end, unless the step stacks it and brings the batch to the stack."""
+    """Whether it is used further. A scalar is the end, unless the step goes on to bring rows of the batch to it."""
     if node.shape:
         return bool(node.users)
-    return any(one.shape and one.entries and not one.layers for use in descendants(node) for one in use.operands)
+    return any(_is_by_row(one) for use in descendants(node) for one in use.operands)
 
 
 def _may_be_result(end: Node) -> bool:
@@ -140,7 +162,7 @@ def counted_in_loss(start: Node, no_masks: Set[Node] = frozenset(), meetings: Se
     """
     later = descendants(start) if _goes_on(start) else []
     others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
-    has_mask = any(other.shape and (other.entries or not other.layers) for other in others)
+    has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
     if not has_mask and not has_effect(later, Effect.SELECTS):
         return None
     with torch.inference_mode(False), torch.enable_grad():
