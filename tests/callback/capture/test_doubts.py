@@ -5,8 +5,10 @@ import math
 
 import pytest
 import torch
+import torch.nn.functional as F
 from lightning.pytorch.utilities import CombinedLoader
 from torch import nn
+from torch.distributions import Bernoulli
 from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from lightning_robust_cp import RobustConformalCallback
@@ -17,7 +19,9 @@ from tests.callback.capture.steps import (
     Stepping,
     assert_calibrated_on,
     assert_read_as,
+    assert_read_quietly,
     batches,
+    changed_batches,
     examples,
     meant_rows,
     mlp,
@@ -65,6 +69,51 @@ def test_a_step_that_shows_no_comparison_and_may_mean_other_values_warns_once(ca
     (warning,) = validate(Stepping(BY_HAND[cause], outside=[]), pairs())[1]
     assert cause in warning
     assert 'return {"preds": logits, "target": y}' in warning
+
+
+SOFT_BINARY_LOSSES = {
+    "logits": F.binary_cross_entropy_with_logits,
+    "probabilities": lambda logits, share: F.binary_cross_entropy(logits.sigmoid(), share),
+    "likelihood": lambda logits, share: -Bernoulli(logits=logits, validate_args=False).log_prob(share).mean(),
+}
+
+
+@pytest.mark.parametrize("loss", SOFT_BINARY_LOSSES)
+def test_a_binary_loss_on_soft_targets_warns_until_the_step_returns_what_it_means(loss):
+    make_loader = changed_batches(y=lambda b, _: b["value"] / 100)
+
+    def step(m, b):
+        return SOFT_BINARY_LOSSES[loss](estimate(m, b), b["y"])
+
+    def meant(m, b):
+        return estimate(m, b).sigmoid(), b["y"]
+
+    def returning(m, b):
+        return {"loss": step(m, b), "preds": meant(m, b)[0], "target": b["y"]}
+
+    (warning,) = validate(Stepping(step), make_loader(0))[1]
+    assert "in a way that it does not know" in warning
+    assert_read_quietly(Stepping(returning), meant, make_loader=make_loader)
+
+
+@pytest.mark.parametrize("count", [lambda hits, y: hits & (y == 1), lambda hits, y: hits[y > 2]])
+def test_an_accuracy_of_one_class_warns(count):
+    model = Stepping(lambda m, b: count(m.net(b["x"]).argmax(1) == b["y"], b["y"]).sum())
+    (warning,) = validate(model)[1]
+    assert "counts only one class" in warning
+
+
+def test_an_accuracy_without_one_class_does_not_warn():
+    def meant(m, b):
+        return [part[b["y"] != 0] for part in plain(m, b)]
+
+    model = Stepping(lambda m, b: ((m.net(b["x"]).argmax(1) == b["y"]) & (b["y"] != 0)).sum())
+    assert_read_quietly(model, meant)
+
+
+def test_a_sum_of_the_logits_by_class_is_no_loss_on_several_labels():
+    model = Stepping(lambda m, b: F.one_hot(b["y"], CLASSES).float().T @ m.net(b["x"]))
+    assert_read_quietly(model, plain)
 
 
 def test_the_proposed_line_ends_the_warning():

@@ -156,7 +156,9 @@ def _with_plain_one_hot(found: Comparison) -> Comparison:
 def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
     """Scores times a one-hot, smoothed or binary target."""
     found = of_scores(meeting, model, factor)
-    if found is None:
+    sizes = [[size for size in side.shape if size != 1] for side in (model, factor)]
+    is_transposed = model.shape.numel() == factor.shape.numel() and sizes[0] != sizes[1]  # as in `one_hot.T @ scores`
+    if found is None or is_transposed:
         return None
     if found.authority is Authority.GUESS:
         last = [node for node in output_path(model) if node.made_by in ("softplus", "log")][-1:]

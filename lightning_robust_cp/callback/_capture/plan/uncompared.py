@@ -7,6 +7,7 @@ from ..errors import advise, ask
 from ..follow.scale import Scale, output_scale, target_scale
 from ..reading import Reading
 from ..record.graph import Node, ancestry
+from ..record.known import Compares
 from .doubts import doubt_at_meetings, doubt_before_leaving, meetings_of
 from .output import Output, are_probabilities, returned_output, rows_of
 from .search import could_be_targets, find_output, find_target_key, fitting_entries
@@ -42,7 +43,9 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
         doubt = doubt_at_meetings(root, target, step.recording, may_change_output=step.hints.columns is not None)
         # The output of a regression may be anything that its loss makes of it, such as the logarithm of a rate.
         is_unknown = any(side.is_float for side in sides) and rows.preds.shape[1] == 1 and not is_binary(rows.target)
-        is_named = output.source != "model" or any(found.target is target for found in step.recording.comparisons)
+        known = {found.compares for found in step.recording.comparisons if found.target is target}
+        # A binary loss on soft targets leaves open whether they are labels, or values for the sigmoid to estimate.
+        is_named = output.source != "model" or bool(known - {Compares.LOGITS, Compares.PROBABILITIES})
         return True, doubt or ("compares them in a way that it does not know" if is_unknown and not is_named else None)
     if step.hints.target_key is None and any(fitting_entries(step, output.node).values()):
         return False, "compares that output with another entry of the batch"
