@@ -184,10 +184,12 @@ def have_same_places(first: Pair, second: Pair) -> bool:
 
 
 def _say_the_same(first: Pair, second: Pair) -> bool:
+    if first.scores.layers == second.scores.layers and first.scale.matches(second.scale):
+        # The places come first: they are cheap, and a loop over rows makes many pairs that differ in them.
+        are_apart = first.entry is second.entry and not have_same_places(first, second)
+        return not are_apart and _have_same_targets(first, second)
     if not _have_same_targets(first, second):
         return False
-    if first.scores.layers == second.scores.layers and first.scale.matches(second.scale):
-        return first.entry is not second.entry or have_same_places(first, second)
     return _equal(first.as_matrix(first.scores.value), second.as_matrix(second.scores.value))
 
 

@@ -34,7 +34,7 @@ class Pair:
             rows = replay(self.scores, comparison.preds, numbered_rows(self.scores, self.class_dim))
             self.decided_rows = None if rows is None else rows.reshape(-1).to(self.scores.device)
 
-    @property
+    @cached_property
     def scale(self) -> Scale:
         return output_scale(self.scores, of_classes=self.layout.has_classes)
 
