@@ -111,3 +111,10 @@ RARE_MASKS = {
 def test_limits_groups_and_loops_leave_out_only_the_rows_that_they_mask(habit):
     step, meant = RARE_MASKS[habit]
     assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0))
+
+
+def test_a_loss_may_be_divided_by_a_long_python_sum_over_the_batch():
+    def step(m, b):
+        return F.cross_entropy(*plain(m, b)) / sum(b["seq"].flatten() > 0)
+
+    assert_read_quietly(Stepping(step), plain, callback=RobustConformalCallback(rho=0))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import FLIPS, Effect, names_in
-from ..record.graph import Node, descendants, has_effect
+from ..record.graph import Node, descendants, has_effect, reachable
 from .masks import ZEROING, blanked_by
 from .rows import placed, run_on, run_with_values, written_values
 
@@ -37,15 +37,19 @@ def _is_known_from_batch(node: Node) -> bool:
     return node.is_of_batch and node.kept is not None
 
 
+def _is_of_entries(node: Node) -> bool:
+    return bool(node.entries) and not node.layers
+
+
 def _is_by_row(node: Node) -> bool:
-    """Whether it holds the batch's values for rows, or for the one row that a loop is at. A total does not."""
-    return bool(node.entries) and not node.layers and (bool(node.shape) or _is_picked(node))
+    """Whether it holds the batch's values for rows, or for the rows that a loop picks. A reduction does not."""
 
+    def made_from(one: Node) -> list[Node]:
+        passes_on = not one.shape and one.effect in (Effect.KEEPS, Effect.CHANGES)
+        return list(filter(_is_of_entries, one.inputs)) if passes_on else []
 
-def _is_picked(scalar: Node) -> bool:
-    if scalar.effect in (Effect.KEEPS, Effect.CHANGES):
-        return any(map(_is_by_row, scalar.inputs))
-    return scalar.effect is Effect.SELECTS
+    sources = reachable([node], made_from) if _is_of_entries(node) else []
+    return any(source.shape or source.effect is Effect.SELECTS for source in sources)
 
 
 def _as_factor(node: Node) -> Tensor:
