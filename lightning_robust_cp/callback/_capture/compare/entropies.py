@@ -153,12 +153,16 @@ def _with_plain_one_hot(found: Comparison) -> Comparison:
     return _with_blanks(found, blanked_on_the_way(labels, factor), factor.value == 0)
 
 
+def _are_transposed(first: Node, second: Node) -> bool:
+    """Whether they have as many elements in another arrangement, as in `one_hot.T @ scores`."""
+    first_sizes, second_sizes = ([size for size in side.shape if size != 1] for side in (first, second))
+    return first.shape.numel() == second.shape.numel() and first_sizes != second_sizes
+
+
 def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
     """Scores times a one-hot, smoothed or binary target."""
-    found = of_scores(meeting, model, factor)
-    sizes = [[size for size in side.shape if size != 1] for side in (model, factor)]
-    is_transposed = model.shape.numel() == factor.shape.numel() and sizes[0] != sizes[1]  # as in `one_hot.T @ scores`
-    if found is None or is_transposed:
+    found = None if _are_transposed(model, factor) else of_scores(meeting, model, factor)
+    if found is None:
         return None
     if found.authority is Authority.GUESS:
         last = [node for node in output_path(model) if node.made_by in ("softplus", "log")][-1:]

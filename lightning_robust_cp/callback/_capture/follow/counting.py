@@ -67,14 +67,15 @@ def _as_factor(node: Node) -> Tensor:
 def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor:
     stacked = torch.stack([weights[parent].expand(node.shape) for parent in node.inputs if parent in weights])
     total = stacked.prod(dim=0) if node.made_by in ("mul", "div") else stacked.sum(dim=0)
-    if not (node.shape or any(map(_is_by_row, node.operands))) or not no_masks.isdisjoint(node.operands):
+    has_rows = bool(node.shape) or any(map(_is_by_row, node.operands))
+    if not has_rows or not no_masks.isdisjoint(node.operands):
         return total
+    others = set(node.inputs).difference(weights)
     if node.made_by in ZEROING:
-        for factor in set(node.inputs).difference(weights):
+        for factor in others:
             total = total * (_as_factor(factor) != 0).to(node.device)
         return total
-    limits = set(node.inputs).difference(weights) if node.made_by in _LIMITS else ()
-    if limits and all(map(_is_known_from_batch, limits)):  # an upper limit of 0 masks
+    if node.made_by in _LIMITS and others and all(map(_is_known_from_batch, others)):  # an upper limit of 0 masks
         return total * (run_with_values(node, {loss: torch.ones_like(weights[loss]) for loss in weights}) != 0)
     blanked = blanked_by(node, next(iter(weights)))
     return total if blanked is None else total * ~blanked

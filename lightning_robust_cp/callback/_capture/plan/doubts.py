@@ -138,8 +138,10 @@ def _may_count_padding(pair: Pair) -> bool:
 def _counts_one_class(pair: Pair) -> bool:
     """Whether an accuracy by hand counts the rows of one class and leaves out another, as for a recall."""
     is_accuracy = pair.comparison.is_by_hand and pair.comparison.authority is Authority.OWN_METRIC
-    target, counted = targets_of(pair) if is_accuracy and pair.layout.has_classes else (None, None)
-    if target is None or counted is None:
+    if not is_accuracy or not pair.layout.has_classes:
+        return False
+    target, counted = targets_of(pair)
+    if counted is None:
         return False
     taken = set(target[counted].tolist())
     left_out = set(target[~counted].tolist()).intersection(range(max(pair.columns, 2)))
