@@ -15,7 +15,7 @@ from .containers import Returned
 from .errors import CaptureError, Question, ask
 from .fixes import with_tried_fixes
 from .follow.recipe import recipe_for
-from .plan.doubts import meetings_of
+from .plan.meetings import meetings_of
 from .plan.order import find_pairs, make_plan
 from .plan.step import Plan, Step
 from .reading import Reading
@@ -61,13 +61,15 @@ def _is_skipped(step: Step, side_terms: set[Hashable]) -> bool:
     return has_only_others and step.returned.target is None
 
 
-def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> Iterator[Hashable]:
-    """The signatures of the losses that stand beside the chosen one, and are no pieces of it."""
-    for chosen in (Pair(step.comparisons[place], layout) for place, layout in plan.comparisons[:1]):
-        for pair in pairs:
-            is_alike = pair.scores.head_names == chosen.scores.head_names and pair.entry is chosen.entry
-            if not (is_alike and pair.scale.matches(chosen.scale)):
-                yield pair.original.signature
+def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> set[Hashable]:
+    """The signatures of the comparisons that stand beside the chosen one, and are no pieces of it."""
+    if not plan.comparisons:
+        return set()
+    place, layout = plan.comparisons[0]
+    chosen = Pair(step.comparisons[place], layout)
+    alike = [pair for pair in pairs if pair.shares_ends_with(chosen)]
+    pieces = {pair.original.signature for pair in alike if pair.scale.matches(chosen.scale)}
+    return {found.signature for found in step.comparisons} - pieces
 
 
 def _late_warnings(plan: Plan, step: Step, reading: Reading | None) -> list[str]:

@@ -12,7 +12,7 @@ from ..follow.rows import broadcasts_to, decision_dim, numbered_rows, replay
 from ..follow.scale import columns_in_words, is_after_sigmoid, output_path, output_scale
 from ..record.functions import CHANGING, DECIDING, Effect
 from ..record.graph import Node, ancestry
-from ..record.known import Authority, Compares, Comparison
+from ..record.known import KNOWN, Compares, Comparison
 from ..record.layers import column_dim
 
 
@@ -198,7 +198,7 @@ def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
         if len(dims) == 1:
             return Layout(REGRESSION, dims[0])
     if _has_several_guesses(preds, target):  # torch's own losses take each for a row
-        if found.authority not in (Authority.LOSS, Authority.METRIC) or not broadcasts_to(target.shape, preds.shape):
+        if found.authority not in KNOWN or not broadcasts_to(target.shape, preds.shape):
             return None
     if not may_have_classes or not is_binary(target.value):
         return Layout(REGRESSION, None)

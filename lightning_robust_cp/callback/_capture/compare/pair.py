@@ -57,6 +57,10 @@ class Pair:
     def has_target(self, entry: Node | None) -> bool:
         return entry is not None and self.entry is entry
 
+    def shares_ends_with(self, other: "Pair") -> bool:
+        """Whether both compare the same heads with the same entry of the batch."""
+        return self.entry is other.entry and self.scores.head_names == other.scores.head_names
+
     def as_matrix(self, like_scores: Tensor) -> Tensor:
         """(rows, columns), from a tensor in the shape of `scores`."""
         if self.class_dim not in (None, -1, like_scores.ndim - 1):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks import MULTILABEL
-from ..record.graph import Node, descendants, path_between
+from ..record.graph import Node, descendants, last_shared
 from .pair import Pair
 
 
@@ -16,9 +16,7 @@ def _are_added_up(pairs: list[Pair]) -> bool:
 
 def _are_disjoint(pairs: list[Pair], entry: Node) -> bool:
     """Within the last tensor that all targets are cut from. That may hold windows, which overlap in the batch."""
-    targets = [pair.comparison.target for pair in pairs]
-    shared = set.intersection(*(set(path_between(entry, target)) for target in targets))
-    whole = max(shared, key=lambda node: node.serial, default=entry)
+    whole = last_shared(entry, [pair.comparison.target for pair in pairs])
     known = [places for pair in pairs if (places := pair.places_in(whole)) is not None]
     return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
 

@@ -43,7 +43,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     elif pair.columns > 1:
         reading = replace(reading, score="cqr")
     places = [(step.comparisons.index(piece.original), piece.layout) for piece in pieces]
-    return Plan(reading, pair.layout.task, description, warnings_about(pair, step), places, uses_output=False)
+    return Plan(reading, pair.layout.task, description, warnings_about(pieces, step), places, uses_output=False)
 
 
 def _class_dim_of(output: Node, base: Node, pair: Pair) -> int | None:

@@ -1,122 +1,18 @@
-"""What a step does that may make a reading of it wrong. Each doubt becomes a warning."""
+"""What may make it wrong to take the rows of a comparison. Each doubt becomes a warning."""
 
 import torch
+from torch import Tensor
 
-from ..compare.choice import have_same_places
-from ..compare.layout import spreads_labels
+from ..compare.choice import have_same_places, prefer
 from ..compare.leaks import is_given_its_target
 from ..compare.pair import Pair
 from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets_of
-from ..containers import as_batch_key
 from ..errors import MASK_LINE, advise
-from ..follow.counting import counted_in_loss
-from ..follow.scale import columns_in_words, scale_along
-from ..record.functions import CHANGING, DECIDING, LINKS, Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, identity, path_between, reachable
+from ..record.functions import ORDER_TESTS
+from ..record.graph import Node, ancestry, descendants, identity
 from ..record.known import Authority
-from ..record.recording import Recording
-from .output import column_hint
+from .meetings import doubt_at_meetings, doubt_of_mask_outside
 from .step import Step
-
-
-def _only_masks_rows(node: Node, meeting: Node) -> bool:
-    """Not so if it chooses between two terms, or spreads over classes or pairs: that is how labels enter a loss."""
-    is_branch = sum(bool(parent.layers) for parent in meeting.inputs) > 1
-    if node.dtype != torch.bool or node in meeting.inputs or is_branch:
-        return False
-    is_of_pairs = any(node.shape == entry.shape * 2 for entry in node.entries)
-    return not is_of_pairs and not any(map(spreads_labels, ancestry(node)))
-
-
-def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node]]:
-    """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
-    sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
-    sides = [(one, other, node) for one, other, node in sides if not _only_masks_rows(other, node)]
-    for found in recording.comparisons:
-        if found.result is not None:  # the mean of a likelihood may be a constant, which shows nothing of the model
-            sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
-    later = {output, *descendants(output)}
-    return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
-
-
-def _masks_rows(output: Node, target: Node, meetings: set[Node]) -> bool:
-    """Whether some target has no say in what the step makes of it and the output."""
-    counted = counted_in_loss(output, meetings=meetings) if meetings else None
-    if counted is None:
-        return False
-    columns = counted.numel() // max(target.shape.numel(), 1)
-    dims = [dim for dim in (column_hint(output), -1, 1) if columns > 1 and counted.shape[dim] == columns]
-    return not (counted.any(dim=dims[0]) if dims else counted).all()
-
-
-def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
-    path = path_between(root, node)
-    is_masked = any(selector.dtype == torch.bool for op in path for selector in op.selectors if selector.entries)
-    is_cut = node.shape[:1] < root.shape[:1] if has_columns else node.shape.numel() < root.shape.numel()
-    if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
-        return f"takes only a part of {what}"
-    before_link = next((place for place, op in enumerate(path) if op.made_by in (*LINKS, "one_hot")), len(path))
-    has_fewer_rows = len(root.shape) > 2 and node.shape.numel() < root.shape.numel()
-    is_pooled = has_fewer_rows and has_effect(path[before_link + 1 :], Effect.MIXES)
-    scale = scale_along(path if is_pooled else path[:before_link], root, ("bool", *DECIDING))
-    return None if scale.is_unchanged else f"changes {what} ({scale})"
-
-
-def _before_own_class(batch_side: Node, model_side: Node) -> Node:
-    """The labels, where a loop over classes meets the column of each with `labels == that_class`."""
-    tests = [op for op in ancestry(batch_side) if op.made_by == "eq" and type(op.args[-1]) is int]
-    is_own = len(tests) == 1 and columns_in_words(model_side) == f"columns [{tests[0].args[-1]}]"
-    is_own = is_own and not any(op.selectors or len(op.inputs) > 1 for op in path_between(tests[0], batch_side))
-    return tests[0].inputs[0] if is_own else batch_side
-
-
-def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_change_output: bool) -> str | None:
-    """Completes "the step ...", unless the two meet somewhere as they are, and all rows count."""
-    meetings = [meeting for meeting in meetings_of(output, recording) if target in ancestry(meeting[1])]
-    doubts = []
-    for model_side, batch_side, _ in meetings:
-        if model_side.is_float:
-            labels = _before_own_class(batch_side, model_side)
-            doubt = _change(target, labels, "the target", target.shape == output.shape)
-            doubts.append(doubt if may_change_output else _change(output, model_side, "the output", True) or doubt)
-        elif any(op.made_by in ("argmin", "min") and not op.is_float for op in ancestry(model_side)):
-            doubts.append("takes the class with the lowest output")
-    if doubts and all(doubts):
-        return doubts[-1]
-    return "masks its loss" if _masks_rows(output, target, {result for _, _, result in meetings}) else None
-
-
-def _is_summary(root: Node, node: Node) -> bool:
-    """Whether `node` is a statistic or a test of `root`, or a few of its examples, as for a picture."""
-    path = path_between(root, node)
-    if not has_effect(path, *CHANGING):
-        return node.shape[:1] != root.shape[:1] and not any(op.selectors for op in path)
-    return any(op.effect is Effect.MIXES or op.made_by in ("eq", "ne") for op in path)
-
-
-def doubt_before_leaving(output: Node, target: Node, recording: Recording) -> str | None:
-    """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
-    others = reachable(descendants(target), lambda node: node.inputs)
-    if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
-        return "compares the target with values that cannot be traced, as after numpy or TorchScript"
-    for root, what in ((output, "the output"), (target, "the target")):
-        ends = [node for node in descendants(root) if not node.users and node.shape.numel() > 1]
-        has_columns = root.shape == output.shape
-        doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
-        if doubts and all(doubts):
-            return doubts[0]
-    return _doubt_of_mask_outside(target, recording)
-
-
-def _doubt_of_mask_outside(target: Node, recording: Recording) -> str | None:
-    """For a step that leaves the sum of its loss to numpy or Python. Completes "the step ..."."""
-    flags = [entry for entry in recording.entries if entry.dtype == torch.bool and entry not in target.entries]
-    for entry in flags:
-        has_left = entry.has_escaped or any(use.made_by == "unbind" for use in entry.users)
-        is_by_row = entry.shape and any(one.shape[: len(entry.shape)] == entry.shape for one in target.entries)
-        if has_left and is_by_row and not entry.value.all():
-            return f"takes the batch's {as_batch_key(entry.keys or ())!r} out of torch, where it may mask rows unseen"
-    return None
 
 
 def _is_summed_outside(result: Node | None) -> bool:
@@ -157,7 +53,46 @@ def _count_members(pair: Pair, step: Step) -> int:
     return len({identity(other.preds) for other in rivals})
 
 
-def warnings_about(pair: Pair, step: Step) -> list[str]:
+def _is_mined(pair: Pair) -> bool:
+    """Whether the model's output decides which targets are compared. A guard against NaN does not count."""
+    for node in ancestry(pair.comparison.target):
+        for choice in (selector for selector in node.selectors if selector.layers):
+            tests = [op for op in ancestry(choice) if op.layers and op.made_by in (*ORDER_TESTS, "eq", "ne")]
+            if any(test.kept is not None and test.value.any() != test.value.all() for test in tests):
+                return True
+            if not tests and choice.dtype == torch.long and node.shape.numel() < node.inputs[0].shape.numel():
+                return True
+    return False
+
+
+def _counted_places(pairs: list[Pair]) -> Tensor | None:
+    """Where the targets that any of them counts stand in the batch's entry, if that can be told."""
+    found = []
+    for pair in pairs:
+        places, counted = pair.places_in(pair.entry), targets_of(pair)[1]
+        if places is None:
+            return None
+        found.append(places if counted is None else places[counted])
+    return torch.cat(found).unique()
+
+
+def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], step: Step) -> list[str]:
+    """A warning if the step's loss has other rows. If it does not show its loss, any comparison may be that."""
+    pair, chosen, in_loss = pieces[0], [piece.original for piece in pieces], step.in_loss()
+    alike = [one for one in pairs if one.shares_ends_with(pair) and not one.comparison.target.is_picked_by_model]
+    judges = prefer(alike, lambda one: one.comparison.result in in_loss)
+    rivals = [one for one in judges if one.original not in chosen]
+    if not rivals or (len(rivals) < len(judges) and not pair.selects):
+        return []
+    taken, judged = _counted_places(pieces), _counted_places(judges)
+    if taken is None or judged is None or torch.equal(taken, judged):
+        return []
+    cause = f"takes the rows of `{pair.comparison.name}`, but `{rivals[0].comparison.name}` counts other rows"
+    return [advise(f"{cause}, so the figures may be wrong", MASK_LINE)]
+
+
+def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
+    pair = pieces[0]
     found = pair.comparison
     if not pair.scores.layers:
         return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
@@ -173,12 +108,15 @@ def warnings_about(pair: Pair, step: Step) -> list[str]:
     if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
         cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
         return [advise(f"{cause}, so the sets say nothing of the batch's targets")]
+    if len(pieces) == 1 and _is_mined(pair):
+        cause = f"takes the rows of `{found.name}`, but the model's own output chooses those"
+        return [advise(f"{cause}, so no coverage holds for all rows")]
     if _may_count_padding(pair):
         cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
     if _counts_one_class(pair):
         return [advise(f"takes the rows of `{found.name}`, which counts only one class, so the figures may be wrong")]
-    doubt = _doubt_of_mask_outside(found.target, step.recording) if _is_summed_outside(found.result) else None
+    doubt = doubt_of_mask_outside(found.target, step.recording) if _is_summed_outside(found.result) else None
     if doubt is not None and count_of_counted(pair) == pair.count:
         return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]
     doubt = None

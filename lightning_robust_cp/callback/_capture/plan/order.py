@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from ..compare.choice import LOSSES, choose, pairs_among, prefer
+from ..compare.candidates import pairs_among
+from ..compare.choice import choose, prefer
 from ..compare.layout import main_entry
 from ..compare.leaks import depends_on_target, leaks_into, sees_own_target
 from ..compare.pair import Pair
@@ -12,8 +13,9 @@ from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
 from ..record.graph import ancestry, before_reshaping, path_between
-from ..record.known import Authority
+from ..record.known import LOSSES, Authority
 from .compared import before_masks, before_target, compared_plans, own_values_plan
+from .doubts import warnings_of_rivals
 from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, rows_of, shared_base
 from .step import Plan, Step
 from .uncompared import uncompared_plan
@@ -149,15 +151,16 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
         pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
         pairs = prefer(pairs, lambda pair: any(map(expected.scale.matches, (pair.scale, pair.scale.of_all_columns))))
     try:
-        pieces = choose(pairs, usual, step.loss())
+        pieces = choose(pairs, usual, step.in_loss())
     except Question:
         outer = [pair for pair in pairs if pair.comparison.authority is Authority.OWN_CLASS]
         if step.returned.mask is not None:  # it says which rows are meant
             return replace(uncompared_plan(step), warnings=[])
         if sure or not outer:
             raise
-        pieces = choose(outer, usual, None)  # what goes on within the class is unclear, and its arguments are not
+        pieces = choose(outer, usual, set())  # what goes on within the class is unclear, and its arguments are not
     plan = _plan_for_pieces(pieces, step, expected)
+    plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs, step)
     # Only the first batch shows what the model was given.
     if expected is None and plan.earlier is None and sees_own_target(pieces[0], step.recording):
         cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the target"

@@ -9,7 +9,7 @@ from ..containers import BatchKey, as_batch_key, describe_batch
 from ..errors import SEVERAL_HEADS, Fix, Question, ask, fix_for_head
 from ..record.graph import Call, Node
 from ..record.layers import describe_layer
-from .doubts import meetings_of
+from .meetings import meetings_of
 from .output import Output, handed_outputs, named_outputs, outermost, plain_output, rows_of, usual_keys
 from .step import Step
 

@@ -12,7 +12,7 @@ from ..compare.layout import Layout
 from ..containers import BatchKey, Keys, Returned, entry, named_entry, usual_target
 from ..errors import required
 from ..reading import Reading
-from ..record.graph import Node
+from ..record.graph import Node, ancestry
 from ..record.known import Comparison
 from ..record.recording import Recording
 
@@ -55,11 +55,12 @@ class Step(NamedTuple):
         calls = self.recording.calls_of(tap.module)
         return required(calls[tap.number].outputs.get(tap.keys) if tap.number < len(calls) else None)
 
-    def loss(self) -> Node | None:
-        """The one that the step returned, as it is or under that name."""
+    def in_loss(self) -> set[Node]:
+        """All that went into the loss which the step returned, or else into what it logged as one."""
         whole = self.returned.whole
-        value = whole if isinstance(whole, Tensor) else entry(whole, "loss")
-        return self.recording.keep(value) if isinstance(value, Tensor) else None
+        returned = whole if isinstance(whole, Tensor) else entry(whole, "loss")
+        losses = [returned] if isinstance(returned, Tensor) else self.recording.logged_losses
+        return {node for loss in losses for node in ancestry(self.recording.keep(loss))}
 
     def target(self, key: BatchKey | None) -> Node | None:
         """What the step returned, the entry at `key`, or the entry that convention makes the target."""

@@ -8,7 +8,7 @@ from ..follow.scale import Scale, output_scale, target_scale
 from ..reading import Reading
 from ..record.graph import Node, ancestry
 from ..record.known import Compares
-from .doubts import doubt_at_meetings, doubt_before_leaving, meetings_of
+from .meetings import doubt_at_meetings, doubt_before_leaving, meetings_of
 from .output import Output, are_probabilities, returned_output, rows_of
 from .search import could_be_targets, find_output, find_target_key, fitting_entries
 from .step import Plan, Step

@@ -78,13 +78,17 @@ class Handlers:
     recorder: Recorder
     is_in_gap = False
 
-    def unrecorded(self, method: Method, args: Args, kwargs: Kwargs) -> object:
+    def log(self, method: Method, args: Args, kwargs: Kwargs) -> object:
+        """Its many small operations are not worth recording."""
+        given = dict(zip(("name", "value"), args, strict=False), **kwargs)
+        if "loss" in str(given.get("name")).lower() and isinstance(given.get("value"), Tensor):
+            self.recorder.journal.logged_losses.append(given["value"])
         return self.recorder.unrecorded(method, args, kwargs)
 
     def metric(self, metric: Metric, is_known: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
         if not self.recorder.pauses:
             self.recorder.journal.note(_add_judge, metric, args, kwargs)
-        return self.unrecorded(method, args, kwargs) if is_known else method(*args, **kwargs)
+        return self.recorder.unrecorded(method, args, kwargs) if is_known else method(*args, **kwargs)
 
     def close_gap(self, *, is_expected: bool = True) -> None:
         if self.is_in_gap:

@@ -168,6 +168,12 @@ def path_between(root: Node, node: Node) -> list[Node]:
     return list(reached)[1:]
 
 
+def last_shared(root: Node, nodes: Iterable[Node]) -> Node:
+    """The last tensor through which `root` went into all the `nodes`."""
+    shared = set.intersection(*(set(path_between(root, node)) for node in nodes))
+    return max(shared, key=lambda node: node.serial, default=root)
+
+
 def before_reshaping(node: Node) -> Node:
     while node.effect is Effect.KEEPS and node.inputs:
         node = node.inputs[0]

@@ -31,6 +31,7 @@ class Journal:
         self.outline: list[object] | None = [] if is_lazy else None  # None once the recording has been built
         self.tensors: dict[int, tuple[int, Tensor]] = {}  # those of the outline by their `id`, each with its number
         self.has_operations = False
+        self.logged_losses: list[Tensor] = []
         self._waiting: list[tuple[Work, tuple[object, ...]]] = []
         self._recording: Recording | None = None
         self.note(Recording.add_entries, tuple(tensors_in(batch, any_object=True)))
@@ -38,7 +39,7 @@ class Journal:
     def catch_up(self) -> Recording:
         """The recording so far. From now on no note waits."""
         if self._recording is None:
-            self._recording = Recording()
+            self._recording = Recording(self.logged_losses)
             self.outline = None
             for work, args in self._waiting:
                 self.run(work, *args)

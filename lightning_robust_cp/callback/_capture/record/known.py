@@ -1,6 +1,7 @@
 """The losses, metrics and likelihoods whose arguments are known to be predictions and targets."""
 
 import sys
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cache
@@ -39,6 +40,10 @@ class Authority(Enum):
     GUESS = auto()  # logits meet labels, and no softmax or sigmoid shows why
 
 
+KNOWN = (Authority.LOSS, Authority.METRIC)
+LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)
+
+
 @dataclass(eq=False, slots=True)
 class Comparison:
     """A place where predictions are compared with targets. Until it is recorded, tensors stand for its nodes."""
@@ -63,7 +68,7 @@ class Comparison:
         return cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
 
     @property
-    def signature(self) -> tuple[object, ...]:
+    def signature(self) -> Hashable:
         """The same for the same comparison in another batch."""
         return self.name, self.preds.signature, self.target.signature, self.preds.shape.numel() == 0
 

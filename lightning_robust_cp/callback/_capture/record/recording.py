@@ -13,7 +13,8 @@ from .lineage import Lineage
 
 
 class Recording:
-    def __init__(self) -> None:
+    def __init__(self, logged_losses: list[Tensor]) -> None:
+        self.logged_losses = logged_losses
         self.lineage = Lineage()
         self.entries: list[Node] = []  # the tensors of the batch, as they were before the step
         self.calls: list[Call] = []  # in the order in which they began

@@ -34,8 +34,8 @@ def _metrics_in(model: nn.Module) -> Iterable[Metric]:
 
 def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: Handlers) -> list[Shadow]:
     shadows = [shadow for seal in focus.seals.values() for shadow in shadows_for(seal)]
-    if hasattr(type(model), "log"):  # its many small operations are not worth recording
-        shadows.append(wrapping(model, "log", handlers.unrecorded))
+    if hasattr(type(model), "log"):
+        shadows.append(wrapping(model, "log", handlers.log))
     for metric in _metrics_in(model):
         # `forward` calls `update`, and then computes a value that is not worth recording.
         is_known = compares_of_class(type(metric)) is not Compares.UNKNOWN

@@ -1,0 +1,134 @@
+"""Tells which comparisons are of predictions with their targets, and are no mere weights or side terms."""
+
+from dataclasses import replace
+
+import torch
+
+from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
+from lightning_robust_cp._tasks.base import Task
+from ..errors import required
+from ..follow.rows import without_changes
+from ..follow.scale import columns_in_words
+from ..record.functions import CHANGING, LOGARITHMS
+from ..record.graph import Node, ancestry, descendants, has_effect, last_shared, path_between, reachable
+from ..record.known import LOSSES, Authority, Compares, Comparison
+from .layout import Layout, before_changes, find_layout
+from .pair import Pair
+from .targets import targets_of
+from .trial import is_flipped, with_complement
+
+
+def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
+    flips = is_flipped(found)
+    layout = None if flips is None else find_layout(with_complement(found) if flips else found, task)
+    if layout is None:
+        return None
+    is_cell_by_cell = found.preds.is_float and found.preds.shape.numel() == found.target.shape.numel()
+    if task == MULTILABEL.cells and layout.has_classes and is_cell_by_cell:
+        # A binary mask, or labels of which each row happens to have one.
+        layout = Layout(task, None, is_smoothed_binary=layout.is_smoothed_binary)
+    if task is not None and layout.task not in (None, task):
+        return None
+    pair = Pair(found, replace(layout, task=layout.task or task, is_flipped=bool(flips)))
+    return None if pair.is_decided and pair.decided_rows is None else pair
+
+
+def _is_mask(pair: Pair) -> bool:
+    return not pair.layout.is_one_hot and any(node.dtype == torch.bool for node in ancestry(pair.comparison.target))
+
+
+def _may_be_misses(pair: Pair) -> bool:
+    """Of two classes, a term for the wrong one looks like swapped labels. Only a logarithm shows that they are."""
+    found = pair.comparison
+    labels = before_changes(found.target) if pair.columns == 2 and not pair.is_decided else None
+    if labels is None or any("log" in node.made_by and node.layers for node in ancestry(found.result or found.preds)):
+        return False
+    labels = pair.as_matrix(labels.reshape(pair.scores.shape)) if pair.layout.is_one_hot else labels.reshape(-1, 1)
+    return bool((labels == 1 - targets_of(pair)[0][:, None]).all())
+
+
+def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
+    found = pair.comparison
+    if not found.is_by_hand:
+        return True
+    is_of_totals = pair.count == 1 and pair.entry is not None and pair.entry.shape.numel() > 1
+    is_of_totals = is_of_totals and any(node.made_by in ("mean", "sum", "std") for node in ancestry(found.target))
+    is_constant = not found.target.history  # no value of the batch had a say in it, even by way of numpy
+    if is_of_totals or (is_constant and usual_target is not None) or _may_be_misses(pair):
+        return False
+    if found.authority is Authority.GUESS:
+        return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
+    if found.compares is not Compares.LOGITS or usual_target in (None, pair.entry) or not _is_mask(pair):
+        return True
+    # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
+    if found.result is None or usual_target in found.result.entries:  # they weigh a loss on the usual target
+        return False
+    nearby = reachable(descendants(found.result), lambda node: node.inputs)
+    return any(node.made_by in LOGARITHMS for node in nearby)
+
+
+def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
+    """Of two pairs in a chain, either the first helps to make the predictions, or the second weighs the loss."""
+    is_guess = earlier.comparison.authority is Authority.GUESS and later.comparison.authority is not Authority.GUESS
+    if is_guess or not (later.comparison.is_by_hand or later.comparison.authority is Authority.OWN_CLASS):
+        return earlier
+    both = earlier, later
+    ranks = [(pair.has_target(usual_target), bool(pair.entry), not _is_mask(pair), pair.count > 1) for pair in both]
+    if ranks[0] != ranks[1]:
+        return earlier if ranks[0] < ranks[1] else later
+    # A difference with the labels that goes on into their binary loss is a margin.
+    is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry
+    if is_margin and not earlier.layout.has_classes:
+        return earlier
+    return later if later.layout.has_classes else earlier
+
+
+def _is_distillation(pair: Pair, main: Pair) -> bool:
+    """Whether it matches the logits of the `main` pair with a teacher's that the batch holds."""
+    is_of_values = not pair.layout.has_classes and pair.scores.shape[1:].numel() > 1
+    return is_of_values and main.layout.has_classes
+
+
+def _derives_target(pair: Pair, main: Pair) -> bool:
+    """Whether it makes another quantity of the `main` pair's target, such as a total, a sign or a coarser class."""
+    targets = pair.comparison.target, main.comparison.target
+    root = last_shared(required(pair.entry), targets)
+    is_changed, is_main_changed = (has_effect(path_between(root, target), *CHANGING) for target in targets)
+    if pair.layout.task == main.layout.task == CLASSIFICATION:
+        return is_changed and max(pair.columns, 2) < main.columns
+    if pair.layout.task != main.layout.task:
+        return is_changed and not is_main_changed
+    is_merged, is_main_merged = (without_changes(root, target) is None for target in targets)
+    return is_changed and is_merged and not is_main_merged
+
+
+def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None) -> bool:
+    """Whether it is about something else than the target that the `main` pair compares the same output with."""
+    if main.entry is None or pair.scores.layers != main.scores.layers or main.comparison.authority is Authority.GUESS:
+        return False
+    if pair.entry is None:
+        return not pair.comparison.target.history
+    if pair.entry is not main.entry and _is_distillation(pair, main):
+        return not pair.has_target(usual_target)
+    further_steps = len(pair.scale.steps) - len(main.scale.steps)
+    if further_steps < 0 or columns_in_words(main.scores) not in (None, columns_in_words(pair.scores)):
+        return False
+    if pair.entry is not main.entry:  # the batch may hold a regression's target on two scales
+        return main.has_target(usual_target) and (main.layout.has_classes or main.scale.matches(pair.scale))
+    is_outranked = pair.comparison.authority is Authority.LOSS and main.comparison.authority not in LOSSES
+    return (further_steps > 0 or not is_outranked) and _derives_target(pair, main)
+
+
+def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:
+    """Those that compare predictions with targets of the `task`, if one is given."""
+    pairs = [pair for found in comparisons if (pair := _pair_of(found, task)) and _is_plausible(pair, usual_target)]
+    by_hand = [pair for pair in pairs if pair.comparison.is_by_hand]
+    losers = set()
+    for later in pairs if by_hand else ():
+        behind = set(ancestry(later.comparison.result or later.comparison.preds))
+        for earlier in by_hand:
+            if earlier.comparison.result in behind and earlier is not later:
+                losers.add(_loser(earlier, later, usual_target))
+    pairs = [pair for pair in pairs if pair not in losers]
+    kinds = {(pair.original.signature, pair.scores.layers): pair for pair in pairs}.values()  # a loop repeats one
+    return [pair for pair in pairs if not any(_is_side_term(pair, main, usual_target) for main in kinds)]

@@ -1,0 +1,112 @@
+"""What a step does to an output and its target where no known comparison takes them."""
+
+import torch
+
+from ..compare.layout import spreads_labels
+from ..containers import as_batch_key
+from ..follow.counting import counted_in_loss
+from ..follow.scale import columns_in_words, scale_along
+from ..record.functions import CHANGING, DECIDING, LINKS, Effect
+from ..record.graph import Node, ancestry, descendants, has_effect, path_between, reachable
+from ..record.recording import Recording
+from .output import column_hint
+
+
+def _only_masks_rows(node: Node, meeting: Node) -> bool:
+    """Not so if it chooses between two terms, or spreads over classes or pairs: that is how labels enter a loss."""
+    is_branch = sum(bool(parent.layers) for parent in meeting.inputs) > 1
+    if node.dtype != torch.bool or node in meeting.inputs or is_branch:
+        return False
+    is_of_pairs = any(node.shape == entry.shape * 2 for entry in node.entries)
+    return not is_of_pairs and not any(map(spreads_labels, ancestry(node)))
+
+
+def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, Node]]:
+    """Wherever the output's values meet the batch: the model's side, the batch's side, and the result."""
+    sides = [(one, other, node) for node in recording.meetings for one in node.operands for other in node.operands]
+    sides = [(one, other, node) for one, other, node in sides if not _only_masks_rows(other, node)]
+    for found in recording.comparisons:
+        if found.result is not None:  # the mean of a likelihood may be a constant, which shows nothing of the model
+            sides.append((found.preds if found.preds.layers else found.result, found.target, found.result))
+    later = {output, *descendants(output)}
+    return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
+
+
+def _masks_rows(output: Node, target: Node, meetings: set[Node]) -> bool:
+    """Whether some target has no say in what the step makes of it and the output."""
+    counted = counted_in_loss(output, meetings=meetings) if meetings else None
+    if counted is None:
+        return False
+    columns = counted.numel() // max(target.shape.numel(), 1)
+    dims = [dim for dim in (column_hint(output), -1, 1) if columns > 1 and counted.shape[dim] == columns]
+    return not (counted.any(dim=dims[0]) if dims else counted).all()
+
+
+def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
+    path = path_between(root, node)
+    is_masked = any(selector.dtype == torch.bool for op in path for selector in op.selectors if selector.entries)
+    is_cut = node.shape[:1] < root.shape[:1] if has_columns else node.shape.numel() < root.shape.numel()
+    if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
+        return f"takes only a part of {what}"
+    before_link = next((place for place, op in enumerate(path) if op.made_by in (*LINKS, "one_hot")), len(path))
+    has_fewer_rows = len(root.shape) > 2 and node.shape.numel() < root.shape.numel()
+    is_pooled = has_fewer_rows and has_effect(path[before_link + 1 :], Effect.MIXES)
+    scale = scale_along(path if is_pooled else path[:before_link], root, ("bool", *DECIDING))
+    return None if scale.is_unchanged else f"changes {what} ({scale})"
+
+
+def _before_own_class(batch_side: Node, model_side: Node) -> Node:
+    """The labels, where a loop over classes meets the column of each with `labels == that_class`."""
+    tests = [op for op in ancestry(batch_side) if op.made_by == "eq" and type(op.args[-1]) is int]
+    is_own = len(tests) == 1 and columns_in_words(model_side) == f"columns [{tests[0].args[-1]}]"
+    is_own = is_own and not any(op.selectors or len(op.inputs) > 1 for op in path_between(tests[0], batch_side))
+    return tests[0].inputs[0] if is_own else batch_side
+
+
+def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_change_output: bool) -> str | None:
+    """Completes "the step ...", unless the two meet somewhere as they are, and all rows count."""
+    meetings = [meeting for meeting in meetings_of(output, recording) if target in ancestry(meeting[1])]
+    doubts = []
+    for model_side, batch_side, _ in meetings:
+        if model_side.is_float:
+            labels = _before_own_class(batch_side, model_side)
+            doubt = _change(target, labels, "the target", target.shape == output.shape)
+            doubts.append(doubt if may_change_output else _change(output, model_side, "the output", True) or doubt)
+        elif any(op.made_by in ("argmin", "min") and not op.is_float for op in ancestry(model_side)):
+            doubts.append("takes the class with the lowest output")
+    if doubts and all(doubts):
+        return doubts[-1]
+    return "masks its loss" if _masks_rows(output, target, {result for _, _, result in meetings}) else None
+
+
+def _is_summary(root: Node, node: Node) -> bool:
+    """Whether `node` is a statistic or a test of `root`, or a few of its examples, as for a picture."""
+    path = path_between(root, node)
+    if not has_effect(path, *CHANGING):
+        return node.shape[:1] != root.shape[:1] and not any(op.selectors for op in path)
+    return any(op.effect is Effect.MIXES or op.made_by in ("eq", "ne") for op in path)
+
+
+def doubt_before_leaving(output: Node, target: Node, recording: Recording) -> str | None:
+    """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
+    others = reachable(descendants(target), lambda node: node.inputs)
+    if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
+        return "compares the target with values that cannot be traced, as after numpy or TorchScript"
+    for root, what in ((output, "the output"), (target, "the target")):
+        ends = [node for node in descendants(root) if not node.users and node.shape.numel() > 1]
+        has_columns = root.shape == output.shape
+        doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
+        if doubts and all(doubts):
+            return doubts[0]
+    return doubt_of_mask_outside(target, recording)
+
+
+def doubt_of_mask_outside(target: Node, recording: Recording) -> str | None:
+    """For a step that leaves the sum of its loss to numpy or Python. Completes "the step ..."."""
+    flags = [entry for entry in recording.entries if entry.dtype == torch.bool and entry not in target.entries]
+    for entry in flags:
+        has_left = entry.has_escaped or any(use.made_by == "unbind" for use in entry.users)
+        is_by_row = entry.shape and any(one.shape[: len(entry.shape)] == entry.shape for one in target.entries)
+        if has_left and is_by_row and not entry.value.all():
+            return f"takes the batch's {as_batch_key(entry.keys or ())!r} out of torch, where it may mask rows unseen"
+    return None

@@ -1,0 +1,215 @@
+"""Steps in which several losses or metrics on one head have other targets, or other rows."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.distributions import Categorical
+from torchmetrics import MeanAbsoluteError
+from torchmetrics.classification import BinaryAUROC, MulticlassAccuracy
+
+from tests.callback.capture.steps import (
+    CLASSES,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    changed_batches,
+    question,
+)
+from tests.callback.capture.test_habits import CE, MSE, kept, plain
+
+BCE = F.binary_cross_entropy_with_logits
+SERIES = changed_batches(y=lambda b, _: b["series"])
+
+
+def forecast(m, b):
+    return m.reg(b["seq"])[..., 0], b["y"]
+
+
+def all_steps(m, b):
+    return [side.flatten() for side in forecast(m, b)]
+
+
+def own_entropy(logits, labels):
+    return -logits.log_softmax(-1).gather(-1, labels[..., None]).mean()
+
+
+def with_metrics(step):
+    return Stepping(step, mae=MeanAbsoluteError(), auroc=BinaryAUROC(), accuracy=MulticlassAccuracy(CLASSES))
+
+
+BESIDE_AN_ERROR = {
+    "total": lambda m, b, p, y: MSE(p.sum(1), y.sum(1)),
+    "peak": lambda m, b, p, y: m.mae(p.amax(1), y.amax(1)),
+    "slope": lambda m, b, p, y: MSE(p[:, 1:] - p[:, :-1], y[:, 1:] - y[:, :-1]),
+    "spectrum": lambda m, b, p, y: MSE(torch.fft.rfft(p).abs(), torch.fft.rfft(y).abs()),
+    "direction": lambda m, b, p, y: BCE(p, (y > 0).float()),
+    "exceedance": lambda m, b, p, y: m.auroc(p, (y > 1).long()),
+    "input": lambda m, b, p, y: MSE(p, b["seq"][..., 0]),
+    "zero": lambda m, b, p, y: MSE(p, torch.zeros_like(p)),
+}
+BESIDE_AN_ENTROPY = {
+    "teacher's logits": lambda m, b, z, y: MSE(z, b["teacher"]),
+    "teacher's labels": lambda m, b, z, y: CE(z, b["teacher"].argmax(1)),
+    "agreement": lambda m, b, z, y: m.accuracy(z, b["teacher"].argmax(1)),
+    "coarse classes": lambda m, b, z, y: CE(z.view(-1, 2, 2).logsumexp(2), y // 2),
+    "uniform": lambda m, b, z, y: CE(z, torch.full_like(z, 1 / CLASSES)),
+}
+
+
+@pytest.mark.parametrize("name", BESIDE_AN_ERROR)
+def test_a_term_on_another_quantity_does_not_displace_an_error(name):
+    def step(m, b):
+        preds, target = forecast(m, b)
+        return (preds - target).abs().mean() + BESIDE_AN_ERROR[name](m, b, preds, target)
+
+    assert_read_quietly(with_metrics(step), all_steps, make_loader=SERIES)
+
+
+@pytest.mark.parametrize("name", BESIDE_AN_ENTROPY)
+def test_a_term_on_another_quantity_does_not_displace_an_entropy(name):
+    def step(m, b):
+        logits, labels = plain(m, b)
+        return own_entropy(logits, labels) + BESIDE_AN_ENTROPY[name](m, b, logits, labels)
+
+    assert_read_quietly(with_metrics(step), plain)
+
+
+JUDGES = {
+    "loss of torch": lambda m, z, y: CE(z, y),
+    "metric": lambda m, z, y: m.accuracy(z, y),
+    "accuracy by hand": lambda m, z, y: (z.argmax(1) == y).float().mean(),
+}
+
+
+@pytest.mark.parametrize("judge", JUDGES)
+@pytest.mark.parametrize("name", ["teacher's logits", "teacher's labels"])
+def test_a_teacher_on_all_rows_does_not_displace_the_labels_of_some(judge, name):
+    def step(m, b):
+        logits, labels = plain(m, b)
+        JUDGES[judge](m, logits[b["keep"]], labels[b["keep"]])
+        return BESIDE_AN_ENTROPY[name](m, b, logits, labels)
+
+    assert_read_quietly(with_metrics(step), kept)
+
+
+def test_a_model_that_is_trained_on_slopes_is_not_displaced_by_an_error_of_their_sum():
+    def slopes(m, b):
+        return forecast(m, b)[0][:, 1:].flatten(), b["y"].diff().flatten()
+
+    def step(m, b):
+        preds = forecast(m, b)[0][:, 1:]
+        m.log("mae", (b["y"][:, :1] + preds.cumsum(1) - b["y"][:, 1:]).abs().mean())
+        return MSE(preds, b["y"].diff())
+
+    assert_read_quietly(Stepping(step), slopes, make_loader=SERIES)
+
+
+def test_a_loss_on_another_column_is_no_side_term():
+    def step(m, b):
+        outputs, amount = m.net(b["x"]), b["value"] * b["keep"]
+        return BCE(outputs[:, 0], (amount > 0).float()) + MSE(outputs[:, 1], amount)
+
+    assert "equally plausible" in question(Stepping(step))
+
+
+def test_a_loss_of_torch_on_unscaled_values_still_comes_first():
+    def unscaled(m, b):
+        return (m.reg(b["x"])[:, 0] * 8 + 50), b["value"]
+
+    def step(m, b):
+        preds = m.reg(b["x"])[:, 0]
+        m.log("mse", MSE(preds * 8 + 50, b["value"]))
+        return (preds - b["y"]).abs().mean()
+
+    assert_read_quietly(Stepping(step), unscaled, make_loader=changed_batches(y=lambda b, _: (b["value"] - 50) / 8))
+
+
+SHOWING = {
+    "returned": lambda m, loss: loss,
+    "logged": lambda m, loss: m.log("val/loss", loss),
+    "in a dict": lambda m, loss: m.log_dict({"Loss": loss}),
+}
+
+
+@pytest.mark.parametrize("show", SHOWING.values(), ids=SHOWING)
+def test_a_metric_that_counts_what_the_loss_masks_warns(show):
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.mae(preds, target)
+        return show(m, ((preds - target).abs() * b["real"]).mean())
+
+    _, said = assert_read_as(with_metrics(step), all_steps, make_loader=SERIES)
+    assert said
+    assert all("`an error` counts other rows" in warning for warning in said)
+
+
+def test_it_warns_too_if_only_a_later_batch_has_padding():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.mae(preds, target)
+        return ((preds - target).abs() * b["real"]).mean()
+
+    loader = changed_batches(y=lambda b, _: b["series"], real=lambda b, index: b["real"] | (index == 0))
+    assert "counts other rows" in assert_read_as(with_metrics(step), all_steps, make_loader=loader)[1][0]
+
+
+@pytest.mark.parametrize("show", [SHOWING["returned"], lambda m, loss: m.log("nll", loss)])
+def test_a_loss_of_torch_on_some_of_the_rows_of_a_likelihood_warns(show):
+    def step(m, b):
+        logits, labels = plain(m, b)
+        m.log("subgroup", CE(logits[b["keep"]], labels[b["keep"]]))
+        return show(m, -Categorical(logits=logits).log_prob(labels).mean())
+
+    assert "`Categorical.log_prob` counts other rows" in assert_read_as(Stepping(step), kept)[1][0]
+
+
+def test_a_statistic_by_hand_on_other_rows_is_no_doubt_of_the_loss():
+    def step(m, b):
+        logits, labels = plain(m, b)
+        m.log("all", own_entropy(logits, labels))
+        m.log("loss", CE(logits[b["keep"]], labels[b["keep"]]))
+
+    assert_read_quietly(Stepping(step), kept)
+
+
+def test_a_loss_in_pieces_agrees_with_a_metric_on_all_of_them():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.mae(preds, target)
+        return sum((one - other).abs().mean() for one, other in zip(preds.T, target.T, strict=True))
+
+    assert_read_quietly(with_metrics(step), all_steps, make_loader=SERIES)
+
+
+CHOICES = {
+    "confident": lambda logits, labels: logits.softmax(1).amax(1) > 0.3,
+    "hard": lambda logits, labels: logits.softmax(1).gather(1, labels[:, None])[:, 0] < 0.25,
+    "surest": lambda logits, labels: logits.amax(1).topk(10).indices,
+}
+
+
+@pytest.mark.parametrize("choose", CHOICES.values(), ids=CHOICES)
+def test_rows_that_the_model_chooses_warn(choose):
+    def chosen(m, b):
+        logits, labels = plain(m, b)
+        rows = choose(logits, labels)
+        return logits[rows], labels[rows]
+
+    def step(m, b):
+        logits, labels = plain(m, b)
+        rows = choose(logits, labels)
+        return (
+            CE(logits, labels.masked_fill(~rows, -100)) if choose is CHOICES["hard"] else CE(logits[rows], labels[rows])
+        )
+
+    assert "own output chooses those" in assert_read_as(Stepping(step), chosen)[1][0]
+
+
+@pytest.mark.parametrize("guard", [lambda logits: logits.isfinite().all(1), lambda logits: logits.amax(1) < 1e6])
+def test_a_guard_that_drops_no_row_is_no_choice_by_the_model(guard):
+    def step(m, b):
+        logits, labels = plain(m, b)
+        rows = b["keep"] & guard(logits)
+        return CE(logits[rows], labels[rows])
+
+    assert_read_quietly(Stepping(step), kept)
