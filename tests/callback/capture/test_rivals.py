@@ -15,7 +15,7 @@ from tests.callback.capture.steps import (
     changed_batches,
     question,
 )
-from tests.callback.capture.test_habits import CE, MSE, kept, plain
+from tests.callback.capture.test_habits import CE, MSE, kept, plain, real_steps
 
 BCE = F.binary_cross_entropy_with_logits
 SERIES = changed_batches(y=lambda b, _: b["series"])
@@ -161,6 +161,15 @@ def test_a_loss_of_torch_on_some_of_the_rows_of_a_likelihood_warns(show):
         return show(m, -Categorical(logits=logits).log_prob(labels).mean())
 
     assert "`Categorical.log_prob` counts other rows" in assert_read_as(Stepping(step), kept)[1][0]
+
+
+def test_a_metric_on_the_first_step_does_not_displace_a_masked_loss():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.mae(preds[:, 0], target[:, 0])
+        return ((preds - target).abs() * b["real"]).mean()
+
+    assert_read_quietly(with_metrics(step), real_steps, make_loader=SERIES)
 
 
 def test_a_statistic_by_hand_on_other_rows_is_no_doubt_of_the_loss():

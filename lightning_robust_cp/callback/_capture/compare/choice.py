@@ -12,7 +12,7 @@ from ..record.graph import Call, Node, ancestry, identity, reachable
 from ..record.known import KNOWN, LOSSES, Authority
 from .pair import Pair
 from .pieces import as_pieces
-from .targets import targets_of
+from .targets import count_of_counted, targets_of
 
 
 def prefer(pairs: Sequence[Pair], condition: Callable[[Pair], bool]) -> list[Pair]:
@@ -67,12 +67,19 @@ def _one_head(pairs: list[Pair]) -> list[Pair]:
     raise ask(SEVERAL_HEADS, [fix_for_head(name) for name in dict.fromkeys(found)])
 
 
-def _surest(pairs: list[Pair]) -> list[Pair]:
-    """Those of the highest authority. But a metric on some rows says less than a loss on all of them."""
+def _outdoes(own: Pair, metrics: list[Pair], in_loss: Set[Node]) -> bool:
+    """Metrics on some rows say less than a loss on all rows, or than the step's loss on more."""
+    if own.comparison.authority is not Authority.OWN_LOSS:
+        return False
+    has_more = own.comparison.result in in_loss and count_of_counted(own) > max(map(count_of_counted, metrics))
+    return has_more or (not own.selects and count_of_counted(own) == own.count)
+
+
+def _surest(pairs: list[Pair], in_loss: Set[Node]) -> list[Pair]:
+    """Those of the highest authority."""
     known = [pair for pair in pairs if pair.comparison.authority in KNOWN]
-    own = [pair for pair in pairs if pair.comparison.authority is Authority.OWN_LOSS and not pair.selects]
-    is_outdone = all(pair.comparison.authority is Authority.METRIC and pair.selects for pair in known)
-    if known and not (is_outdone and any(_equal(targets_of(pair)[1], None) for pair in own)):
+    are_partial = all(pair.comparison.authority is Authority.METRIC and pair.selects for pair in known)
+    if known and not (are_partial and any(_outdoes(pair, known, in_loss) for pair in pairs)):
         return known
     others = [pair for pair in pairs if pair not in known]
     highest = min(pair.comparison.authority.value for pair in others)
@@ -134,7 +141,7 @@ def choose(pairs: list[Pair], usual_target: Node | None, in_loss: Set[Node]) -> 
     pairs = prefer(_without_accounted(pairs), lambda pair: bool(pair.scores.layers))
     pairs = prefer(pairs, lambda pair: pair.entry is not None)
     pairs = prefer(pairs, lambda pair: not _matches_features(pair))
-    pairs = _surest(prefer(_one_head(pairs), lambda pair: not pair.mixes_examples))
+    pairs = _surest(prefer(_one_head(pairs), lambda pair: not pair.mixes_examples), in_loss)
     pairs = prefer(pairs, lambda pair: not pair.comparison.target.is_picked_by_model)
     best = prefer(pairs, lambda pair: pair.scale.of_all_columns.is_unchanged)
     best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)
