@@ -13,11 +13,12 @@ from lightning_robust_cp._tasks import REGRESSION
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
+from .compare.layout import head_columns
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
 from .follow.rows import numbered_rows, places_values, replay, values_at
-from .follow.scale import Scale, columns_in_words, is_after_sigmoid, output_scale
+from .follow.scale import Scale, columns_in_words, is_after_sigmoid, output_path, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
@@ -51,9 +52,13 @@ def _returned_at(keys: Keys, step: Step) -> Node:
     return step.recording.keep(required(dict(tensors_in(step.returned.whole)).get(keys)))
 
 
+def _returned_nodes(step: Step) -> list[Node]:
+    return [step.recording.keep(tensor) for _, tensor in tensors_in(step.returned.whole)]
+
+
 def _in_returned_order(output: Node, step: Step) -> Node:
     """The model's output in the order that the step gives it, as by undoing a sort."""
-    ends = [step.recording.keep(tensor) for _, tensor in tensors_in(step.returned.whole)]
+    ends = _returned_nodes(step)
     whole = [node for end in ends for node in path_between(output, end) if node.shape.numel() == output.shape.numel()]
     moves = [node for node in whole if node.effect is Effect.SELECTS or node.made_by in FLIPS or places_values(node)]
     moves = [node for node in moves if not node.is_picked_by_model and not columns_in_words(node)]
@@ -114,6 +119,8 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
         return candidate._replace(conversion=conversion)
     is_probabilities = is_after_sigmoid(node)
     if columns > 1:
+        if len(node.shape) == 1 and node.shape != (columns,):  # another head's estimate, or one class's score
+            return None
         values, dim = _with_columns(node.value, columns)
         is_probabilities = looks_like_probabilities(values.movedim(dim, -1).reshape(-1, values.shape[dim]))
     needs_link = is_probabilities != calibration.probabilities
@@ -122,14 +129,18 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
 
 
 def _uses_same_levels(made: Node, recording: Recording) -> bool:
-    """Whether all that `made` has from the batch is, or is made of, what the step itself applies to the output."""
-    levels = [part for meeting in recording.meetings for part in meeting.inputs if part.entries and not part.layers]
+    """Whether each level in `made` is one that the step works with too, or is made of what it applies to the output."""
+    applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
+    of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
+    used = [node for node in of_batch if node.users and node.kept is not None]
+    levels = {part for node in output_path(made) for part in node.inputs}
 
-    def is_applied(node: Node) -> bool:
-        return not node.layers and any(are_close(node.value.float(), level.value) for level in levels)
+    def is_seen(node: Node) -> bool:
+        seen = used if node in levels else applied
+        return not node.layers and any(are_close(node.value.float(), other.value) for other in seen)
 
-    behind = reachable([made], lambda node: [] if is_applied(node) else node.inputs)
-    return all(is_applied(node) for node in behind if node.keys is not None)
+    behind = reachable([made], lambda node: [] if is_seen(node) else node.inputs)
+    return all(is_seen(node) for node in behind if node.keys is not None)
 
 
 def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
@@ -172,6 +183,22 @@ def _has_column(returned: Node, preds: Node) -> bool:
     return bool(returned.shape) and any(are_close(column, preds.value) for column in returned.value.unbind(-1))
 
 
+def _has_rows_of_its_own(preds: Node, step: Step) -> bool:
+    """Whether the model got several crops of each example, or padding, and the step makes one row of each again."""
+    counts = {entry.shape[:1] for entry in step.recording.entries}
+    ends = _returned_nodes(step)
+    if preds.shape[:1] in counts | {end.shape[:1] for end in ends}:
+        return False
+    width = head_columns(preds)[0]
+
+    def rows_in(node: Node) -> int:
+        return node.shape.numel() // (width if width in node.shape[1:] else 1)
+
+    outputs = [head.node for head in preds.heads if head.node is not None]
+    later = [(output, node) for output in outputs for end in ends for node in path_between(output, end)]
+    return any(node.is_float and node.shape[:1] in counts and rows_in(node) != rows_in(one) for one, node in later)
+
+
 def _choose(
     step: Step, candidates: list[_Candidate], calibration: Reading, columns: int, notices: Notices
 ) -> _Candidate:
@@ -185,7 +212,7 @@ def _choose(
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     chosen = next(iter(converted), None) or _by_recipe(step, calibration)
-    if chosen is None:
+    if chosen is None or (explicit is not None and _has_rows_of_its_own(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)
     if converted:  # otherwise the recipe itself made them
         doubt = doubt_by_recipe(chosen.conversion.apply(chosen.node.value), calibration, step.recording)
@@ -195,6 +222,9 @@ def _choose(
     if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
         notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
+    if _has_rows_of_its_own(chosen.node, step):
+        cause = f"gives sets for the model's output {tuple(chosen.node.shape)}, whose rows are not those that"
+        notices.warn(advise(f"{cause} `predict_step` returns", PREDICT_LINE))
     # Sets of labels mean the same on any scale, and samples have no scale of their own.
     shown = [one.node for one in candidates if one.is_returned and one.node.layers]
     shown = shown if calibration.probabilities is None else shown[: explicit is not None]

@@ -176,3 +176,51 @@ def test_predict_repeats_a_change_in_the_precision_that_the_step_used(change, re
         trainer.predict(model, batches(1))
     torch.testing.assert_close(torch.cat(callback.predicted_sets), callback.predictor(torch.cat(model.outside)))
     assert said == []
+
+
+def test_predict_may_return_another_heads_estimate_beside_the_logits():
+    model = Stepping(judging(CE, plain), predict=lambda m, b: (estimate(m, b), m.net(b["x"])))
+    assert_predicts(model, assert_read_as(model, plain)[0], plain)
+
+
+def from_crops(layer, b):
+    return layer(b["x"].repeat_interleave(4, dim=0)).unflatten(0, (-1, 4)).mean(dim=1)
+
+
+def from_padded(layer, b):
+    return layer(F.pad(b["x"], (0, 0, 0, 7)))[:-7]
+
+
+@pytest.mark.parametrize("run", [from_crops, from_padded])
+@pytest.mark.parametrize(("layer", "step"), [("net", judging(CE, plain)), ("reg", judging(MSE, values))])
+def test_predict_warns_if_its_sets_have_other_rows_than_the_step_returns(run, layer, step):
+    assert "whose rows are not those" in said_in("predict", step, lambda m, b: run(getattr(m, layer), b))[0]
+
+
+def test_the_mean_over_crops_gets_the_sets_once_it_is_returned_by_name():
+    model = Stepping(judging(CE, plain), predict=lambda m, b: {"preds": from_crops(m.net, b)})
+    callback, _ = assert_read_as(model, plain)
+    with pytest.warns(UserWarning, match="made otherwise"):
+        outputs = make_trainer(callback).predict(model, batches())
+    for output, sets in zip(outputs, callback.predicted_sets, strict=True):
+        assert torch.equal(sets, callback.predictor(output["preds"]))
+
+
+def test_tokens_that_the_model_took_flat_are_no_other_rows():
+    def flat(m, b):
+        return m.net(b["seq"].flatten(0, 1)), b["tags"].flatten()
+
+    assert said_in("predict", judging(CE, flat), lambda m, b: flat(m, b)[0].view(-1, 5, 4).softmax(-1)) == []
+
+
+def test_predict_adds_back_the_level_that_the_step_takes_off_its_input():
+    def centred(m, b):
+        level = b["x"].mean(dim=1, keepdim=True)
+        return m.reg(b["x"] - level), level
+
+    def forecast(m, b):
+        output, level = centred(m, b)
+        return (output + level)[:, 0], b["value"]
+
+    model = Stepping(judging(MSE, forecast), predict=lambda m, b: centred(m, b)[0])
+    assert_predicts(model, assert_read_as(model, forecast)[0], forecast)

@@ -1,4 +1,4 @@
-"""Chooses, among the candidates, the comparison that the model is judged by."""
+"""Chooses, among the plausible comparisons, the one that the model is judged by."""
 
 from collections.abc import Callable, Sequence, Set
 from itertools import combinations

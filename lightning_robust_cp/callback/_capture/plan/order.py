@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from ..compare.candidates import pairs_among
 from ..compare.choice import choose, prefer
 from ..compare.layout import main_entry
 from ..compare.leaks import depends_on_target, leaks_into, sees_own_target
 from ..compare.pair import Pair
+from ..compare.plausible import pairs_among
 from ..compare.targets import count_of_counted
 from ..compare.unsupported import refuse_misleading, refuse_unsupported
 from ..errors import MASK_LINE, Question, advise, required
