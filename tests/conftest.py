@@ -1,13 +1,20 @@
 import gc
 import os
 import sys
+from functools import cache
 
 import pytest
 import torch
+from lightning.fabric.utilities import registry
+
+# Each Trainer would read the entry points of all installed packages again.
+if hasattr(registry, "entry_points"):
+    registry.entry_points = cache(registry.entry_points)
 
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would walk through all of torch, Lightning and transformers
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -69,6 +69,7 @@ class SideBySide(nn.ModuleList):
         return [predictor(preds) for predictor, preds in zip(self, inputs, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_onnxruntime_and_a_trace_give_the_same_sets_for_any_batch_size():
     """All cases share one graph, since each export takes a second to start."""

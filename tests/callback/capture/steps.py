@@ -9,7 +9,7 @@ import lightning as L
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, default_collate
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
 from tests.helpers import make_trainer
@@ -74,8 +74,19 @@ def examples(seed=0, count=EXAMPLES):
     ]
 
 
-def batches(seed=0, size=50, **options):
-    return DataLoader(examples(seed), size, **options)
+@cache
+def _columns(seed):
+    return default_collate(examples(seed))
+
+
+def batches(seed=0, size=50, pack=dict, count=EXAMPLES):
+    """`pack` makes the batch from a dict of its entries."""
+
+    def collate(numbers):
+        rows = torch.tensor(numbers)
+        return pack({key: column[rows] for key, column in _columns(seed).items()})
+
+    return DataLoader(range(count), size, collate_fn=collate)
 
 
 def changed_batches(**entries):

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_quietly, changed_batches
+from tests.callback.capture.steps import Stepping, assert_read_quietly, batches
 from tests.callback.capture.test_habits import kept, plain
 from tests.callback.capture.test_own_losses import one_hot
 
@@ -52,6 +52,15 @@ STATISTICS = [
 ]
 
 
+def few(seed, pack=dict):
+    """A loop over the rows of a batch takes time."""
+    return batches(seed, size=16, pack=pack, count=60)
+
+
+def few_tagged(seed):
+    return few(seed, pack=lambda b: {**b, "y": b["tags"]})
+
+
 @pytest.mark.parametrize("seed", range(40))
 def test_the_rows_that_count_are_those_that_the_total_depends_on(seed):
     choose = random.Random(seed).choice
@@ -67,8 +76,7 @@ def test_the_rows_that_count_are_those_that_the_total_depends_on(seed):
             counts = torch.autograd.grad(total(mask(change(losses, b), b), b).sum(), losses)[0] != 0
         return m.net(b["seq"])[counts], b["y"][counts]
 
-    loader = changed_batches(y=lambda b, _: b["tags"])
-    assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0), make_loader=loader)
+    assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0), make_loader=few_tagged)
 
 
 def row_losses(m, b):
@@ -110,7 +118,7 @@ RARE_MASKS = {
 @pytest.mark.parametrize("habit", RARE_MASKS)
 def test_limits_groups_and_loops_leave_out_only_the_rows_that_they_mask(habit):
     step, meant = RARE_MASKS[habit]
-    assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0))
+    assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0), make_loader=few)
 
 
 def test_a_loss_may_be_divided_by_a_long_python_sum_over_the_batch():

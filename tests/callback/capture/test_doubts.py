@@ -195,12 +195,11 @@ def test_losses_on_several_masks_ask_for_the_mask():
 def test_an_unclear_target_lists_only_keys_that_work():
     model = Stepping(lambda m, b: m.net(b["source"][0]).sum())
 
-    def nested(rows):
-        batch = default_collate(rows)
+    def nested(batch):
         return {"source": (batch["x"], batch["y"]), "other": (batch["seq"], batch["tags"])}
 
-    (callback,) = proposed_callbacks(question(model, batches(collate_fn=nested)))
-    make_trainer(callback).validate(model, batches(collate_fn=nested), verbose=False)
+    (callback,) = proposed_callbacks(question(model, batches(pack=nested)))
+    make_trainer(callback).validate(model, batches(pack=nested), verbose=False)
     assert_calibrated_on(callback.predictor, *meant_rows(model, plain, batches()))
     assert "target_key" not in question(Stepping(lambda m, b: m.net(b[0]).sum()), pairs(keys=("x",)))
 

@@ -447,7 +447,7 @@ def test_the_form_of_the_batch_does_not_matter(packing):
         return m.net(x).as_subclass(torch.Tensor), y.as_subclass(torch.Tensor)
 
     def make_loader(seed):
-        return batches(seed, collate_fn=lambda rows: pack(*(default_collate(rows)[key] for key in "xy")))
+        return batches(seed, pack=lambda b: pack(b["x"], b["y"]))
 
     def step(m, b):
         x, y = unpack(b)

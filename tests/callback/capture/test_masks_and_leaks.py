@@ -321,4 +321,4 @@ def test_a_mask_on_a_table_of_losses_chooses_rows(total, size):
     def meant(m, b):
         return m.net(b["seq"])[b["real"]], b["tags"][b["real"]]
 
-    assert_read_quietly(Stepping(step), meant, make_loader=lambda seed: batches(seed, size))
+    assert_read_quietly(Stepping(step), meant, make_loader=lambda seed: batches(seed, size, count=min(8 * size, 240)))

@@ -103,7 +103,7 @@ def _have_same_targets(first: Pair, second: Pair) -> bool:
 
 def have_same_places(first: Pair, second: Pair) -> bool:
     """Whether their targets are the same elements of the batch."""
-    return _equal(first.places_in(first.entry), second.places_in(second.entry))
+    return _equal(first.places, second.places)
 
 
 def _say_the_same(first: Pair, second: Pair) -> bool:

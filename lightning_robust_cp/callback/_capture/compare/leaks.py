@@ -93,7 +93,7 @@ def sees_own_target(pair: Pair, recording: Recording) -> bool:
     if entry is None or entry not in pair.scores.entries:
         return False
     cuts = [node for node in path_between(entry, pair.comparison.target) if node.effect is Effect.SELECTS]
-    places = pair.places_in(entry)
+    places = pair.places
     if places is None or all(any(selector.entries for selector in cut.selectors) for cut in cuts):
         return False
     # What the model is given, such as a blurred picture, is at hand in deployment. Masks stay as they were.

@@ -51,6 +51,11 @@ class Pair:
         return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
 
     @cached_property
+    def places(self) -> Tensor | None:
+        """For each row, where its target stands in the batch's entry."""
+        return self.places_in(self.entry)
+
+    @cached_property
     def mixes_examples(self) -> bool:
         return self.entry is not None and mixes_examples(self.entry, self.comparison.target)
 

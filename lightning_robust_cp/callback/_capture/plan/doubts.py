@@ -69,7 +69,7 @@ def _counted_places(pairs: list[Pair]) -> Tensor | None:
     """Where the targets that any of them counts stand in the batch's entry, if that can be told."""
     found = []
     for pair in pairs:
-        places, counted = pair.places_in(pair.entry), targets_of(pair)[1]
+        places, counted = pair.places, targets_of(pair)[1]
         if places is None:
             return None
         found.append(places if counted is None else places[counted])

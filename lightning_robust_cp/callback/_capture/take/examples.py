@@ -100,7 +100,7 @@ def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, 
         if is_by_example or (has_windows and len(frame.lead) > 1):
             in_order = torch.arange(len(selection.target), device=selection.preds.device)
             return in_order if frame.taken is None else frame.taken.to(in_order.device), frame.lead
-    places = None if has_windows else pair.places_in(pair.entry)
+    places = None if has_windows else pair.places
     if places is None:
         raise ask("cannot tell which example each of the step's targets belongs to")
     return places, shape
