@@ -322,3 +322,11 @@ def test_a_mask_on_a_table_of_losses_chooses_rows(total, size):
         return m.net(b["seq"])[b["real"]], b["tags"][b["real"]]
 
     assert_read_quietly(Stepping(step), meant, make_loader=lambda seed: batches(seed, size, count=min(8 * size, 240)))
+
+
+def test_a_spread_that_is_made_from_the_target_is_not_used():
+    def step(m, b):
+        outputs = m.net(b["x"])
+        return -torch.distributions.Normal(outputs[:, 0], outputs[:, 1].exp() * b["value"]).log_prob(b["value"]).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"])[:, 0], b["value"]))

@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.distributions import Categorical
+from torch.distributions import Categorical, Laplace
 from torchmetrics import MeanAbsoluteError
 from torchmetrics.classification import BinaryAUROC, MulticlassAccuracy
 
@@ -172,6 +172,15 @@ def test_a_metric_on_the_first_step_does_not_displace_a_masked_loss():
     assert_read_quietly(with_metrics(step), real_steps, make_loader=SERIES)
 
 
+def test_the_steps_likelihood_comes_before_an_error_on_other_rows():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.log("peaks", (preds - target)[target > 0].abs().mean())
+        return -Laplace(preds[b["real"]], 1.0).log_prob(target[b["real"]]).mean()
+
+    assert_read_quietly(Stepping(step), real_steps, make_loader=SERIES)
+
+
 def test_a_statistic_by_hand_on_other_rows_is_no_doubt_of_the_loss():
     def step(m, b):
         logits, labels = plain(m, b)
@@ -212,6 +221,19 @@ def test_rows_that_the_model_chooses_warn(choose):
         )
 
     assert "own output chooses those" in assert_read_as(Stepping(step), chosen)[1][0]
+
+
+def test_a_sort_by_the_model_warns_only_if_a_slice_follows():
+    def first(count):
+        def rows(m, b):
+            logits, labels = plain(m, b)
+            order = logits.amax(1).argsort()
+            return logits[order][:count], labels[order][:count]
+
+        return assert_read_as(Stepping(lambda m, b: CE(*rows(m, b))), rows)[1]
+
+    assert first(None) == []
+    assert "own output chooses those" in first(10)[0]
 
 
 @pytest.mark.parametrize("guard", [lambda logits: logits.isfinite().all(1), lambda logits: logits.amax(1) < 1e6])

@@ -146,7 +146,7 @@ def choose(pairs: list[Pair], usual_target: Node | None, in_loss: Set[Node]) -> 
     best = prefer(pairs, lambda pair: pair.scale.of_all_columns.is_unchanged)
     best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)
     best = prefer(best, lambda pair: not _is_only_tested(pair))
-    if all(pair.comparison.is_by_hand for pair in best):
+    if not any(pair.comparison.authority in KNOWN for pair in best):
         best = prefer(best, lambda pair: pair.comparison.result in in_loss)
     best = prefer(best, lambda pair: not pair.selects)
     best = prefer(best, lambda pair: pair.has_target(usual_target))

@@ -8,8 +8,8 @@ from ..compare.leaks import is_given_its_target
 from ..compare.pair import Pair
 from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets_of
 from ..errors import MASK_LINE, advise
-from ..record.functions import ORDER_TESTS
-from ..record.graph import Node, ancestry, descendants, identity
+from ..record.functions import ORDER_TESTS, Effect
+from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority
 from .meetings import doubt_at_meetings, doubt_of_mask_outside
 from .step import Step
@@ -55,14 +55,13 @@ def _count_members(pair: Pair, step: Step) -> int:
 
 def _is_mined(pair: Pair) -> bool:
     """Whether the model's output decides which targets are compared. A guard against NaN does not count."""
-    for node in ancestry(pair.comparison.target):
-        for choice in (selector for selector in node.selectors if selector.layers):
-            tests = [op for op in ancestry(choice) if op.layers and op.made_by in (*ORDER_TESTS, "eq", "ne")]
-            if any(test.kept is not None and test.value.any() != test.value.all() for test in tests):
-                return True
-            if not tests and choice.dtype == torch.long and node.shape.numel() < node.inputs[0].shape.numel():
-                return True
-    return False
+    picked = [node for node in ancestry(pair.comparison.target) if node.is_picked_by_model]
+    behind = reachable([selector for node in picked for selector in node.selectors], lambda node: node.inputs)
+    tests = [op for op in behind if op.layers and op.made_by in (*ORDER_TESTS, "eq", "ne") and op.kept is not None]
+    if tests:
+        return any(test.value.any() != test.value.all() for test in tests)
+    cuts = [op for op in picked if op.effect is Effect.SELECTS and op.shape[:1] < op.inputs[0].shape[:1]]
+    return any(all(selector.dtype != torch.bool for selector in cut.selectors) for cut in cuts)
 
 
 def _counted_places(pairs: list[Pair]) -> Tensor | None:

@@ -38,7 +38,7 @@ def _output_for(pair: Pair, step: Step) -> Output | None:
 def _uses_spread(pair: Pair, step: Step, expected: Reading | None) -> bool:
     """An output that is already what the score takes stays that, since programs feed it to the predictor."""
     spread = pair.comparison.spread
-    if spread is None or pair.layout.has_classes:
+    if spread is None or pair.layout.has_classes or leaks_into(spread, pair):
         return False
     if expected is not None:
         return expected.score == "normalized"
