@@ -6,9 +6,12 @@ import logging
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import distributions as D
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader
+from torchmetrics import Metric
+from torchmetrics.classification import MulticlassAccuracy
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import our_warnings
@@ -292,12 +295,11 @@ def by_a_branch(logits, labels):
     [
         (lambda z, y: z.log_softmax(1).gather(1, y[:, None]).mean(), 9),
         (lambda z, y: z.log_softmax(1)[torch.arange(len(y)), y].mean(), 8),
-        (lambda z, y: torch.distributions.Categorical(logits=z).log_prob(y).mean(), 0),
         (lambda z, y: (F.cross_entropy(z, y), z + torch.randn_like(z)), 0),
         (by_a_branch, 0),
         (lambda z, y: F.cross_entropy(z[: int(y.sum())], y[: int(y.sum())]), 0),
     ],
-    ids=["by hand", "the batch's size", "a likelihood", "a random draw", "a branch", "a number"],
+    ids=["by hand", "the batch's size", "a random draw", "a branch", "a number"],
 )
 def test_a_network_runs_eagerly_where_its_end_cannot_be_repeated(backend, tail, runs):
     plain = HandingOverTheBatch(WithItsTail(tail))
@@ -305,3 +307,63 @@ def test_a_network_runs_eagerly_where_its_end_cannot_be_repeated(backend, tail, 
     expected, found = (validated(model, DataLoader(dataset(150), 16)).predictor for model in (plain, compiled))
     assert_same_calibration(found, expected, tolerance=0)
     assert backend.runs == runs
+
+
+class Copying(Counting):
+    """As a real compiler's, its outputs share no memory with each other."""
+
+    def __call__(self, graph, inputs):
+        run = super().__call__(graph, inputs)
+        return lambda *args: [part.clone() if isinstance(part, torch.Tensor) else part for part in run(*args)]
+
+
+class Hits(Metric):
+    def __init__(self):
+        super().__init__()
+        self.add_state("hits", torch.tensor(0))
+
+    def update(self, logits, labels):
+        self.hits += (logits.argmax(1) == labels).sum()
+
+    def compute(self):
+        return self.hits
+
+
+def normal(z):
+    return D.Normal(z[:, 0], z[:, 1].exp())
+
+
+class Ending(Judging):
+    """`inside` ends the network, and the step hands its result to `outside`."""
+
+    def __init__(self, inside, outside):
+        super().__init__(WithItsTail(inside))
+        self.outside = outside
+
+    def validation_step(self, batch, batch_idx=0, dataloader_idx=0):
+        return self.outside(self.net(*batch), batch[1])
+
+
+ENDINGS = {
+    "a choice": (lambda z, y: -D.Categorical(logits=z).log_prob(y).mean(), lambda loss, y: loss),
+    "a binary choice": (lambda z, y: D.Bernoulli(logits=z[:, 0]).log_prob(y.clamp(max=1).float()), lambda *_: None),
+    "a spread, masked within": (lambda z, y: (normal(z).log_prob(y + 0.5) * (y != 0)).sum(), lambda loss, y: loss),
+    "a spread, masked outside": (lambda z, y: normal(z).log_prob(y + 0.5), lambda losses, y: losses[y != 0].sum()),
+    "a returned distribution": (lambda z, y: normal(2 * z), lambda density, y: density.log_prob(y + 0.5).sum()),
+    "a metric": (MulticlassAccuracy(3), lambda *_: None),
+    "the user's metric": (Hits(), lambda *_: None),
+}
+
+
+@pytest.mark.usefixtures("backend")
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_likelihood_or_a_metric_within_the_network_stays_compiled(ending):
+    backend = Copying()
+    plain = Ending(*copy.deepcopy(ENDINGS[ending]))
+    compiled = compile_net(copy.deepcopy(plain), backend=backend)
+    with our_warnings() as said:
+        expected, found = (validated(model, even_batches()).predictor for model in (plain, compiled))
+    assert_same_calibration(found, expected, tolerance=0)
+    assert (said, backend.runs) == ([], BATCHES - 1)
+    if isinstance(plain.net.finish, Metric):
+        assert compiled.net.finish.compute() == plain.net.finish.compute()

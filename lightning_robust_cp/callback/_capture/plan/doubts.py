@@ -9,7 +9,7 @@ from ..compare.pair import Pair
 from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets_of
 from ..errors import MASK_LINE, advise
 from ..record.functions import ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, descendants, identity, reachable
+from ..record.graph import Node, ancestry, descendants, has_effect, identity, reachable
 from ..record.known import Authority
 from .meetings import doubt_at_meetings, doubt_of_mask_outside
 from .step import Step
@@ -79,9 +79,11 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], step: Step) -> lis
     """A warning if the step's loss has other rows. If it does not show its loss, any comparison may be that."""
     pair, chosen, in_loss = pieces[0], [piece.original for piece in pieces], step.in_loss()
     alike = [one for one in pairs if one.shares_ends_with(pair) and not one.comparison.target.is_picked_by_model]
+    alike = [one for one in alike if one.comparison.authority is not Authority.GUESS]
     judges = prefer(alike, lambda one: one.comparison.result in in_loss)
     rivals = [one for one in judges if one.original not in chosen]
-    if not rivals or (len(rivals) < len(judges) and not pair.selects):
+    is_cut = has_effect(ancestry(pair.comparison.target), Effect.SELECTS)
+    if not rivals or (len(rivals) < len(judges) and not is_cut):
         return []
     taken, judged = _counted_places(pieces), _counted_places(judges)
     if taken is None or judged is None or torch.equal(taken, judged):

@@ -52,6 +52,10 @@ def _add_judge(recording: Recording, judge: nn.Module, args: Args, kwargs: Kwarg
     recording.add_comparison(comparison_by_module(judge, args, kwargs))
 
 
+def _add_returned(recording: Recording, results: dict[Keys, Tensor]) -> None:
+    recording.open[-1].results = {keys: recording.lineage.node_of(tensor) for keys, tensor in results.items()}
+
+
 def _add_gap(recording: Recording, name: str, last: nn.Module, outputs: dict[Keys, Tensor]) -> None:
     """All of a gap counts as one layer."""
     start_trails(recording, recording.begin(name, last, is_read=True), outputs.values())
@@ -66,9 +70,10 @@ def _run_sealed(recorder: Recorder, seal: Seal, method: Method, args: Args, kwar
         recorder.force_eager()
     calls = list(recording.open)
     try:
-        unseal(seal, dict(tensors_in((args, kwargs))), output, recorder.journal)
+        unseal(seal, dict(tensors_in((args, kwargs))), output, recorder)
     except Exception as error:
         recording.error, recording.open = error, calls
+    recorder.repeated = None
     return output
 
 
@@ -127,5 +132,7 @@ class Handlers:
                 output = recorder.unrecorded(method, args, kwargs) if watched.is_builtin else method(*args, **kwargs)
         finally:
             self.close_gap(is_expected=False)
+            if watched.is_compiled or watched.is_compiled_if_outermost:
+                recorder.journal.note(_add_returned, dict(tensors_in(output, any_object=True)))
             recorder.journal.note(end_call, dict(tensors_in(output)), watched.is_tapped)
         return output

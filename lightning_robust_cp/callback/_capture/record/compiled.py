@@ -7,6 +7,7 @@ run again, where they can be recorded.
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from types import MethodType
 from typing import Any, NamedTuple
 
@@ -16,10 +17,10 @@ from torch import Tensor
 from ..containers import Keys, tensors_in
 from .functions import Effect, describe_function
 from .graph import Call, Node, map_nested, reachable
-from .journal import Journal
-from .known import Authority
+from .known import PARTS, TORCH_LOSSES, Comparison
 from .layers import Shadow
 from .operations import result_node
+from .recorder import Recorder
 from .recording import Recording
 from .trails import end_call, read_inputs
 
@@ -30,7 +31,7 @@ class Seal(NamedTuple):
     """What a compiled module did in the first batch."""
 
     call: Call
-    events: dict[Call, list[Call | Node]]  # the needed calls and operations within each call, in order
+    events: dict[Call, list[Call | Node | Comparison]]  # what is needed of the work within each call, in order
     constants: dict[Node, Tensor]
     handed_out: list[Call]  # the calls whose input and output the compiled code must give
     suits_any_shape: bool
@@ -59,7 +60,9 @@ def seal_of(passes: list[Call], recording: Recording, nodes: list[Node], needed:
     enclosing = {outer for source in sources for outer in source.around}
     wanted = [other for other in inside if other in sources or other in enclosing]
     events: dict[Call, list[Any]] = defaultdict(list)
-    everything: list[Call | Node] = [*made, *wanted]
+    # A loss of torch is an operation, and shows itself again. A likelihood or a metric does not.
+    judges = [found for found in recording.comparisons if call in found.around and found.name not in TORCH_LOSSES]
+    everything: list[Call | Node | Comparison] = [*made, *wanted, *judges]
     for event in sorted(everything, key=lambda event: event.serial):
         events[event.around[-1]].append(event)
     handed_out = [other for other in wanted if other.module is not None and not events[other]]
@@ -74,7 +77,6 @@ def seal_of(passes: list[Call], recording: Recording, nodes: list[Node], needed:
         or any(node.is_random for node in repeated)
         or (bool(made) and any(other.reads_values for other in (call, *wanted)))
         or any(node.operands[0].keys is not None for node in writes)
-        or any(call in found.around and found.authority is not Authority.LOSS for found in recording.comparisons)
         or any(len(other.arguments) != len(call.arguments) for other in passes)
     ):
         return None
@@ -100,18 +102,23 @@ def shadows_for(seal: Seal) -> Iterator[Shadow]:
         yield module, "forward", MethodType(_handing_out, module)
 
 
-def _run_again(seal: Seal, call: Call, values: dict[Any, Tensor], journal: Journal) -> None:
-    """The events within `call`. `values` holds this batch's tensor for each node of the first."""
+def _run_again(seal: Seal, call: Call, values: dict[Any, Any], recorder: Recorder) -> None:
+    """The events within `call`. `values` holds this batch's twin for each node and comparison of the first."""
+    journal = recorder.journal
     recording = journal.catch_up()
     for event in seal.events[call]:
-        if isinstance(event, Node):
+        recorder.repeated = values.get(event.within) if isinstance(event, Node) else None
+        if isinstance(event, Comparison):
+            parts: dict[str, Any] = {name: values.get(getattr(event, name)) for name in PARTS}
+            values[event] = journal.run(Recording.add_comparison, replace(event, result=None, **parts))
+        elif isinstance(event, Node):
             values[event] = values[event.inputs[0]] if event.func is None else event.run(values.get)
         elif event.product is not None:
             values[event.node] = event.product.run(values.get)
         else:
             twin = recording.begin(event.name, event.module, is_layer=event.is_layer, is_read=event.is_read)
             recording.open.append(twin)
-            _run_again(seal, event, values, journal)
+            _run_again(seal, event, values, recorder)
             given = None
             outputs = {keys: values.get(node.inner or node) for keys, node in event.outputs.items()}
             if event in seal.handed_out:
@@ -131,14 +138,14 @@ def _pass_trail(recording: Recording, twin: Tensor, output: Tensor) -> None:
     lineage.add(copy, output, writes=lineage.node_of(output).is_unseen)
 
 
-def unseal(seal: Seal, arguments: dict[Keys, Tensor], output: object, journal: Journal) -> None:
+def unseal(seal: Seal, arguments: dict[Keys, Tensor], output: object, recorder: Recorder) -> None:
     """Record what the compiled module has just done."""
     for module, count in Counter(call.module for call in seal.handed_out).items():
         if len(module._handed_out) != count:
             raise RuntimeError(f"the compiled '{seal.call.name}' did not run its last layer as in the first batch")
     values = {**seal.constants, **{node: arguments[keys] for keys, node in seal.call.arguments.items()}}
-    _run_again(seal, seal.call, values, journal)
-    for keys, tensor in tensors_in(output):
-        twin = values.get(seal.call.outputs.get(keys))  # type: ignore[arg-type]
+    _run_again(seal, seal.call, values, recorder)
+    for keys, tensor in tensors_in(output, any_object=True):
+        twin = values.get(seal.call.results.get(keys))  # type: ignore[arg-type]
         if twin is not None:
-            journal.run(_pass_trail, twin, tensor)
+            recorder.journal.run(_pass_trail, twin, tensor)

@@ -11,6 +11,7 @@ from torch import nn
 from ..containers import tensors_in
 from .compiled import Seal, seal_of
 from .graph import Call, Node, reachable
+from .known import PARTS
 from .layers import has_parameters
 from .recording import Recording
 
@@ -35,7 +36,9 @@ class Focus:
 
 def _needed(recording: Recording, tapped: Collection[nn.Module]) -> tuple[list[Node], set[Call]]:
     """All that comes after a head, all else that goes into it, and the calls in which that happens."""
-    compared = [node for found in recording.comparisons for node in (found.preds, found.target, found.result) if node]
+    compared = [
+        node for found in recording.comparisons for name in (*PARTS, "result") if (node := getattr(found, name))
+    ]
     last = [call for call in recording.calls if call.node is not None and not call.is_read]
     kinds = {(call.name, call.module) for call in last}
     heads = [call.node for call in recording.calls if call.node is not None and (call.name, call.module) in kinds]

@@ -26,6 +26,7 @@ class Call:
     product: "Node | None" = None
     input: "Node | None" = None  # of a layer that may be a head
     arguments: dict[Keys, "Node"] = field(default_factory=dict)  # only of a compiled module
+    results: dict[Keys, "Node"] = field(default_factory=dict)  # of such a module too, also those within objects
     outputs: dict[Keys, "Node"] = field(default_factory=dict)
     node: "Node | None" = None  # of a layer's first output
     held: list["Node"] = field(default_factory=list)  # their values are let go once a later layer reads this one
@@ -57,6 +58,7 @@ class Node:
     output_number: int = 0
     around: tuple[Call, ...] = ()
     is_random: bool = False
+    within: object = None  # the comparison of the likelihood or functional metric that it is part of
     operands: list["Node"] = field(default_factory=list)
     inputs: list["Node"] = field(default_factory=list)  # the operands whose values flow into it
     selectors: list["Node"] = field(default_factory=list)  # the indices and masks, which only choose among those

@@ -62,6 +62,7 @@ class Comparison:
     blanked: Tensor | None = None  # the elements that were masked after that
     around: tuple[Call, ...] = ()
     is_by_hand: bool = False
+    serial: int = 0  # as that of a node
 
     @classmethod
     def by_hand(cls, name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> "Comparison":
@@ -73,7 +74,9 @@ class Comparison:
         return self.name, self.preds.signature, self.target.signature, self.preds.shape.numel() == 0
 
 
-_LOSSES = {
+PARTS = ("preds", "target", "spread", "weight")  # the tensors of a comparison
+
+_FIRST_LOSSES = {
     **dict.fromkeys(("cross_entropy", "nll_loss", "multi_margin_loss"), Compares.CLASSES),
     **dict.fromkeys(("mse_loss", "l1_loss", "smooth_l1_loss", "huber_loss"), Compares.VALUES),
     **dict.fromkeys(("gaussian_nll_loss", "poisson_nll_loss"), Compares.VALUES),
@@ -83,6 +86,7 @@ _LOSSES = {
 }
 # These often stand beside one of those, as a term of distillation.
 _SECOND_LOSSES = {"kl_div": Compares.CLASSES, "multilabel_soft_margin_loss": Compares.LOGITS}
+TORCH_LOSSES = _FIRST_LOSSES | _SECOND_LOSSES
 # These regression metrics compare distributions, directions or categories, not an estimate with its target.
 _NOT_ESTIMATES = ("divergence", "cosine", "criticalsuccess", "continuousranked")
 _METRIC_ARGUMENTS = (("preds", "target"), ("preds", "targets"))
@@ -90,11 +94,11 @@ _MOST_OTHER_FRAMES = 5  # between an operation and the likelihood or metric that
 
 
 def comparison_by_loss(name: str, args: Args, kwargs: Kwargs) -> Comparison | None:
-    compares = _LOSSES.get(name) or _SECOND_LOSSES.get(name)
+    compares = TORCH_LOSSES.get(name)
     if compares is None:
         return None
     preds, target, *_ = *args, *kwargs.values()  # `torch.nn.functional` hands these two on first, and the rest by name
-    authority = Authority.LOSS if name in _LOSSES else Authority.OWN_LOSS
+    authority = Authority.LOSS if name in _FIRST_LOSSES else Authority.OWN_LOSS
     class_dim = None if name == "kl_div" else 1
     weight = args[2] if len(args) > 2 and compares is Compares.LOGITS else kwargs.get("weight")
     return Comparison(name, compares, authority, preds, target, class_dim, kwargs.get("ignore_index"), weight)

@@ -80,6 +80,8 @@ def _add_results(
         return
     arguments = _with_nodes(recording, func, args, kwargs)
     nodes = [result_node(func, *arguments, part, number, recording.open) for number, part in enumerate(results)]
+    for node in nodes:
+        node.within = within
     name, inputs = nodes[0].made_by, nodes[0].inputs
     weights = [node for node in inputs if node.is_weight]
     if weights and not recording.open:
@@ -126,6 +128,7 @@ class Recorder(PausableMode):
 
     def __init__(self, journal: Journal) -> None:
         self.journal = journal
+        self.repeated: Comparison | None = None  # the one whose operations are being run again, without its frame
         self._frame: FrameType | None = None  # of the last likelihood or functional metric
         self._comparison: Comparison | None = None  # the one that it makes
         super().__init__()
@@ -143,7 +146,7 @@ class Recorder(PausableMode):
                 with self:
                     found = comparison_in_frame(frame)
                 self._comparison = self.journal.run(Recording.add_comparison, found)
-        return None if frame is None else self._comparison
+        return self.repeated if frame is None else self._comparison
 
     def __torch_function__(
         self, func: TorchFunction, types: object, args: Args = (), kwargs: Kwargs | None = None

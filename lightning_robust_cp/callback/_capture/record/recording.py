@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._private_names import without_torch_function
 from ..containers import Keys
-from .graph import Call, Node
-from .known import Compares, Comparison
+from .graph import Call, Node, next_serial
+from .known import PARTS, Compares, Comparison
 from .lineage import Lineage
 
 
@@ -60,7 +60,7 @@ class Recording:
         """Replace its tensors by nodes."""
         if found is None or not all(isinstance(part, Tensor) for part in (found.preds, found.target)):
             return None
-        for name in ("preds", "target", "spread", "weight"):
+        for name in PARTS:
             tensor = getattr(found, name)
             setattr(found, name, self.keep(tensor) if isinstance(tensor, Tensor) else None)
         is_prior = found.spread is not None and not found.preds.entries
@@ -68,5 +68,6 @@ class Recording:
         if is_symmetric and found.target.layers and not found.preds.layers:
             found.preds, found.target = found.target, found.preds
         found.around = tuple(self.open)
+        found.serial = next_serial()
         self.comparisons.append(found)
         return found
