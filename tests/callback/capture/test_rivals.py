@@ -104,6 +104,36 @@ def test_a_model_that_is_trained_on_slopes_is_not_displaced_by_an_error_of_their
     assert_read_quietly(Stepping(step), slopes, make_loader=SERIES)
 
 
+def test_a_loss_on_totals_is_not_displaced_by_a_statistic_of_their_parts():
+    def totals(m, b):
+        return [side.sum(1) for side in forecast(m, b)]
+
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.log("mae", (preds - target).abs().mean())
+        return MSE(preds.sum(1), target.sum(1))
+
+    assert_read_quietly(Stepping(step), totals, make_loader=SERIES)
+
+
+def test_a_metric_of_whole_images_does_not_displace_the_loss_of_their_pixels():
+    def step(m, b):
+        logits, labels = forecast(m, b)
+        m.auroc(logits.amax(1), labels.amax(1))
+        return (F.softplus(logits) - logits * labels).mean()
+
+    loader = changed_batches(y=lambda b, _: (b["tags"] == 0).long())
+    assert_read_quietly(with_metrics(step), all_steps, make_loader=loader)
+
+
+def test_the_local_means_in_a_structural_similarity_are_no_predictions():
+    def step(m, b):
+        first, second = (F.avg_pool1d(side, 3, stride=1) for side in forecast(m, b))
+        return 1 - ((2 * first * second + 1e-4) / (first**2 + second**2 + 1e-4)).mean()
+
+    assert "knows no loss" in assert_read_as(Stepping(step), all_steps, make_loader=SERIES)[1][0]
+
+
 def test_a_loss_on_another_column_is_no_side_term():
     def step(m, b):
         outputs, amount = m.net(b["x"]), b["value"] * b["keep"]

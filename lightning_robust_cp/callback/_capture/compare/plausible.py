@@ -1,5 +1,6 @@
 """Tells which comparisons are of predictions with their targets, and are no mere weights or side terms."""
 
+from collections.abc import Set
 from dataclasses import replace
 
 import torch
@@ -9,7 +10,7 @@ from lightning_robust_cp._tasks.base import Task
 from ..errors import required
 from ..follow.rows import without_changes
 from ..follow.scale import columns_in_words
-from ..record.functions import CHANGING, LOGARITHMS
+from ..record.functions import CHANGING, LOGARITHMS, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, last_shared, path_between, reachable
 from ..record.known import LOSSES, Authority, Compares, Comparison
 from .layout import Layout, before_changes, find_layout
@@ -47,14 +48,22 @@ def _may_be_misses(pair: Pair) -> bool:
     return bool((labels == 1 - targets_of(pair)[0][:, None]).all())
 
 
+def _is_of_statistics(pair: Pair) -> bool:
+    """Whether it compares a total over the batch, or what one filter makes of both sides, as SSIM's local means."""
+    if pair.entry is None or pair.entry.shape.numel() == 1:
+        return False
+    mixtures = {node.made_by for node in ancestry(pair.comparison.target) if node.effect is Effect.MIXES}
+    if pair.count == 1 and mixtures & {"mean", "sum", "std"}:
+        return True
+    return not pair.layout.has_classes and pair.places is None and not mixtures.isdisjoint(pair.scale.steps)
+
+
 def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     found = pair.comparison
     if not found.is_by_hand:
         return True
-    is_of_totals = pair.count == 1 and pair.entry is not None and pair.entry.shape.numel() > 1
-    is_of_totals = is_of_totals and any(node.made_by in ("mean", "sum", "std") for node in ancestry(found.target))
     is_constant = not found.target.history  # no value of the batch had a say in it, even by way of numpy
-    if is_of_totals or (is_constant and usual_target is not None) or _may_be_misses(pair):
+    if _is_of_statistics(pair) or (is_constant and usual_target is not None) or _may_be_misses(pair):
         return False
     if found.authority is Authority.GUESS:
         return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
@@ -94,15 +103,15 @@ def _derives_target(pair: Pair, main: Pair) -> bool:
     targets = pair.comparison.target, main.comparison.target
     root = last_shared(required(pair.entry), targets)
     is_changed, is_main_changed = (has_effect(path_between(root, target), *CHANGING) for target in targets)
-    if pair.layout.task == main.layout.task == CLASSIFICATION:
-        return is_changed and max(pair.columns, 2) < main.columns
-    if pair.layout.task != main.layout.task:
-        return is_changed and not is_main_changed
     is_merged, is_main_merged = (without_changes(root, target) is None for target in targets)
-    return is_changed and is_merged and not is_main_merged
+    if pair.layout.task == main.layout.task == CLASSIFICATION:  # to make labels of a one-hot target merges too
+        is_pooled = is_merged and pair.count < main.count and pair.scale.steps != main.scale.steps
+        return is_changed and (is_pooled or max(pair.columns, 2) < main.columns)
+    is_other_task = pair.layout.task != main.layout.task and not is_main_changed
+    return is_changed and (is_other_task or (is_merged and not is_main_merged))
 
 
-def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None) -> bool:
+def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None, in_loss: Set[Node]) -> bool:
     """Whether it is about something else than the target that the `main` pair compares the same output with."""
     if main.entry is None or pair.scores.layers != main.scores.layers or main.comparison.authority is Authority.GUESS:
         return False
@@ -115,11 +124,16 @@ def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None) -> bool:
         return False
     if pair.entry is not main.entry:  # the batch may hold a regression's target on two scales
         return main.has_target(usual_target) and (main.layout.has_classes or main.scale.matches(pair.scale))
+    is_only_statistic = main.comparison.result not in in_loss and main.comparison.authority is not Authority.OWN_CLASS
+    if is_only_statistic and pair.comparison.result in in_loss:
+        return False
     is_outranked = pair.comparison.authority is Authority.LOSS and main.comparison.authority not in LOSSES
     return (further_steps > 0 or not is_outranked) and _derives_target(pair, main)
 
 
-def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:
+def pairs_among(
+    comparisons: list[Comparison], task: Task | None, usual_target: Node | None, in_loss: Set[Node]
+) -> list[Pair]:
     """Those that compare predictions with targets of the `task`, if one is given."""
     pairs = [pair for found in comparisons if (pair := _pair_of(found, task)) and _is_plausible(pair, usual_target)]
     by_hand = [pair for pair in pairs if pair.comparison.is_by_hand]
@@ -131,4 +145,4 @@ def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: 
                 losers.add(_loser(earlier, later, usual_target))
     pairs = [pair for pair in pairs if pair not in losers]
     kinds = {(pair.original.signature, pair.scores.layers): pair for pair in pairs}.values()  # a loop repeats one
-    return [pair for pair in pairs if not any(_is_side_term(pair, main, usual_target) for main in kinds)]
+    return [pair for pair in pairs if not any(_is_side_term(pair, main, usual_target, in_loss) for main in kinds)]

@@ -58,7 +58,9 @@ def find_pairs(step: Step, expected: Reading | None) -> list[Pair]:
     """The comparisons of predictions with targets, as far as they agree with what the user named."""
     target = step.target(step.hints.target_key)
     named = target if step.returned.target is not None or step.hints.target_key is not None else None
-    pairs = pairs_among(step.comparisons, step.hints.task, None if target is None else main_entry(target))
+    pairs = pairs_among(
+        step.comparisons, step.hints.task, None if target is None else main_entry(target), step.in_loss()
+    )
     if step.hints.columns is not None:
         has_quantiles = step.hints.columns == "cqr" and (step.returned.preds is None or expected is not None)
         wanted = [pair for pair in pairs if has_quantiles and pair.columns > 1]
