@@ -12,7 +12,7 @@ from tests.callback.capture.steps import (
     changed_batches,
     our_warnings,
 )
-from tests.callback.capture.test_habits import MSE, estimate, values
+from tests.callback.capture.test_habits import MSE, estimate, plain, values
 from tests.helpers import make_trainer
 
 
@@ -84,3 +84,37 @@ def test_an_image_without_positives_counts_though_dice_weighs_it_by_0(dims):
 
     loader = changed_batches(y=lambda b, index: (b["tags"] == 0).float() * (index != 1))
     assert_read_quietly(Stepping(step), meant, make_loader=loader, probabilities=False)
+
+
+LIKE_SURVIVAL = {
+    "a Lorenz curve": lambda preds, target: preds.exp()[target.argsort()].cumsum(0),
+    "a ranking loss": lambda preds, target: (preds - preds[:, None]).exp().log1p() * (target[:, None] > target),
+    "a check of calibration": lambda preds, target: torch.distributions.Normal(preds, 1.0).cdf(target).log(),
+}
+
+
+@pytest.mark.parametrize("statistic", LIKE_SURVIVAL)
+def test_a_statistic_beside_the_loss_is_no_survival_analysis(statistic):
+    def step(m, b):
+        preds, target = values(m, b)
+        m.log("statistic", LIKE_SURVIVAL[statistic](preds, target).mean())
+        m.log("val_loss", (preds - target).abs().mean())
+
+    assert_read_quietly(Stepping(step), values)
+
+
+def test_a_sum_of_chances_up_to_the_label_is_no_sum_of_hazards():
+    def step(m, b):
+        logits, labels = plain(m, b)
+        m.log("rank", logits.softmax(1).cumsum(1).gather(1, labels[:, None]).mean())
+        return -logits.log_softmax(1).gather(1, labels[:, None]).mean()
+
+    assert_read_quietly(Stepping(step), plain)
+
+
+def test_a_chance_of_the_target_without_a_logarithm_is_no_censoring():
+    def step(m, b):
+        density = torch.distributions.Normal(estimate(m, b), 1.0)
+        m.log_dict({"nll": -density.log_prob(b["value"]).mean(), "below": density.cdf(b["value"]).mean()})
+
+    assert_read_quietly(Stepping(step), values)

@@ -1,7 +1,9 @@
 """Refuses, by name, the kinds of model for which no set has a meaning."""
 
+from collections.abc import Set
+
 from ..errors import CaptureError
-from ..record.functions import ORDER_TESTS
+from ..record.functions import LOGARITHMS, ORDER_TESTS
 from ..record.graph import Node, ancestry, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
@@ -34,13 +36,13 @@ def _is_ordinal(found: Comparison, labels: Node | None) -> bool:
     return rows is not None and bool((rows.diff() <= 0).all() and (rows.sum(dim=1) > 1).any())
 
 
-def _has_cut_points(recording: Recording, labels: Node | None) -> bool:
+def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) -> bool:
     """As in a cumulative link: one output for each label is set against thresholds, and goes into a CDF."""
     if labels is None or labels.is_float or is_binary(labels.value):
         return False
     count = labels.shape.numel()
     outputs = [head.node for head in recording.heads if head.node and head.node.shape.numel() == count]
-    for node in reachable(outputs, lambda node: node.users):
+    for node in work.intersection(reachable(outputs, lambda node: node.users)):
         is_looked_up = any(op.made_by == "lookup" and labels in op.entries for op in node.inputs)
         if node.made_by in ("add", "sub", "rsub") and (is_looked_up or node.shape.numel() > count):
             if any(later.made_by in (*_NORMAL_CDFS, "sigmoid") for later in descendants(node)):
@@ -48,10 +50,18 @@ def _has_cut_points(recording: Recording, labels: Node | None) -> bool:
     return False
 
 
-def _has_censored_term(comparisons: list[Comparison]) -> bool:
+def _is_tail(found: Comparison) -> bool:
+    """Whether the chance of exceeding the target goes into a likelihood, and not only into a check of calibration."""
+    is_cdf = found.compares is Compares.CENSORED and bool(found.target.entries) and not found.target.layers
+    return is_cdf and found.result is not None and any(op.made_by in LOGARITHMS for op in descendants(found.result))
+
+
+def _has_censored_term(comparisons: list[Comparison], work: set[Node]) -> bool:
     """Whether a flag of the batch gives some rows a one-sided term, and the others a two-sided one."""
     targets = {main_entry(found.target) for found in comparisons if found.compares is not Compares.UNKNOWN}
-    later = set(reachable([found.result for found in comparisons if found.result], lambda node: node.users))
+    later = work.intersection(
+        reachable([found.result for found in comparisons if found.result], lambda node: node.users)
+    )
     terms = set()
     for node in (node for node in later if node.made_by in ("where", "mul")):
         flags = [one for one in node.operands if not one.layers and one.entries and one.entries.isdisjoint(targets)]
@@ -63,10 +73,9 @@ def _has_censored_term(comparisons: list[Comparison]) -> bool:
     return any((not is_unset, not is_one_sided) in terms for is_unset, is_one_sided in terms)
 
 
-def _has_risk_sets(recording: Recording) -> bool:
+def _has_risk_sets(recording: Recording, work: set[Node]) -> bool:
     """As in Cox's likelihood, or in a sum of hazards up to each example's time."""
-    later = [node for head in recording.heads if head.node is not None for node in descendants(head.node)]
-    for node in later:
+    for node in work:
         if node.made_by in ("cumsum", "cumprod", "logcumsumexp"):
             is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
             is_of_risks = node.made_by == "logcumsumexp" or any(op.made_by == "exp" for op in ancestry(node))
@@ -75,10 +84,12 @@ def _has_risk_sets(recording: Recording) -> bool:
             is_cut_off = any(index.entries and not index.layers for index in indices)
             if (is_along_examples and is_of_risks) or is_cut_off:
                 return True
-    tests = [op for node in recording.meetings for operand in node.operands for op in ancestry(operand)]
+    tests = [
+        op for node in work.intersection(recording.meetings) for operand in node.operands for op in ancestry(operand)
+    ]
     return any(
         test.made_by in ORDER_TESTS and len(test.entries) == 1 and not test.layers and len(test.inputs) == 2
-        and test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1 and any(op.made_by == "exp" for op in later)
+        and test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1 and any(op.made_by == "exp" for op in work)
         for test in tests
     )  # fmt: skip
 
@@ -88,17 +99,21 @@ def _refusal(kind: str) -> CaptureError:
 
 
 def refuse_misleading(
-    recording: Recording, comparisons: list[Comparison], readable: list[Comparison], labels: Node | None
+    recording: Recording,
+    comparisons: list[Comparison],
+    readable: list[Comparison],
+    labels: Node | None,
+    in_loss: Set[Node],
 ) -> None:
     """Raise for the kinds whose loss looks like one that can be read. `labels` is the usual target."""
-    if any(_is_ordinal(found, labels) for found in readable or comparisons) or _has_cut_points(recording, labels):
+    work = {node for head in recording.heads if head.node is not None for node in descendants(head.node)}
+    if any(found.result in in_loss for found in readable):  # what stands beside that loss shows nothing
+        work &= in_loss
+        comparisons, readable = ([one for one in some if one.result in in_loss] for some in (comparisons, readable))
+    is_ordinal = any(_is_ordinal(found, labels) for found in readable or comparisons)
+    if is_ordinal or _has_cut_points(recording, labels, work):
         raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")
-    tails = [found.target for found in comparisons if found.compares is Compares.CENSORED]
-    if (
-        any(time.entries and not time.layers for time in tails)
-        or _has_censored_term(comparisons)
-        or _has_risk_sets(recording)
-    ):
+    if any(map(_is_tail, comparisons)) or _has_censored_term(comparisons, work) or _has_risk_sets(recording, work):
         raise _refusal(_SURVIVAL)
 
 

@@ -143,8 +143,8 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     usual = step.target(step.hints.target_key)
     sure = [pair for pair in pairs if pair.comparison.authority is Authority.LOSS]
     if step.hints.task is None and not any(pair.columns > 1 or not pair.layout.has_classes for pair in sure):
-        losses = prefer(pairs, lambda pair: pair.comparison.authority in LOSSES)
-        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual)
+        losses = sure or prefer(pairs, lambda pair: pair.comparison.authority in LOSSES)
+        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual, step.in_loss())
     if not sure:
         refuse_unsupported(step.recording)
     if not pairs:
