@@ -122,6 +122,10 @@ class Returned(NamedTuple):
         """For each part, whether the step returned it."""
         return tuple(part is not None for part in (self.preds, self.target, self.mask, self.embeddings))
 
+    @property
+    def loss(self) -> object:
+        return self.whole if isinstance(self.whole, Tensor) else entry(self.whole, "loss")
+
     @classmethod
     def of(cls, outputs: object) -> "Returned":
         if outputs is None or isinstance(outputs, Tensor):

@@ -44,6 +44,7 @@ def _step_of(journal: Journal, returned: Returned, batch: object, hints: Hints, 
     recording, agreement = journal.catch_up(), plans.agreement
     if recording.error is not None and (returned.preds is None or returned.target is None):
         raise ask(f"could not follow this step ({recording.error!r})") from recording.error
+    recording.mark_loss(returned.loss)
     if recording.meetings:
         target = usual_target(batch) if hints.target_key is None else nested_entry(batch, hints.target_key)
         reclaim_heads(recording, target, agreement.reading.heads if agreement.reading and agreement.is_meant else ())

@@ -1,6 +1,6 @@
 """Chooses, among the plausible comparisons, the one that the model is judged by."""
 
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import torch
@@ -23,13 +23,13 @@ def prefer(pairs: Sequence[Pair], condition: Callable[[Pair], bool]) -> list[Pai
 def _matches_features(pair: Pair) -> bool:
     """Whether it matches a hidden layer's output with a teacher's that the batch holds."""
     is_hidden = bool(pair.scores.layers) and all(call.is_read for call in pair.scores.layers)
-    return is_hidden and not pair.layout.has_classes and pair.scores.shape[1:].numel() > 1
+    return is_hidden and not pair.has_classes and pair.scores.shape[1:].numel() > 1
 
 
 def _without_accounted(pairs: list[Pair]) -> list[Pair]:
     """Beside a loss of torch, a head that a known loss or metric accounts for is no further head."""
-    known = [pair for pair in pairs if pair.comparison.authority in KNOWN]
-    if not any(pair.comparison.authority is Authority.LOSS and not pair.mixes_examples for pair in known):
+    known = [pair for pair in pairs if pair.authority in KNOWN]
+    if not any(pair.authority is Authority.LOSS and not pair.mixes_examples for pair in known):
         return pairs
     heads = {name for pair in known for name in pair.scores.head_names}
     return [pair for pair in pairs if pair in known or not heads.issuperset(pair.scores.head_names)]
@@ -53,8 +53,8 @@ def _name_of_head(calls: frozenset[Call], rivals: Sequence[Call]) -> str:
 
 def _one_head(pairs: list[Pair]) -> list[Pair]:
     """The pairs of the one head, or of the ensemble, that is judged. Several heads are a question."""
-    judged = prefer(pairs, lambda pair: pair.comparison.authority is Authority.METRIC)
-    judged = [pair for pair in pairs if pair.comparison.authority in LOSSES] or judged
+    judged = prefer(pairs, lambda pair: pair.authority is Authority.METRIC)
+    judged = [pair for pair in pairs if pair.authority in LOSSES] or judged
     groups = {pair.scores.head_names: pair.scores.layers for pair in judged}
     names = {name for group in groups for name in group}
     if not any(set(first).isdisjoint(second) for first, second in combinations(groups, 2)):
@@ -67,23 +67,23 @@ def _one_head(pairs: list[Pair]) -> list[Pair]:
     raise ask(SEVERAL_HEADS, [fix_for_head(name) for name in dict.fromkeys(found)])
 
 
-def _outdoes(own: Pair, metrics: list[Pair], in_loss: Set[Node]) -> bool:
+def _outdoes(own: Pair, metrics: list[Pair]) -> bool:
     """Metrics on some rows say less than a loss on all rows, or than the step's loss on more."""
-    if own.comparison.authority is not Authority.OWN_LOSS:
+    if own.authority is not Authority.OWN_LOSS:
         return False
-    has_more = own.comparison.result in in_loss and count_of_counted(own) > max(map(count_of_counted, metrics))
+    has_more = own.comparison.is_in_loss and count_of_counted(own) > max(map(count_of_counted, metrics))
     return has_more or (not own.selects and count_of_counted(own) == own.count)
 
 
-def _surest(pairs: list[Pair], in_loss: Set[Node]) -> list[Pair]:
+def _surest(pairs: list[Pair]) -> list[Pair]:
     """Those of the highest authority."""
-    known = [pair for pair in pairs if pair.comparison.authority in KNOWN]
-    are_partial = all(pair.comparison.authority is Authority.METRIC and pair.selects for pair in known)
-    if known and not (are_partial and any(_outdoes(pair, known, in_loss) for pair in pairs)):
+    known = [pair for pair in pairs if pair.authority in KNOWN]
+    are_partial = all(pair.authority is Authority.METRIC and pair.selects for pair in known)
+    if known and not (are_partial and any(_outdoes(pair, known) for pair in pairs)):
         return known
     others = [pair for pair in pairs if pair not in known]
-    highest = min(pair.comparison.authority.value for pair in others)
-    return [pair for pair in others if pair.comparison.authority.value == highest]
+    highest = min(pair.authority.value for pair in others)
+    return [pair for pair in others if pair.authority.value == highest]
 
 
 def _equal(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
@@ -117,8 +117,8 @@ def _say_the_same(first: Pair, second: Pair) -> bool:
 
 
 def _is_made_from(pair: Pair, other: Pair) -> bool:
-    labels = identity(other.comparison.target)
-    return labels != identity(pair.comparison.target) and labels in map(identity, ancestry(pair.comparison.target))
+    labels = identity(other.target)
+    return labels != identity(pair.target) and labels in map(identity, ancestry(pair.target))
 
 
 def _tie(pairs: list[Pair]) -> Question:
@@ -131,27 +131,24 @@ def _tie(pairs: list[Pair]) -> Question:
     return ask(cause, line=MASK_LINE if any(pair.selects for pair in pairs) else RETURN_LINE)
 
 
-def choose(pairs: list[Pair], usual_target: Node | None, in_loss: Set[Node]) -> list[Pair]:
-    """The pair that is meant, or the pieces that make it up. Asks if several are equally plausible.
-
-    `in_loss` is all that went into the step's loss.
-    """
+def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
+    """The pair that is meant, or the pieces that make it up. Asks if several are equally plausible."""
     if len(pairs) == 1:
         return pairs
     pairs = prefer(_without_accounted(pairs), lambda pair: bool(pair.scores.layers))
     pairs = prefer(pairs, lambda pair: pair.entry is not None)
     pairs = prefer(pairs, lambda pair: not _matches_features(pair))
-    pairs = _surest(prefer(_one_head(pairs), lambda pair: not pair.mixes_examples), in_loss)
-    pairs = prefer(pairs, lambda pair: not pair.comparison.target.is_picked_by_model)
+    pairs = _surest(prefer(_one_head(pairs), lambda pair: not pair.mixes_examples))
+    pairs = prefer(pairs, lambda pair: not pair.target.is_picked_by_model)
     best = prefer(pairs, lambda pair: pair.scale.of_all_columns.is_unchanged)
-    best = prefer(best, lambda pair: pair.comparison.authority is Authority.LOSS)
+    best = prefer(best, lambda pair: pair.authority is Authority.LOSS)
     best = prefer(best, lambda pair: not _is_only_tested(pair))
-    if not any(pair.comparison.authority in KNOWN for pair in best):
-        best = prefer(best, lambda pair: pair.comparison.result in in_loss)
+    if not any(pair.authority in KNOWN for pair in best):
+        best = prefer(best, lambda pair: pair.comparison.is_in_loss)
     best = prefer(best, lambda pair: not pair.selects)
     best = prefer(best, lambda pair: pair.has_target(usual_target))
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)
-    if not any(pair.layout.has_classes for pair in best):  # a likelihood or quantiles, over an error of their centre
+    if not any(pair.has_classes for pair in best):  # a likelihood or quantiles, over an error of their centre
         best = prefer(best, lambda pair: pair.comparison.spread is not None or pair.columns > 1)
     elif all(pair.comparison.is_by_hand for pair in best):  # labels, over what is made of them, as in Tversky's loss
         best = prefer(best, lambda pair: not any(_is_made_from(pair, other) for other in best))
@@ -166,5 +163,5 @@ def choose(pairs: list[Pair], usual_target: Node | None, in_loss: Set[Node]) -> 
     views = frozenset().union(*(pair.scores.layers for pair in distinct))
     averages = [pair for pair in pairs if pair.scores.layers >= views and pair not in best]
     if averages and len(views) > 1:
-        return choose(averages, usual_target, in_loss)
+        return choose(averages, usual_target)
     raise _tie(distinct)

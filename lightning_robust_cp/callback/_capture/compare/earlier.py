@@ -23,7 +23,7 @@ def arranged(pair: Pair, earlier: Node) -> Node | None:
     twin = without_changes(earlier, pair.scores)
     if twin is not None:
         return twin
-    places = replay(earlier, pair.scores, numbered_rows(earlier, None), trusting=pair.layout.has_classes)
+    places = replay(earlier, pair.scores, numbered_rows(earlier, None), trusting=pair.has_classes)
     if places is None:
         return None
     if any(map(rearranges, path_between(earlier, pair.scores))):

@@ -83,7 +83,7 @@ def _moves_with_target(row: int, place: int, path: list[Node], pair: Pair) -> bo
         for node in path:
             tried[node] = run_with_values(node, tried)
         predictions.append(pair.as_matrix(tried.get(pair.scores, pair.scores.value))[row])
-    lowest, highest = pair.comparison.target.value.nan_to_num().aminmax()
+    lowest, highest = pair.target.value.nan_to_num().aminmax()
     return bool(((predictions[1] - predictions[0]).abs() > _ROUNDING * (highest - lowest)).any())
 
 
@@ -92,7 +92,7 @@ def sees_own_target(pair: Pair, recording: Recording) -> bool:
     entry = pair.entry
     if entry is None or entry not in pair.scores.entries:
         return False
-    cuts = [node for node in path_between(entry, pair.comparison.target) if node.effect is Effect.SELECTS]
+    cuts = [node for node in path_between(entry, pair.target) if node.effect is Effect.SELECTS]
     places = pair.places
     if places is None or all(any(selector.entries for selector in cut.selectors) for cut in cuts):
         return False
@@ -108,7 +108,7 @@ def sees_own_target(pair: Pair, recording: Recording) -> bool:
 
 
 def leaks_into(preds: Node, pair: Pair) -> bool:
-    return depends_on_target(preds, pair.comparison.target, has_classes=pair.layout.has_classes)
+    return depends_on_target(preds, pair.target, has_classes=pair.has_classes)
 
 
 def _can_stand_in(node: Node, pair: Pair) -> bool:
@@ -116,7 +116,7 @@ def _can_stand_in(node: Node, pair: Pair) -> bool:
     twin = None if pair.is_decided else arranged(pair, node)
     if twin is None or leaks_into(twin, pair):
         return False
-    if not pair.layout.has_classes:
+    if not pair.has_classes:
         return True
     if node.made_by or node.inner or len(pair.scores.layers) > 1:
         return False

@@ -20,7 +20,10 @@ class Pair:
     def __init__(self, comparison: Comparison, layout: Layout) -> None:
         self.original = comparison
         self.comparison = comparison = with_complement(comparison) if layout.is_flipped else comparison
+        self.target: Node = comparison.target
+        self.authority = comparison.authority
         self.layout = layout
+        self.has_classes = layout.has_classes
         decision = decision_behind(comparison.preds)
         self.is_decided = decision is not None
         self.scores: Node = comparison.preds if decision is None else decision.inputs[0]
@@ -36,18 +39,18 @@ class Pair:
 
     @cached_property
     def scale(self) -> Scale:
-        return output_scale(self.scores, of_classes=self.layout.has_classes)
+        return output_scale(self.scores, of_classes=self.has_classes)
 
     @property
     def target_scale(self) -> Scale:
         if self.entry is None or self.layout.is_smoothed_binary:
             return Scale()
-        return target_scale(self.entry, self.comparison.target)
+        return target_scale(self.entry, self.target)
 
     @property
     def selects(self) -> bool:
         """Whether the step took only a part of the target, or of the model's output."""
-        path = [*output_path(self.comparison.preds), *ancestry(self.comparison.target)]
+        path = [*output_path(self.comparison.preds), *ancestry(self.target)]
         return has_effect([node for node in path if node.layers or node.entries], Effect.SELECTS)
 
     @cached_property
@@ -57,7 +60,7 @@ class Pair:
 
     @cached_property
     def mixes_examples(self) -> bool:
-        return self.entry is not None and mixes_examples(self.entry, self.comparison.target)
+        return self.entry is not None and mixes_examples(self.entry, self.target)
 
     def has_target(self, entry: Node | None) -> bool:
         return entry is not None and self.entry is entry
@@ -94,10 +97,10 @@ class Pair:
         """For each row, where its target stands in an earlier form, counted along `dims` or along all."""
         if form is None or not form.shape:
             return None
-        places = replay(form, self.comparison.target, numbered(form, dims or range(len(form.shape))))
+        places = replay(form, self.target, numbered(form, dims or range(len(form.shape))))
         return None if places is None else self.per_row(places)
 
     def unchanged_target(self) -> Tensor | None:
         """For each row, the target as the batch holds it."""
-        values = before_changes(self.comparison.target)
+        values = before_changes(self.target)
         return None if values is None else self.per_row(values)

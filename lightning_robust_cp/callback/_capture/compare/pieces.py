@@ -16,7 +16,7 @@ def _are_added_up(pairs: list[Pair]) -> bool:
 
 def _are_disjoint(pairs: list[Pair], entry: Node) -> bool:
     """Within the last tensor that all targets are cut from. That may hold windows, which overlap in the batch."""
-    whole = last_shared(entry, [pair.comparison.target for pair in pairs])
+    whole = last_shared(entry, [pair.target for pair in pairs])
     known = [places for pair in pairs if (places := pair.places_in(whole)) is not None]
     return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
 

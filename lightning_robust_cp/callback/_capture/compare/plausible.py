@@ -1,6 +1,5 @@
 """Tells which comparisons are of predictions with their targets, and are no mere weights or side terms."""
 
-from collections.abc import Set
 from dataclasses import replace
 
 import torch
@@ -35,7 +34,7 @@ def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
 
 
 def _is_mask(pair: Pair) -> bool:
-    return not pair.layout.is_one_hot and any(node.dtype == torch.bool for node in ancestry(pair.comparison.target))
+    return not pair.layout.is_one_hot and any(node.dtype == torch.bool for node in ancestry(pair.target))
 
 
 def _may_be_misses(pair: Pair) -> bool:
@@ -52,10 +51,10 @@ def _is_of_statistics(pair: Pair) -> bool:
     """Whether it compares a total over the batch, or what one filter makes of both sides, as SSIM's local means."""
     if pair.entry is None or pair.entry.shape.numel() == 1:
         return False
-    mixtures = {node.made_by for node in ancestry(pair.comparison.target) if node.effect is Effect.MIXES}
+    mixtures = {node.made_by for node in ancestry(pair.target) if node.effect is Effect.MIXES}
     if pair.count == 1 and mixtures & {"mean", "sum", "std"}:
         return True
-    return not pair.layout.has_classes and pair.places is None and not mixtures.isdisjoint(pair.scale.steps)
+    return not pair.has_classes and pair.places is None and not mixtures.isdisjoint(pair.scale.steps)
 
 
 def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
@@ -78,8 +77,8 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
 
 def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     """Of two pairs in a chain, either the first helps to make the predictions, or the second weighs the loss."""
-    is_guess = earlier.comparison.authority is Authority.GUESS and later.comparison.authority is not Authority.GUESS
-    if is_guess or not (later.comparison.is_by_hand or later.comparison.authority is Authority.OWN_CLASS):
+    is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
+    if is_guess or not (later.comparison.is_by_hand or later.authority is Authority.OWN_CLASS):
         return earlier
     both = earlier, later
     ranks = [(pair.has_target(usual_target), bool(pair.entry), not _is_mask(pair), pair.count > 1) for pair in both]
@@ -87,20 +86,20 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
         return earlier if ranks[0] < ranks[1] else later
     # A difference with the labels that goes on into their binary loss is a margin.
     is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry
-    if is_margin and not earlier.layout.has_classes:
+    if is_margin and not earlier.has_classes:
         return earlier
-    return later if later.layout.has_classes else earlier
+    return later if later.has_classes else earlier
 
 
 def _is_distillation(pair: Pair, main: Pair) -> bool:
     """Whether it matches the logits of the `main` pair with a teacher's that the batch holds."""
-    is_of_values = not pair.layout.has_classes and pair.scores.shape[1:].numel() > 1
-    return is_of_values and main.layout.has_classes
+    is_of_values = not pair.has_classes and pair.scores.shape[1:].numel() > 1
+    return is_of_values and main.has_classes
 
 
 def _derives_target(pair: Pair, main: Pair) -> bool:
     """Whether it makes another quantity of the `main` pair's target, such as a total, a sign or a coarser class."""
-    targets = pair.comparison.target, main.comparison.target
+    targets = pair.target, main.target
     root = last_shared(required(pair.entry), targets)
     is_changed, is_main_changed = (has_effect(path_between(root, target), *CHANGING) for target in targets)
     is_merged, is_main_merged = (without_changes(root, target) is None for target in targets)
@@ -111,29 +110,27 @@ def _derives_target(pair: Pair, main: Pair) -> bool:
     return is_changed and (is_other_task or (is_merged and not is_main_merged))
 
 
-def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None, in_loss: Set[Node]) -> bool:
+def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None) -> bool:
     """Whether it is about something else than the target that the `main` pair compares the same output with."""
-    if main.entry is None or pair.scores.layers != main.scores.layers or main.comparison.authority is Authority.GUESS:
+    if main.entry is None or pair.scores.layers != main.scores.layers or main.authority is Authority.GUESS:
         return False
     if pair.entry is None:
-        return not pair.comparison.target.history
+        return not pair.target.history
     if pair.entry is not main.entry and _is_distillation(pair, main):
         return not pair.has_target(usual_target)
     further_steps = len(pair.scale.steps) - len(main.scale.steps)
     if further_steps < 0 or columns_in_words(main.scores) not in (None, columns_in_words(pair.scores)):
         return False
     if pair.entry is not main.entry:  # the batch may hold a regression's target on two scales
-        return main.has_target(usual_target) and (main.layout.has_classes or main.scale.matches(pair.scale))
-    is_only_statistic = main.comparison.result not in in_loss and main.comparison.authority is not Authority.OWN_CLASS
-    if is_only_statistic and pair.comparison.result in in_loss:
+        return main.has_target(usual_target) and (main.has_classes or main.scale.matches(pair.scale))
+    is_only_statistic = not main.comparison.is_in_loss and main.authority is not Authority.OWN_CLASS
+    if is_only_statistic and pair.comparison.is_in_loss:
         return False
-    is_outranked = pair.comparison.authority is Authority.LOSS and main.comparison.authority not in LOSSES
+    is_outranked = pair.authority is Authority.LOSS and main.authority not in LOSSES
     return (further_steps > 0 or not is_outranked) and _derives_target(pair, main)
 
 
-def pairs_among(
-    comparisons: list[Comparison], task: Task | None, usual_target: Node | None, in_loss: Set[Node]
-) -> list[Pair]:
+def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:
     """Those that compare predictions with targets of the `task`, if one is given."""
     pairs = [pair for found in comparisons if (pair := _pair_of(found, task)) and _is_plausible(pair, usual_target)]
     by_hand = [pair for pair in pairs if pair.comparison.is_by_hand]
@@ -145,4 +142,4 @@ def pairs_among(
                 losers.add(_loser(earlier, later, usual_target))
     pairs = [pair for pair in pairs if pair not in losers]
     kinds = {(pair.original.signature, pair.scores.layers): pair for pair in pairs}.values()  # a loop repeats one
-    return [pair for pair in pairs if not any(_is_side_term(pair, main, usual_target, in_loss) for main in kinds)]
+    return [pair for pair in pairs if not any(_is_side_term(pair, main, usual_target) for main in kinds)]

@@ -26,7 +26,7 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     elif pair.layout.is_one_hot and pair.class_dim is not None:
         target = labels_of_one_hot(target.reshape(pair.scores.shape), pair.class_dim)
     target = pair.per_row(target if target.is_floating_point() else target.long())
-    ignore_index = comparison.ignore_index if pair.layout.has_classes else None
+    ignore_index = comparison.ignore_index if pair.has_classes else None
     masks = [has_label, None if ignore_index is None else target.ne(ignore_index)]
     masks += [_has_weight(pair, target), is_not_blanked(pair), _is_not_masked_later(pair), _is_not_nan(pair, target)]
     found = [mask for mask in masks if mask is not None]
@@ -60,11 +60,11 @@ def is_not_blanked(pair: Pair) -> Tensor | None:
         return ~pair.as_matrix(pair.comparison.blanked.reshape(pair.scores.shape)).all(dim=1)
     if pair.entry is None or pair.is_decided or pair.layout.is_one_hot:
         return None
-    target = blanked_on_the_way(pair.entry, pair.comparison.target)
+    target = blanked_on_the_way(pair.entry, pair.target)
     preds = blanked_preds(pair) if target is not None or pair.entry in pair.scores.entries else None
     if preds is not None and target is not None:
         return ~(preds & pair.per_row(target))
-    return None if preds is None or pair.layout.has_classes else ~(preds & is_exact(pair))
+    return None if preds is None or pair.has_classes else ~(preds & is_exact(pair))
 
 
 def blanked_preds(pair: Pair) -> Tensor | None:
@@ -75,12 +75,12 @@ def blanked_preds(pair: Pair) -> Tensor | None:
 
 def is_exact(pair: Pair) -> Tensor:
     """The rows of a regression whose predictions are their targets."""
-    return (pair.as_matrix(pair.scores.value) == pair.per_row(pair.comparison.target.value)[:, None]).all(dim=1)
+    return (pair.as_matrix(pair.scores.value) == pair.per_row(pair.target.value)[:, None]).all(dim=1)
 
 
 def _weights_of_classes(pair: Pair) -> set[Node]:
     """What is made of the number of positives. Dice's loss weighs an image without any by 0, and still it counts."""
-    may_be_dice = pair.comparison.is_by_hand and pair.layout.has_classes and pair.columns == 1
+    may_be_dice = pair.comparison.is_by_hand and pair.has_classes and pair.columns == 1
     later = descendants(pair.entry) if may_be_dice and pair.entry is not None else []
     counts = [node for node in later if node.made_by == "sum" and not node.layers]
     return {node for node in reachable(counts, lambda node: node.users) if not node.layers}

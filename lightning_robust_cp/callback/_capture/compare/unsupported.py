@@ -1,7 +1,5 @@
 """Refuses, by name, the kinds of model for which no set has a meaning."""
 
-from collections.abc import Set
-
 from ..errors import CaptureError
 from ..record.functions import LOGARITHMS, ORDER_TESTS
 from ..record.graph import Node, ancestry, descendants, reachable
@@ -103,13 +101,12 @@ def refuse_misleading(
     comparisons: list[Comparison],
     readable: list[Comparison],
     labels: Node | None,
-    in_loss: Set[Node],
 ) -> None:
     """Raise for the kinds whose loss looks like one that can be read. `labels` is the usual target."""
     work = {node for head in recording.heads if head.node is not None for node in descendants(head.node)}
-    if any(found.result in in_loss for found in readable):  # what stands beside that loss shows nothing
-        work &= in_loss
-        comparisons, readable = ([one for one in some if one.result in in_loss] for some in (comparisons, readable))
+    if any(found.is_in_loss for found in readable):  # what stands beside that loss shows nothing
+        work = {node for node in work if node.is_in_loss}
+        comparisons, readable = ([one for one in some if one.is_in_loss] for some in (comparisons, readable))
     is_ordinal = any(_is_ordinal(found, labels) for found in readable or comparisons)
     if is_ordinal or _has_cut_points(recording, labels, work):
         raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")

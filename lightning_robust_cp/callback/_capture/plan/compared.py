@@ -37,7 +37,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
-    if pair.layout.has_classes:
+    if pair.has_classes:
         scores = Output(pair.scores, "loss", description)
         reading = replace(reading, probabilities=are_probabilities(scores, pair.as_matrix(pair.scores.value), pair))
     elif pair.columns > 1:
@@ -81,7 +81,7 @@ def _are_changed_alike(base: Node, pair: Pair) -> bool:
         return False
     scales = []
     operands = []
-    for root, node in ((base, pair.scores), (pair.entry, pair.comparison.target)):
+    for root, node in ((base, pair.scores), (pair.entry, pair.target)):
         path = path_between(root, node)
         scales.append(scale_along(path, root))
         others = [operand for op in _changes(root, node) for operand in op.inputs if operand not in (root, *path)]
@@ -100,9 +100,9 @@ def _only_masks(root: Node, node: Node) -> bool:
 
 def before_masks(own: Plan, pair: Pair) -> Plan:
     """Where a regression masks both sides, the masks choose rows, and are no part of the predictions."""
-    if pair.layout.has_classes or pair.entry is None or is_not_blanked(pair) is None:
+    if pair.has_classes or pair.entry is None or is_not_blanked(pair) is None:
         return own
-    if not _only_masks(pair.entry, pair.comparison.target) or pair.unchanged_target() is None:
+    if not _only_masks(pair.entry, pair.target) or pair.unchanged_target() is None:
         return own
     *_, unmasked = (one for one in earlier_forms(pair) if _only_masks(one, pair.scores) and arranged(pair, one))
     reading = replace(own.reading, scale=output_scale(unmasked), target_scale=Scale())
@@ -115,13 +115,13 @@ def before_target(own: Plan, pair: Pair, *, warns: bool) -> Plan:
     if earlier is None:
         return own
     reading = replace(own.reading, scale=rewound(pair, earlier).scale, probabilities=False)
-    if not pair.layout.has_classes:
+    if not pair.has_classes:
         reading = replace(reading, target_scale=Scale(), probabilities=None)
     warning = advise(
         f"takes the output of {list(reading.heads)} ({reading.scale}), since the predictions of "
         f"`{pair.comparison.name}` depend on the target, as with a margin. Give the predictor that output"
     )
-    own = replace(own, reading=reading, earlier=earlier, uses_unchanged_target=not pair.layout.has_classes)
+    own = replace(own, reading=reading, earlier=earlier, uses_unchanged_target=not pair.has_classes)
     return replace(own, warnings=[warning] if warns else [])
 
 
@@ -180,7 +180,7 @@ def compared_plans(own: Plan, pieces: list[Pair], output: Output | None) -> list
     class_dim = None if output is None or base is None else _class_dim_of(output.node, base, pair)
     if output is None or base is None or class_dim is None:
         return [] if output is not None and output.source == "step" else [own]
-    has_classes = pair.layout.has_classes
+    has_classes = pair.has_classes
     scale = output_scale(output.node, of_classes=has_classes)
     probabilities = None
     if has_classes:

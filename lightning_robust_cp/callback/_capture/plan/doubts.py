@@ -23,7 +23,7 @@ def _is_summed_outside(result: Node | None) -> bool:
 
 def _may_count_padding(pair: Pair) -> bool:
     """Whether a mask makes some predictions equal their targets. That may also be meant, as for a closed shop."""
-    rows = None if pair.layout.has_classes else blanked_preds(pair)
+    rows = None if pair.has_classes else blanked_preds(pair)
     if rows is None:
         return False
     counted = targets_of(pair)[1]
@@ -33,8 +33,8 @@ def _may_count_padding(pair: Pair) -> bool:
 
 def _counts_one_class(pair: Pair) -> bool:
     """Whether an accuracy by hand counts the rows of one class and leaves out another, as for a recall."""
-    is_accuracy = pair.comparison.is_by_hand and pair.comparison.authority is Authority.OWN_METRIC
-    if not is_accuracy or not pair.layout.has_classes:
+    is_accuracy = pair.comparison.is_by_hand and pair.authority is Authority.OWN_METRIC
+    if not is_accuracy or not pair.has_classes:
         return False
     target, counted = targets_of(pair)
     if counted is None:
@@ -55,7 +55,7 @@ def _count_members(pair: Pair, step: Step) -> int:
 
 def _is_mined(pair: Pair) -> bool:
     """Whether the model's output decides which targets are compared. A guard against NaN does not count."""
-    picked = [node for node in ancestry(pair.comparison.target) if node.is_picked_by_model]
+    picked = [node for node in ancestry(pair.target) if node.is_picked_by_model]
     behind = reachable([selector for node in picked for selector in node.selectors], lambda node: node.inputs)
     tests = [op for op in behind if op.layers and op.made_by in (*ORDER_TESTS, "eq", "ne") and op.kept is not None]
     if tests:
@@ -75,14 +75,14 @@ def _counted_places(pairs: list[Pair]) -> Tensor | None:
     return torch.cat(found).unique()
 
 
-def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], step: Step) -> list[str]:
+def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair]) -> list[str]:
     """A warning if the step's loss has other rows. If it does not show its loss, any comparison may be that."""
-    pair, chosen, in_loss = pieces[0], [piece.original for piece in pieces], step.in_loss()
-    alike = [one for one in pairs if one.shares_ends_with(pair) and not one.comparison.target.is_picked_by_model]
-    alike = [one for one in alike if one.comparison.authority is not Authority.GUESS]
-    judges = prefer(alike, lambda one: one.comparison.result in in_loss)
+    pair, chosen = pieces[0], [piece.original for piece in pieces]
+    alike = [one for one in pairs if one.shares_ends_with(pair) and not one.target.is_picked_by_model]
+    alike = [one for one in alike if one.authority is not Authority.GUESS]
+    judges = prefer(alike, lambda one: one.comparison.is_in_loss)
     rivals = [one for one in judges if one.original not in chosen]
-    is_cut = has_effect(ancestry(pair.comparison.target), Effect.SELECTS)
+    is_cut = has_effect(ancestry(pair.target), Effect.SELECTS)
     if not rivals or (len(rivals) < len(judges) and not is_cut):
         return []
     taken, judged = _counted_places(pieces), _counted_places(judges)

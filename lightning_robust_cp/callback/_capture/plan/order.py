@@ -38,7 +38,7 @@ def _output_for(pair: Pair, step: Step) -> Output | None:
 def _uses_spread(pair: Pair, step: Step, expected: Reading | None) -> bool:
     """An output that is already what the score takes stays that, since programs feed it to the predictor."""
     spread = pair.comparison.spread
-    if spread is None or pair.layout.has_classes or leaks_into(spread, pair):
+    if spread is None or pair.has_classes or leaks_into(spread, pair):
         return False
     if expected is not None:
         return expected.score == "normalized"
@@ -58,9 +58,7 @@ def find_pairs(step: Step, expected: Reading | None) -> list[Pair]:
     """The comparisons of predictions with targets, as far as they agree with what the user named."""
     target = step.target(step.hints.target_key)
     named = target if step.returned.target is not None or step.hints.target_key is not None else None
-    pairs = pairs_among(
-        step.comparisons, step.hints.task, None if target is None else main_entry(target), step.in_loss()
-    )
+    pairs = pairs_among(step.comparisons, step.hints.task, None if target is None else main_entry(target))
     if step.hints.columns is not None:
         has_quantiles = step.hints.columns == "cqr" and (step.returned.preds is None or expected is not None)
         wanted = [pair for pair in pairs if has_quantiles and pair.columns > 1]
@@ -71,13 +69,13 @@ def find_pairs(step: Step, expected: Reading | None) -> list[Pair]:
         pairs = prefer(pairs, lambda pair: bool(pair.scores.layers & output.node.layers))
     elif step.hints.preds_layer is not None:
         pairs = [pair for pair in pairs if _outputs_behind(pair, step)]
-    return [pair for pair in pairs if named is None or before_reshaping(named) in ancestry(pair.comparison.target)]
+    return [pair for pair in pairs if named is None or before_reshaping(named) in ancestry(pair.target)]
 
 
 def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     """Take all rows of what the step returned. A loss on the same head can still say that some do not count."""
-    surest = min((pair.comparison.authority.value for pair in pairs), default=0)
-    pairs = [pair for pair in pairs if pair.comparison.authority.value <= max(surest, Authority.METRIC.value)]
+    surest = min((pair.authority.value for pair in pairs), default=0)
+    pairs = [pair for pair in pairs if pair.authority.value <= max(surest, Authority.METRIC.value)]
     judge = max(pairs, key=lambda pair: pair.count, default=None)
     plan = uncompared_plan(step, judge)
     output, target = step.output(), required(step.target(plan.target_key))
@@ -85,7 +83,7 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
         plan.warnings.append(advise("takes the predictions that the step returned, but they depend on the target"))
     if judge is None:
         return plan
-    plan.ignore_index = judge.comparison.ignore_index if judge.layout.has_classes else None
+    plan.ignore_index = judge.comparison.ignore_index if judge.has_classes else None
     taken = rows_of(output, target, plan.task, plan.class_dim).target
     is_left_out = taken.isnan() if plan.ignore_index is None else taken == plan.ignore_index
     has_usual_target = judge.entry is main_entry(target) and judge.target_scale.is_unchanged
@@ -101,7 +99,7 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
 def _unlinked_plan(own: Plan, pair: Pair, step: Step) -> Plan:
     """The step returned predictions whose rows cannot be followed into its loss."""
     returned = step.output()
-    scale = output_scale(returned, of_classes=pair.layout.has_classes)
+    scale = output_scale(returned, of_classes=pair.has_classes)
     if returned.shape == pair.scores.shape and pair.selects and scale.matches(pair.scale):
         return own
     try:
@@ -114,7 +112,7 @@ def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -
     pair = pieces[0]
     own = own_values_plan(pieces, step)
     output = _output_for(pair, step)
-    has_classes = pair.layout.has_classes
+    has_classes = pair.has_classes
     is_named_without = output is not None and output.source != "model" and not leaks_into(output.node, pair)
     if has_classes and is_named_without and step.returned.preds is not None and leaks_into(pair.scores, pair):
         return replace(uncompared_plan(step, pair), warnings=[])
@@ -141,10 +139,10 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
             if not pairs:  # otherwise the loss shows what to make of them, such as the mean over an axis of samples
                 raise
     usual = step.target(step.hints.target_key)
-    sure = [pair for pair in pairs if pair.comparison.authority is Authority.LOSS]
-    if step.hints.task is None and not any(pair.columns > 1 or not pair.layout.has_classes for pair in sure):
-        losses = sure or prefer(pairs, lambda pair: pair.comparison.authority in LOSSES)
-        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual, step.in_loss())
+    sure = [pair for pair in pairs if pair.authority is Authority.LOSS]
+    if step.hints.task is None and not any(pair.columns > 1 or not pair.has_classes for pair in sure):
+        losses = sure or prefer(pairs, lambda pair: pair.authority in LOSSES)
+        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual)
     if not sure:
         refuse_unsupported(step.recording)
     if not pairs:
@@ -153,16 +151,16 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
         pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
         pairs = prefer(pairs, lambda pair: any(map(expected.scale.matches, (pair.scale, pair.scale.of_all_columns))))
     try:
-        pieces = choose(pairs, usual, step.in_loss())
+        pieces = choose(pairs, usual)
     except Question:
-        outer = [pair for pair in pairs if pair.comparison.authority is Authority.OWN_CLASS]
+        outer = [pair for pair in pairs if pair.authority is Authority.OWN_CLASS]
         if step.returned.mask is not None:  # it says which rows are meant
             return replace(uncompared_plan(step), warnings=[])
         if sure or not outer:
             raise
-        pieces = choose(outer, usual, set())  # what goes on within the class is unclear, and its arguments are not
+        pieces = choose(outer, usual)  # what goes on within the class is unclear, and its arguments are not
     plan = _plan_for_pieces(pieces, step, expected)
-    plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs, step)
+    plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs)
     # Only the first batch shows what the model was given.
     if expected is None and plan.earlier is None and sees_own_target(pieces[0], step.recording):
         cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the target"

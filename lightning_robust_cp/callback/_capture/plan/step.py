@@ -9,10 +9,10 @@ from torch import Tensor, nn
 from lightning_robust_cp._checks import as_tensor
 from lightning_robust_cp._tasks.base import Task
 from ..compare.layout import Layout
-from ..containers import BatchKey, Keys, Returned, entry, named_entry, usual_target
+from ..containers import BatchKey, Keys, Returned, named_entry, usual_target
 from ..errors import required
 from ..reading import Reading
-from ..record.graph import Node, ancestry
+from ..record.graph import Node
 from ..record.known import Comparison
 from ..record.recording import Recording
 
@@ -54,13 +54,6 @@ class Step(NamedTuple):
             return self.node("preds", required(self.returned.preds))
         calls = self.recording.calls_of(tap.module)
         return required(calls[tap.number].outputs.get(tap.keys) if tap.number < len(calls) else None)
-
-    def in_loss(self) -> set[Node]:
-        """All that went into the loss which the step returned, or else into what it logged as one."""
-        whole = self.returned.whole
-        returned = whole if isinstance(whole, Tensor) else entry(whole, "loss")
-        losses = [returned] if isinstance(returned, Tensor) else self.recording.logged_losses
-        return {node for loss in losses for node in ancestry(self.recording.keep(loss))}
 
     def target(self, key: BatchKey | None) -> Node | None:
         """What the step returned, the entry at `key`, or the entry that convention makes the target."""

@@ -73,6 +73,7 @@ class Node:
     is_weight: bool = False  # made from parameters alone
     is_unseen: bool = False  # made from tensors that appeared from nowhere, as after a trip through numpy
     is_picked_by_model: bool = False  # the model's output chose among its values
+    is_in_loss: bool = False  # it went into the loss that the step returned, or else into what it logged as one
     is_overwritten: bool = False
     has_escaped: bool = False  # its values went on in numpy or Python
     has_unlisted_use: bool = False  # a constant took its shape, or a view of it is an earlier tensor again

@@ -69,6 +69,10 @@ class Comparison:
         return cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
 
     @property
+    def is_in_loss(self) -> bool:
+        return self.result is not None and self.result.is_in_loss
+
+    @property
     def signature(self) -> Hashable:
         """The same for the same comparison in another batch."""
         return self.name, self.preds.signature, self.target.signature, self.preds.shape.numel() == 0

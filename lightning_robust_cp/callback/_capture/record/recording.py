@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._private_names import without_torch_function
 from ..containers import Keys
-from .graph import Call, Node, next_serial
+from .graph import Call, Node, next_serial, reachable
 from .known import PARTS, Compares, Comparison
 from .lineage import Lineage
 
@@ -51,6 +51,11 @@ class Recording:
     def keep(self, tensor: Tensor) -> Node:
         with without_torch_function():
             return self.lineage.hold(self.lineage.node_of(tensor), tensor)
+
+    def mark_loss(self, returned: object) -> None:
+        losses = [returned] if isinstance(returned, Tensor) else self.logged_losses
+        for node in reachable(map(self.keep, losses), lambda node: node.inputs):
+            node.is_in_loss = True
 
     def begin(self, name: str, module: nn.Module | None, **facts: Any) -> Call:
         self.calls.append(Call(name, module, tuple(self.open), **facts))

@@ -55,6 +55,6 @@ def take_batch(
         class_dim=first.class_dim,
         example_count=first.example_count if len(selections) == 1 or places is not None else None,
         examples=places,
-        target_keys=[entry.keys for entry in first.pair.comparison.target.entries if entry.keys is not None],
+        target_keys=[entry.keys for entry in first.pair.target.entries if entry.keys is not None],
         grouping=examples.grouping(step.batch),
     )

@@ -50,7 +50,7 @@ def _is_a_mask(step: Step, selection: Selection) -> bool:
     if not isinstance(returned.mask, Tensor):
         return False
     node = step.recording.keep(returned.mask)
-    entries = selection.pair.comparison.target.entries
+    entries = selection.pair.target.entries
     is_target = node in entries or (node.entries == entries and node.dtype != torch.bool)
     return bool(node.entries) and not node.layers and not is_target
 
@@ -86,7 +86,7 @@ def _cuts_windows(entry: Node, cut: Node) -> bool:
 def _has_windows(pair: Pair) -> bool:
     """Whether the step cuts its own examples from the batch's longer series."""
     entry = pair.entry
-    return entry is not None and any(_cuts_windows(entry, cut) for cut in path_between(entry, pair.comparison.target))
+    return entry is not None and any(_cuts_windows(entry, cut) for cut in path_between(entry, pair.target))
 
 
 def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, ...]]:

@@ -35,7 +35,7 @@ def _of_model(selection: Selection) -> Iterator[Frame]:
 
 def _forms_of_target(selection: Selection) -> list[Node]:
     """The tensors that all of the target passed through, from the batch's entry to the compared one."""
-    target = selection.pair.comparison.target
+    target = selection.pair.target
     root = selection.pair.entry or before_reshaping(target)
     path = dict.fromkeys([root, *path_between(root, target)])
     forms, waiting = [], {target}
@@ -52,7 +52,7 @@ def _dims_of(form: Node, selection: Selection) -> list[list[int]]:
     if len(every) < 2 or selection.per_example is not None:
         return [[0]]
     labels = [dim for dim in every if dim != every[selection.class_dim or -1]]
-    has_classes = selection.pair.comparison.target.shape.numel() > selection.pair.count
+    has_classes = selection.pair.target.shape.numel() > selection.pair.count
     return [every, labels, [0]] if has_classes else [every, [0]]
 
 
@@ -119,7 +119,7 @@ def frames_for_returned(given: Node, selection: Selection, *, is_input: bool = F
 
     What `is_input` stays with a token's output where the step only shifts that, as it does in `predict`.
     """
-    scores, target = selection.pair.scores, selection.pair.comparison.target
+    scores, target = selection.pair.scores, selection.pair.target
     own = _rearrangements(given)
     if own and (shared := own & (_rearrangements(scores) | _rearrangements(target))):
         forms = _forms_of_target(selection)

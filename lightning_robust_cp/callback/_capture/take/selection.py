@@ -82,7 +82,7 @@ def _examples_of(pair: Pair) -> tuple[int | None, Tensor | None]:
     if entry is None or not entry.shape:
         return None, None
     is_whole = entry.shape.numel() in (pair.count, pair.count * pair.columns) and not pair.count % (entry.shape[0] or 1)
-    if is_whole and not any(map(rearranges, path_between(entry, pair.comparison.target))):
+    if is_whole and not any(map(rearranges, path_between(entry, pair.target))):
         return entry.shape[0], None
     examples = pair.places_in(entry, [0])
     return (None, None) if examples is None else (entry.shape[0], examples.clamp(min=0))
