@@ -7,6 +7,7 @@ from torch.distributions import Categorical, Laplace
 from torchmetrics import MeanAbsoluteError
 from torchmetrics.classification import BinaryAUROC, MulticlassAccuracy
 
+from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
     CLASSES,
     Stepping,
@@ -170,7 +171,7 @@ def test_a_metric_that_counts_what_the_loss_masks_warns(show):
 
     _, said = assert_read_as(with_metrics(step), all_steps, make_loader=SERIES)
     assert said
-    assert all("`an error` counts other rows" in warning for warning in said)
+    assert all("loss counts other rows" in warning for warning in said)
 
 
 def test_it_warns_too_if_only_a_later_batch_has_padding():
@@ -190,7 +191,7 @@ def test_a_loss_of_torch_on_some_of_the_rows_of_a_likelihood_warns(show):
         m.log("subgroup", CE(logits[b["keep"]], labels[b["keep"]]))
         return show(m, -Categorical(logits=logits).log_prob(labels).mean())
 
-    assert "`Categorical.log_prob` counts other rows" in assert_read_as(Stepping(step), kept)[1][0]
+    assert "loss counts other rows" in assert_read_as(Stepping(step), kept)[1][0]
 
 
 def test_a_metric_on_the_first_step_does_not_displace_a_masked_loss():
@@ -274,3 +275,67 @@ def test_a_guard_that_drops_no_row_is_no_choice_by_the_model(guard):
         return CE(logits[rows], labels[rows])
 
     assert_read_quietly(Stepping(step), kept)
+
+
+def masked_after(use):
+    def step(m, b):
+        preds, target = forecast(m, b)
+        errors = (preds - target).abs()
+        m.kept = use(errors)
+        return (errors * b["real"]).sum() / b["real"].sum()
+
+    return Stepping(step)
+
+
+@pytest.mark.parametrize("copy", [torch.clone, torch.Tensor.double, lambda errors: errors.clone().flatten()])
+def test_a_copy_of_the_errors_that_the_step_keeps_does_not_undo_their_mask(copy):
+    assert_read_quietly(masked_after(copy), real_steps, make_loader=SERIES)
+
+
+@pytest.mark.parametrize("statistic", [torch.mean, torch.exp, lambda errors: errors.sum(1)])
+def test_a_statistic_of_the_errors_before_their_mask_warns(statistic):
+    _, said = assert_read_as(masked_after(statistic), all_steps, make_loader=SERIES)
+    assert "loss counts other rows" in said[0]
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_metric_on_a_second_pass_warns_if_that_gives_other_predictions(noise):
+    def second_pass(m, b):
+        return m.net(b["x"] + noise), b["y"]
+
+    def step(m, b):
+        m.accuracy(*second_pass(m, b))
+        return own_entropy(*plain(m, b))
+
+    _, said = assert_read_as(with_metrics(step), second_pass)
+    assert ["another pass" in warning for warning in said[:1]] == [True] * noise
+
+
+def test_an_error_of_the_expected_class_beside_an_entropy_warns_until_the_task_is_named():
+    def expected_class(m, b):
+        logits, labels = plain(m, b)
+        return logits.softmax(1) @ torch.arange(CLASSES).float(), labels.float()
+
+    model = Stepping(lambda m, b: own_entropy(*plain(m, b)) + MSE(*expected_class(m, b)))
+    assert "in another form" in assert_read_as(model, expected_class, task="regression")[1][0]
+    assert_read_quietly(model, plain, callback=RobustConformalCallback(task="classification"))
+
+
+@pytest.mark.parametrize("side", [lambda values: values.sum(1), torch.diff], ids=["total", "slope"])
+def test_a_known_term_on_another_quantity_beside_an_unknown_loss_warns(side):
+    def step(m, b):
+        preds, target = forecast(m, b)
+        return MSE(side(preds), side(target)) - F.cosine_similarity(preds, target).mean()
+
+    def compared(m, b):
+        return [side(values).flatten() for values in forecast(m, b)]
+
+    assert "in another form" in assert_read_as(Stepping(step), compared, make_loader=SERIES)[1][0]
+
+
+def test_a_distance_between_cumulative_chances_is_about_classes():
+    def step(m, b):
+        logits, labels = plain(m, b)
+        return MSE(logits.softmax(1).cumsum(1), F.one_hot(labels, CLASSES).float().cumsum(1))
+
+    assert_read_quietly(Stepping(step), plain)

@@ -203,6 +203,8 @@ def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
     if not may_have_classes or not is_binary(target.value):
         return Layout(REGRESSION, None)
     steps = output_scale(preds).steps
+    if "softmax" in steps and any(map(spreads_labels, ancestry(target))):  # as in the earth mover's distance
+        return None
     if not found.is_by_hand:
         return Layout(CLASSIFICATION if steps[-1:] == ("sigmoid",) else REGRESSION, None)
     if steps[-1:] == ("sigmoid",) or (is_after_sigmoid(preds) and (preds.value.clamp(0, 1) == preds.value).all()):

@@ -10,7 +10,7 @@ from ..record.functions import Effect
 from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.recording import Recording
 from .earlier import arranged, earlier_forms, rewound
-from .layout import main_entry
+from .layout import main_entry, spreads_labels
 from .pair import Pair
 from .targets import is_not_blanked, targets_of
 
@@ -30,8 +30,7 @@ def _singles_out_class(preds: Node, entry: Node) -> bool:
         if node.escaped & entry.history and is_wider and node.shape.numel() == preds.shape.numel():
             return True
         for parent in labels.intersection(node.inputs + node.selectors):
-            is_spread = node.made_by in ("one_hot", "eq") and parent.shape.numel() < node.shape.numel()
-            if is_spread or (node.layers and not parent.is_float):
+            if spreads_labels(node) or (node.layers and not parent.is_float):
                 return True
             if node.dtype != torch.bool and node.effect is not Effect.MIXES:
                 labels.add(node)

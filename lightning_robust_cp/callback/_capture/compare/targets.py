@@ -13,7 +13,7 @@ from .layout import labels_of_smoothed
 from .pair import Pair
 
 
-def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
+def targets_of(pair: Pair, *, with_statistics: bool = True) -> tuple[Tensor, Tensor | None]:
     """The target of each row, and whether the step counted that row. None stands for all."""
     comparison = pair.comparison
     target = comparison.target.value
@@ -28,7 +28,8 @@ def targets_of(pair: Pair) -> tuple[Tensor, Tensor | None]:
     target = pair.per_row(target if target.is_floating_point() else target.long())
     ignore_index = comparison.ignore_index if pair.has_classes else None
     masks = [has_label, None if ignore_index is None else target.ne(ignore_index)]
-    masks += [_has_weight(pair, target), is_not_blanked(pair), _is_not_masked_later(pair), _is_not_nan(pair, target)]
+    masks += [_has_weight(pair, target), is_not_blanked(pair), _is_not_nan(pair, target)]
+    masks += [_is_not_masked_later(pair, with_statistics)]
     found = [mask for mask in masks if mask is not None]
     return target, torch.stack(found).all(dim=0) if len(found) > 1 else next(iter(found), None)
 
@@ -86,9 +87,10 @@ def _weights_of_classes(pair: Pair) -> set[Node]:
     return {node for node in reachable(counts, lambda node: node.users) if not node.layers}
 
 
-def _is_not_masked_later(pair: Pair) -> Tensor | None:
-    result = pair.comparison.result
-    counted = None if result is None else counted_in_loss(result, _weights_of_classes(pair))
+def _is_not_masked_later(pair: Pair, with_statistics: bool) -> Tensor | None:
+    if pair.comparison.result is None:
+        return None
+    counted = counted_in_loss(pair.comparison.result, _weights_of_classes(pair), with_statistics=with_statistics)
     if counted is None:
         return None
     if counted.shape == pair.scores.shape:

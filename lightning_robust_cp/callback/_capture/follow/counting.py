@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import FLIPS, Effect, names_in
-from ..record.graph import Node, descendants, has_effect, reachable
+from ..record.graph import Node, before_reshaping, descendants, has_effect, reachable
 from .masks import ZEROING, blanked_by
 from .rows import placed, run_on, run_with_values, written_values
 
@@ -125,13 +125,14 @@ def _goes_on(node: Node) -> bool:
 
 
 def _may_be_result(end: Node) -> bool:
-    """Not so for a part that a split left over, or a node that only notes a write to another view."""
+    """Not so for a part that a split left over, a copy that the step keeps, or a note of a write to another view."""
     is_part = bool(end.shape) and ("split" in end.made_by or end.made_by == "chunk")
-    return bool(end.users) or not (is_part or end.func is None or end.has_unlisted_use)
+    is_copy = bool(end.shape) and before_reshaping(end).is_in_loss and not end.is_in_loss
+    return bool(end.users) or not (is_part or is_copy or end.func is None or end.has_unlisted_use)
 
 
-def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -> list[Tensor]:
-    """The stand-ins for what the `later` work on `start` ends in."""
+def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], meetings: Set[Node]) -> dict[Node, Tensor]:
+    """What the `later` work on `start` ends in, each with its stand-in."""
     weights = {start: ones}
     ranks = {start: _Rank.UNCOMPARED if meetings else _Rank.LOSS}
     ends: list[Node] = []
@@ -157,20 +158,27 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
             ends.append(node)
     standings = {node: (ranks[node] > _Rank.UNCOMPARED and _may_be_result(node), ranks[node]) for node in ends}
     highest = max(standings.values())
-    return [weights[node] for node, standing in standings.items() if standing == highest]
+    return {node: weights[node] for node, standing in standings.items() if standing == highest}
 
 
-def counted_in_loss(start: Node, no_masks: Set[Node] = frozenset(), meetings: Set[Node] = frozenset()) -> Tensor | None:
+def counted_in_loss(
+    start: Node, no_masks: Set[Node] = frozenset(), meetings: Set[Node] = frozenset(), *, with_statistics: bool = True
+) -> Tensor | None:
     """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
 
     With the `meetings` in which it is compared, `start` may be an output. The `no_masks` leave out nothing.
+    Without statistics, a row that the batch masks in the step's loss is left out, though a logged mean may have it.
     """
     later = descendants(start) if _goes_on(start) else []
     others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
     if not has_mask and not has_effect(later, Effect.SELECTS):
         return None
+    is_loss_masked = any(_is_by_row(operand) for node in later if node.is_in_loss for operand in node.operands)
+    only_loss = is_loss_masked and not with_statistics
     with torch.inference_mode(False), torch.enable_grad():
         ones = torch.ones(start.shape, device=start.device, requires_grad=True)
-        total = torch.stack([end.sum() for end in _ends(start, later, ones, no_masks, meetings)]).sum()
+        ends = _ends(start, later, ones, no_masks, meetings)
+        wanted = [end for end in ends if end.is_in_loss or not only_loss] or ends
+        total = torch.stack([ends[end].sum() for end in wanted]).sum()
         return torch.autograd.grad(total, ones)[0] != 0

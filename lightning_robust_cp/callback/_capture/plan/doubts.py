@@ -1,15 +1,14 @@
 """What may make it wrong to take the rows of a comparison. Each doubt becomes a warning."""
 
 import torch
-from torch import Tensor
 
-from ..compare.choice import have_same_places, prefer
+from ..compare.choice import have_same_places
 from ..compare.leaks import is_given_its_target
 from ..compare.pair import Pair
 from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets_of
 from ..errors import MASK_LINE, advise
 from ..record.functions import ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, identity, reachable
+from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority
 from .meetings import doubt_at_meetings, doubt_of_mask_outside
 from .step import Step
@@ -62,34 +61,6 @@ def _is_mined(pair: Pair) -> bool:
         return any(test.value.any() != test.value.all() for test in tests)
     cuts = [op for op in picked if op.effect is Effect.SELECTS and op.shape[:1] < op.inputs[0].shape[:1]]
     return any(all(selector.dtype != torch.bool for selector in cut.selectors) for cut in cuts)
-
-
-def _counted_places(pairs: list[Pair]) -> Tensor | None:
-    """Where the targets that any of them counts stand in the batch's entry, if that can be told."""
-    found = []
-    for pair in pairs:
-        places, counted = pair.places, targets_of(pair)[1]
-        if places is None:
-            return None
-        found.append(places if counted is None else places[counted])
-    return torch.cat(found).unique()
-
-
-def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair]) -> list[str]:
-    """A warning if the step's loss has other rows. If it does not show its loss, any comparison may be that."""
-    pair, chosen = pieces[0], [piece.original for piece in pieces]
-    alike = [one for one in pairs if one.shares_ends_with(pair) and not one.target.is_picked_by_model]
-    alike = [one for one in alike if one.authority is not Authority.GUESS]
-    judges = prefer(alike, lambda one: one.comparison.is_in_loss)
-    rivals = [one for one in judges if one.original not in chosen]
-    is_cut = has_effect(ancestry(pair.target), Effect.SELECTS)
-    if not rivals or (len(rivals) < len(judges) and not is_cut):
-        return []
-    taken, judged = _counted_places(pieces), _counted_places(judges)
-    if taken is None or judged is None or torch.equal(taken, judged):
-        return []
-    cause = f"takes the rows of `{pair.comparison.name}`, but `{rivals[0].comparison.name}` counts other rows"
-    return [advise(f"{cause}, so the figures may be wrong", MASK_LINE)]
 
 
 def warnings_about(pieces: list[Pair], step: Step) -> list[str]:

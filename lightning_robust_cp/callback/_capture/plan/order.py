@@ -15,8 +15,8 @@ from ..reading import Reading
 from ..record.graph import ancestry, before_reshaping, path_between
 from ..record.known import LOSSES, Authority
 from .compared import before_masks, before_target, compared_plans, own_values_plan
-from .doubts import warnings_of_rivals
 from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, rows_of, shared_base
+from .rivals import warnings_of_rivals
 from .step import Plan, Step
 from .uncompared import uncompared_plan
 
@@ -160,7 +160,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
             raise
         pieces = choose(outer, usual)  # what goes on within the class is unclear, and its arguments are not
     plan = _plan_for_pieces(pieces, step, expected)
-    plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs)
+    plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs, step.recording)
     # Only the first batch shows what the model was given.
     if expected is None and plan.earlier is None and sees_own_target(pieces[0], step.recording):
         cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the target"

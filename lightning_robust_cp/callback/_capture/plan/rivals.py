@@ -1,0 +1,78 @@
+"""Warns where the step's loss is about other rows, predictions or targets than the comparison that is taken."""
+
+import torch
+from torch import Tensor
+
+from ..compare.choice import prefer
+from ..compare.pair import Pair
+from ..compare.targets import targets_of
+from ..errors import MASK_LINE, advise
+from ..follow.rows import without_changes
+from ..record.functions import Effect
+from ..record.graph import ancestry, descendants, has_effect
+from ..record.known import LOSSES, Authority
+from ..record.recording import Recording
+from .meetings import meetings_of
+from .output import are_close
+
+
+def _counted_places(pairs: list[Pair], *, with_statistics: bool) -> Tensor | None:
+    """Where the targets that any of them counts stand in the batch's entry, if that can be told."""
+    found = []
+    for pair in pairs:
+        if pair.places is None:
+            return None
+        counted = targets_of(pair, with_statistics=with_statistics)[1]
+        found.append(pair.places if counted is None else pair.places[counted])
+    return torch.cat(found).unique()
+
+
+def _counts_other_rows(judges: list[Pair], pieces: list[Pair]) -> bool:
+    chosen = [piece.original for piece in pieces]
+    is_cut = has_effect(ancestry(pieces[0].target), Effect.SELECTS)
+    if not is_cut and any(judge.original in chosen for judge in judges):  # a further term may well ignore its mask
+        judges = pieces
+    taken = _counted_places(pieces, with_statistics=True)
+    judged = _counted_places(judges, with_statistics=False)
+    return taken is not None and judged is not None and not torch.equal(taken, judged)
+
+
+def _is_other_pass(judge: Pair, pair: Pair) -> bool:
+    """As on a noisy or adversarial input. A step may also just run the model twice."""
+    outputs = [head.node for one in (judge, pair) for head in one.scores.heads[-1:] if head.node]
+    values = [output.kept for output in outputs if output.kept is not None]
+    return judge.scores.layers.isdisjoint(pair.scores.layers) and len(values) == 2 and not are_close(*values)
+
+
+def _is_other_task(judge: Pair, pair: Pair) -> bool:
+    """As a cross-entropy is beside an error of the expected class, or an amount beside the chance of any."""
+    is_loss = judge.comparison.is_in_loss and judge.authority in LOSSES
+    takes_some_columns = pair.scale != pair.scale.of_all_columns
+    return is_loss and judge.has_classes != pair.has_classes and (judge.columns > 1 or takes_some_columns)
+
+
+def _is_beside_unknown_loss(pair: Pair, recording: Recording) -> bool:
+    """Whether it is on totals or slopes, and some other part of the step's loss takes the single targets."""
+    if pair.entry is None or pair.columns > 1 or without_changes(pair.entry, pair.target) is not None:
+        return False
+    last = pair.comparison.result or pair.scores
+    own_work = {*ancestry(last), *descendants(last)}
+    meetings = [meeting for head in pair.scores.heads if head.node for meeting in meetings_of(head.node, recording)]
+    sides = [side for _, side, result in meetings if result.is_in_loss and result not in own_work]
+    return any(without_changes(pair.entry, side) is not None for side in sides)
+
+
+def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recording) -> list[str]:
+    """If the step does not show its loss, any comparison of the same head and target may be that."""
+    pair = pieces[0]
+    alike = [one for one in pairs if one.shares_ends_with(pair) and not one.target.is_picked_by_model]
+    alike = [one for one in alike if one.authority is not Authority.GUESS] or pieces
+    judges = prefer(alike, lambda one: one.comparison.is_in_loss)
+    takes = f"takes what `{pair.comparison.name}` compares, but the step's loss"
+    if _counts_other_rows(judges, pieces):
+        return [advise(f"{takes} counts other rows, so the figures may be wrong", MASK_LINE)]
+    if all(_is_other_pass(judge, piece) for judge in judges for piece in pieces):
+        return [advise(f"{takes} is on another pass of the model, so the figures may be wrong")]
+    if any(_is_other_task(judge, pair) for judge in judges) or _is_beside_unknown_loss(pair, recording):
+        return [advise(f"{takes} also compares the target in another form, so the sets may not be for what you mean")]
+    return []
