@@ -4,8 +4,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch.distributions import Categorical, Laplace
-from torchmetrics import MeanAbsoluteError
+from torchmetrics import MeanAbsoluteError, MeanMetric
 from torchmetrics.classification import BinaryAUROC, MulticlassAccuracy
+from torchmetrics.functional import mean_absolute_error, mean_squared_error
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
@@ -296,6 +297,32 @@ def test_a_copy_of_the_errors_that_the_step_keeps_does_not_undo_their_mask(copy)
 def test_a_statistic_of_the_errors_before_their_mask_warns(statistic):
     _, said = assert_read_as(masked_after(statistic), all_steps, make_loader=SERIES)
     assert "loss counts other rows" in said[0]
+
+
+def test_a_copy_of_the_errors_warns_if_the_step_does_not_show_its_loss():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.residuals = (residuals := preds - target).double()
+        m.log("mse", residuals[b["real"]].square().mean())
+
+    assert "loss counts other rows" in assert_read_as(Stepping(step), all_steps, make_loader=SERIES)[1][0]
+
+
+def test_a_functional_metric_may_be_the_steps_loss():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.log("all", mean_absolute_error(preds, target))
+        return mean_squared_error(preds[b["real"]], target[b["real"]])
+
+    assert_read_quietly(Stepping(step), real_steps, make_loader=SERIES)
+
+
+def test_a_mean_that_skips_nan_masks():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        m.mean.update((preds - target).abs().masked_fill(~b["real"], torch.nan))
+
+    assert_read_quietly(Stepping(step, mean=MeanMetric(nan_strategy="ignore")), real_steps, make_loader=SERIES)
 
 
 @pytest.mark.parametrize("noise", [0, 1])

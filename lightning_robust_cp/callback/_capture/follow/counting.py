@@ -4,7 +4,7 @@ The step's operations are repeated on a tensor of ones, as if each were linear. 
 their ends is not 0.
 """
 
-from collections.abc import Set
+from collections.abc import Collection, Set
 from dataclasses import replace
 from enum import IntEnum
 
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import FLIPS, Effect, names_in
-from ..record.graph import Node, before_reshaping, descendants, has_effect, reachable
+from ..record.graph import Node, before_reshaping, descendants, has_effect, path_between, reachable
 from .masks import ZEROING, blanked_by
 from .rows import placed, run_on, run_with_values, written_values
 
@@ -90,6 +90,8 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
         return weights[node.inputs[0]][..., None].expand(node.shape)
     if written_values(node) in weights:  # as in `losses[:, step] = loss`
         return placed(node, weights, padding=0)
+    if name == "lookup":  # the loss only chooses among constants
+        return None
     if name == "bincount" and _is_known_from_batch(node.inputs[0]):
         groups = node.inputs[0].value.long().clone()
         return torch.zeros(node.shape, device=node.device).index_add(0, groups, weights[node.inputs[1]])
@@ -161,6 +163,14 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
     return {node: weights[node] for node, standing in standings.items() if standing == highest}
 
 
+def _masked_losses(start: Node, ends: Collection[Node]) -> list[Node]:
+    """The step's loss, or else all but copies, if the batch has a say in how they are summed."""
+    results = [end for end in ends if not end.shape or end.effect is not Effect.KEEPS]
+    losses = [end for end in ends if end.is_in_loss] or results
+    operands = [operand for loss in losses for node in path_between(start, loss) for operand in node.operands]
+    return losses if any(map(_is_by_row, operands)) else []
+
+
 def counted_in_loss(
     start: Node, no_masks: Set[Node] = frozenset(), meetings: Set[Node] = frozenset(), *, with_statistics: bool = True
 ) -> Tensor | None:
@@ -174,11 +184,9 @@ def counted_in_loss(
     has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
     if not has_mask and not has_effect(later, Effect.SELECTS):
         return None
-    is_loss_masked = any(_is_by_row(operand) for node in later if node.is_in_loss for operand in node.operands)
-    only_loss = is_loss_masked and not with_statistics
     with torch.inference_mode(False), torch.enable_grad():
         ones = torch.ones(start.shape, device=start.device, requires_grad=True)
         ends = _ends(start, later, ones, no_masks, meetings)
-        wanted = [end for end in ends if end.is_in_loss or not only_loss] or ends
+        wanted = ends if with_statistics else _masked_losses(start, ends) or ends
         total = torch.stack([ends[end].sum() for end in wanted]).sum()
         return torch.autograd.grad(total, ones)[0] != 0

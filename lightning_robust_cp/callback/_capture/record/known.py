@@ -62,15 +62,13 @@ class Comparison:
     blanked: Tensor | None = None  # the elements that were masked after that
     around: tuple[Call, ...] = ()
     is_by_hand: bool = False
+    is_in_loss: bool = False  # as for a node
     serial: int = 0  # as that of a node
 
     @classmethod
     def by_hand(cls, name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> "Comparison":
-        return cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
-
-    @property
-    def is_in_loss(self) -> bool:
-        return self.result is not None and self.result.is_in_loss
+        found = cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
+        return replace(found, is_in_loss=meeting.is_in_loss)
 
     @property
     def signature(self) -> Hashable:

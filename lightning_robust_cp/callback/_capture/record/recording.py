@@ -54,8 +54,12 @@ class Recording:
 
     def mark_loss(self, returned: object) -> None:
         losses = [returned] if isinstance(returned, Tensor) else self.logged_losses
-        for node in reachable(map(self.keep, losses), lambda node: node.inputs):
+        nodes = reachable(map(self.keep, losses), lambda node: node.inputs)
+        for node in nodes:
             node.is_in_loss = True
+        parts = {*nodes, *(node.within for node in nodes if node.within)}
+        for found in self.comparisons:
+            found.is_in_loss = found in parts or found.result in parts
 
     def begin(self, name: str, module: nn.Module | None, **facts: Any) -> Call:
         self.calls.append(Call(name, module, tuple(self.open), **facts))
