@@ -366,3 +366,18 @@ def test_a_distance_between_cumulative_chances_is_about_classes():
         return MSE(logits.softmax(1).cumsum(1), F.one_hot(labels, CLASSES).float().cumsum(1))
 
     assert_read_quietly(Stepping(step), plain)
+
+
+KEPT_FOR_LATER = {"predictions": lambda preds, target: preds, "errors": lambda preds, target: (preds - target).abs()}
+
+
+@pytest.mark.parametrize("keep", KEPT_FOR_LATER.values(), ids=KEPT_FOR_LATER)
+def test_padding_that_only_the_epochs_end_masks_warns_until_the_mask_is_returned(keep):
+    def step(m, b):
+        m.kept = keep(*forecast(m, b)), b["real"]
+
+    def fixed(m, b):
+        return step(m, b) or {"mask": b["real"]}
+
+    assert "'real' out of torch or to the epoch's end" in assert_read_as(Stepping(step), all_steps, None, SERIES)[1][0]
+    assert_read_quietly(Stepping(fixed), real_steps, make_loader=SERIES)

@@ -19,11 +19,10 @@ from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between
+from ..record.known import IGNORED_BY_DEFAULT
 from .doubts import warnings_about
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
-
-_IGNORED_BY_DEFAULT = -100
 
 
 def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
@@ -33,7 +32,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     scale = pair.scale
     if not all(piece.scale.matches(scale) for piece in pieces[1:]):
         scale = scale.of_all_columns
-    may_mask = found.ignore_index != _IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
+    may_mask = found.ignore_index != IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)

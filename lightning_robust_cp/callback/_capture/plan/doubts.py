@@ -15,9 +15,12 @@ from .step import Step
 
 
 def _is_summed_outside(result: Node | None) -> bool:
-    """Whether torch never sums the loss, or Python loops over it."""
-    later = [] if result is None else [result, *descendants(result)]
-    return bool(later) and (all(node.shape for node in later) or any(node.made_by == "unbind" for node in later))
+    """Whether torch never sums the loss, or Python loops over its examples."""
+    if result is None:
+        return False
+    later = [result, *descendants(result)]
+    loops = [node for node in later if node.made_by == "unbind" and node.inputs[0].shape[:1] == result.shape[:1]]
+    return bool(loops) or all(node.shape for node in later)
 
 
 def _may_count_padding(pair: Pair) -> bool:
@@ -88,7 +91,7 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
     if _counts_one_class(pair):
         return [advise(f"takes the rows of `{found.name}`, which counts only one class, so the figures may be wrong")]
-    doubt = doubt_of_mask_outside(found.target, step.recording) if _is_summed_outside(found.result) else None
+    doubt = doubt_of_mask_outside(found.target, step) if _is_summed_outside(found.result) else None
     if doubt is not None and count_of_counted(pair) == pair.count:
         return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]
     doubt = None

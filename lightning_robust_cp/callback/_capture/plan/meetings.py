@@ -8,8 +8,10 @@ from ..follow.counting import counted_in_loss
 from ..follow.scale import columns_in_words, scale_along
 from ..record.functions import CHANGING, DECIDING, LINKS, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, path_between, reachable
+from ..record.known import IGNORED_BY_DEFAULT
 from ..record.recording import Recording
 from .output import column_hint
+from .step import Step
 
 
 def _only_masks_rows(node: Node, meeting: Node) -> bool:
@@ -87,7 +89,7 @@ def _is_summary(root: Node, node: Node) -> bool:
     return any(op.effect is Effect.MIXES or op.made_by in ("eq", "ne") for op in path)
 
 
-def doubt_before_leaving(output: Node, target: Node, recording: Recording) -> str | None:
+def doubt_before_leaving(output: Node, target: Node, step: Step) -> str | None:
     """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
     others = reachable(descendants(target), lambda node: node.inputs)
     if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
@@ -98,15 +100,20 @@ def doubt_before_leaving(output: Node, target: Node, recording: Recording) -> st
         doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
         if doubts and all(doubts):
             return doubts[0]
-    return doubt_of_mask_outside(target, recording)
+    return doubt_of_mask_outside(target, step)
 
 
-def doubt_of_mask_outside(target: Node, recording: Recording) -> str | None:
-    """For a step that leaves the sum of its loss to numpy or Python. Completes "the step ..."."""
-    flags = [entry for entry in recording.entries if entry.dtype == torch.bool and entry not in target.entries]
+def doubt_of_mask_outside(target: Node, step: Step) -> str | None:
+    """For a step that leaves the sum of its loss to numpy, Python or the epoch's end. Completes "the step ..."."""
+    marks_padding = (target.value.isnan() | (target.value.long() == IGNORED_BY_DEFAULT)).any()
+    if marks_padding or step.returned.mask is not None:
+        return None
+    flags = [entry for entry in step.recording.entries if entry.dtype == torch.bool and entry not in target.entries]
     for entry in flags:
-        has_left = entry.has_escaped or any(use.made_by == "unbind" for use in entry.users)
+        # A flag for each example is often a mere attribute. One for each token is nearly always padding.
+        may_mask = len(entry.shape) > 1 or entry.has_escaped or any(use.made_by == "unbind" for use in entry.users)
         is_by_row = entry.shape and any(one.shape[: len(entry.shape)] == entry.shape for one in target.entries)
-        if has_left and is_by_row and not entry.value.all():
-            return f"takes the batch's {as_batch_key(entry.keys or ())!r} out of torch, where it may mask rows unseen"
+        if may_mask and is_by_row and not entry.value.all():
+            key = as_batch_key(entry.keys or ())
+            return f"may take the batch's {key!r} out of torch or to the epoch's end, and mask rows there unseen"
     return None

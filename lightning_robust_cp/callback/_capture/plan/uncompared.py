@@ -49,7 +49,7 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
         return True, doubt or ("compares them in a way that it does not know" if is_unknown and not is_named else None)
     if step.hints.target_key is None and any(fitting_entries(step, output.node).values()):
         return False, "compares that output with another entry of the batch"
-    return False, None if output.source == "step" else doubt_before_leaving(output.node, target, step.recording)
+    return False, None if output.source == "step" else doubt_before_leaving(output.node, target, step)
 
 
 def _returned_scale(target: Node, has_classes: bool) -> Scale | None:

@@ -76,6 +76,7 @@ class Comparison:
         return self.name, self.preds.signature, self.target.signature, self.preds.shape.numel() == 0
 
 
+IGNORED_BY_DEFAULT = -100  # by the losses of torch
 PARTS = ("preds", "target", "spread", "weight")  # the tensors of a comparison
 
 _FIRST_LOSSES = {
