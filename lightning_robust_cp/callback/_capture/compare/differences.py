@@ -25,12 +25,19 @@ def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node, list[Nod
     levels: list[Node] = []
     is_model_first = meeting.inputs[0] is model
     while meeting.made_by in ("sub", "rsub") and len(error.users) == 1 and error.users[0].made_by in ("add", "sub"):
-        first, *others = error.users[0].inputs
-        if first is not error or not others or others[0].layers or not others[0].entries or error.users[0].kwargs:
+        user = error.users[0]
+        level = user.inputs[-1]
+        # It comes from the batch or from another head. One that comes from both is another error.
+        if (
+            level is error
+            or bool(level.layers) == bool(level.entries)
+            or user.kwargs
+            or _with_value(level).kept is None
+        ):
             break
-        error = error.users[0]
-        levels += others
-        model = apply(torch.add if (error.made_by == "add") == is_model_first else torch.sub, model, others[0])
+        error = user
+        levels.append(level)
+        model = apply(torch.add if (error.made_by == "add") == is_model_first else torch.sub, model, level)
     return model, error, levels
 
 

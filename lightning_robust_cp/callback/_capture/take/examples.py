@@ -34,9 +34,10 @@ def joined(parts: list[Any]) -> Any:
 
 def _value_per_row(values: Tensor, frames: Iterable[Frame], device: torch.device) -> Tensor | None:
     """(rows,) by the first of the `frames` that the values fit, if there is one."""
+    is_transposed = False  # then only its own shape will do, since a flat frame would take it in the wrong order
     for frame in frames:
-        is_transposed = values.shape[1::-1] == frame.lead[:2] != values.shape[:2]
-        if values.numel() == math.prod(frame.lead) and not is_transposed:
+        is_transposed |= values.shape[1::-1] == frame.lead[:2] != values.shape[:2]
+        if values.numel() == math.prod(frame.lead) and (not is_transposed or frame.lead[:2] == values.shape[:2]):
             flat = values.reshape(-1).to(device)
             return flat if frame.taken is None else flat[frame.taken.to(device)]
     return None
@@ -63,7 +64,7 @@ def counted_rows(step: Step, selection: Selection) -> Tensor | None:
     kept = _value_per_row(mask.value != 0, frames_for_returned(mask, selection), selection.preds.device)
     if kept is None:
         cause = f"got a mask {tuple(mask.shape)} for {len(selection.target)} targets"
-        raise ask(f"{cause}. It needs an entry for each target or example", line=MASK_LINE)
+        raise ask(f"{cause}. It needs an entry for each target or example, laid out as those are", line=MASK_LINE)
     return kept if selection.counted is None else kept & selection.counted
 
 

@@ -1,0 +1,113 @@
+"""Steps that differ by one detail from a step that is read otherwise, and failures within the capture itself."""
+
+from unittest.mock import patch
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torchmetrics.functional import cosine_similarity
+
+from tests.callback.capture.steps import (
+    CLASSES,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    changed_batches,
+    mlp,
+    question,
+)
+from tests.callback.capture.test_habits import CE, MSE, estimate, plain
+from tests.callback.capture.test_rivals import BCE, SERIES, all_steps, forecast
+
+VALUES = changed_batches(y=lambda b, _: b["value"], factor=lambda b, _: b["scale"] + 1)
+PIXELS = changed_batches(y=lambda b, _: (b["tags"] == 0).float())
+
+
+def season(m, b):
+    return m.season(b["x"])[:, 0]
+
+
+# The step's loss, and the predictions and targets that it means.
+REGRESSIONS = {
+    "a rate and not its logarithm": (
+        lambda m, b: F.poisson_nll_loss(F.softplus(estimate(m, b)), b["y"], log_input=False),
+        lambda m, b: (F.softplus(estimate(m, b)), b["y"]),
+    ),
+    "a flag that writes in place": (
+        lambda m, b: MSE(F.relu(estimate(m, b), inplace=True), b["y"]),
+        lambda m, b: (F.relu(estimate(m, b)), b["y"]),
+    ),
+    "the output as a divisor": (
+        lambda m, b: MSE(torch.div(torch.tensor(2.0), estimate(m, b)), b["y"]),
+        lambda m, b: (2 / estimate(m, b), b["y"]),
+    ),
+    "another factor on each side": (
+        lambda m, b: MSE(estimate(m, b) * b["scale"], b["y"] * b["factor"]),
+        lambda m, b: (estimate(m, b) * b["scale"], b["y"] * b["factor"]),
+    ),
+    "a level less the residual": (
+        lambda m, b: (b["scale"] - (b["y"] - estimate(m, b))).abs().mean(),
+        lambda m, b: (estimate(m, b) + b["scale"], b["y"]),
+    ),
+    "two heads that are taken off in turn": (
+        lambda m, b: (b["y"] - estimate(m, b) - b["scale"] - season(m, b)).abs().mean(),
+        lambda m, b: (estimate(m, b) + b["scale"] + season(m, b), b["y"]),
+    ),
+}
+
+
+@pytest.mark.parametrize(("step", "meant"), REGRESSIONS.values(), ids=REGRESSIONS)
+def test_a_regression_is_read_with_its_detail(step, meant):
+    assert_read_quietly(Stepping(step, season=mlp(1)), meant, make_loader=VALUES)
+
+
+def test_a_difference_of_errors_is_no_level():
+    def step(m, b):
+        preds, target = forecast(m, b)
+        slopes = (preds[:, 1:] - target[:, 1:]) - (preds[:, :-1] - target[:, :-1])
+        return (preds - target).abs().mean() + slopes.abs().mean()
+
+    assert_read_quietly(Stepping(step), all_steps, make_loader=SERIES)
+
+
+def test_a_metric_of_directions_does_not_choose_the_rows():
+    model = Stepping(lambda m, b: m.log("angle", cosine_similarity(*(side[:5] for side in forecast(m, b)))))
+    assert "knows no loss" in assert_read_as(model, all_steps, make_loader=SERIES)[1][0]
+
+
+def test_a_margin_by_where_is_seen():
+    def step(m, b):
+        logits, labels = plain(m, b)
+        return CE(torch.where(labels[:, None] == torch.arange(CLASSES), logits - 0.5, logits), labels)
+
+    assert "depend on the target" in assert_read_as(Stepping(step), plain)[1][0]
+
+
+BESIDE_PIXELS = {
+    "weights that the model sets": lambda logits, target: BCE(logits, target, weight=(logits > 0).float()),
+    "the true mask": lambda logits, target: {"loss": BCE(logits, target), "mask": target.long()},
+    "the predicted mask": lambda logits, target: {"loss": BCE(logits, target), "mask": logits > 0},
+}
+
+
+@pytest.mark.parametrize("finish", BESIDE_PIXELS.values(), ids=BESIDE_PIXELS)
+def test_what_only_looks_like_a_mask_leaves_no_row_out(finish):
+    model = Stepping(lambda m, b: finish(*forecast(m, b)))
+    assert_read_quietly(model, all_steps, make_loader=PIXELS, probabilities=False, task="classification")
+
+
+def test_a_mask_that_is_transposed_against_the_targets_is_refused():
+    model = Stepping(lambda m, b: {"preds": m.net(b["seq"]), "target": b["tags"], "mask": b["real"].T})
+    assert "laid out as those are" in question(model)
+
+
+@pytest.mark.parametrize("place", ["record.recorder.result_node", "plan_cache.find_pairs"])
+def test_an_error_of_our_own_becomes_a_question_and_never_reaches_the_step(place):
+    def step(m, b):
+        m.loss = CE(*plain(m, b))
+
+    model = Stepping(step)
+    with patch(f"lightning_robust_cp.callback._capture.{place}", side_effect=IndexError("lost")):
+        message = question(model)
+    assert "could not follow this step (IndexError('lost'))" in message
+    assert model.loss.isfinite()
