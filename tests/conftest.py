@@ -1,4 +1,5 @@
 import gc
+import hashlib
 import os
 import sys
 from functools import cache
@@ -10,6 +11,14 @@ from lightning.fabric.utilities import registry
 # Each Trainer would read the entry points of all installed packages again.
 if hasattr(registry, "entry_points"):
     registry.entry_points = cache(registry.entry_points)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a `sampled` test, `make test` takes about half of the cases, and always the same ones."""
+    for item in items:
+        if item.get_closest_marker("sampled") and hashlib.sha256(item.name.encode()).digest()[0] % 2:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

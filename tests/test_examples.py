@@ -26,6 +26,7 @@ EXPECTED = {
     "sensitivity_analysis": "^age: ",
 }
 SLOW = {
+    "pretrained_images",
     "forecast_bands",
     "multilabel_tags",
     "finetune_timm_wandb",

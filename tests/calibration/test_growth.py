@@ -14,6 +14,7 @@ from tests.helpers import Model, classification, fit, validated
 
 @pytest.mark.parametrize("score", ["nll", "lac", "margin", scores.APS(randomized=False), scores.RAPS(randomized=False)])
 @pytest.mark.parametrize(("rho", "dtype"), [(0.3, torch.float32), (math.inf, torch.bfloat16)])
+@pytest.mark.sampled
 def test_with_many_classes_the_threshold_is_the_largest_that_keeps_the_cap(score, rho, dtype):
     logits, labels, _ = classification(150, classes=200)
     logits = (2 * logits).to(dtype)

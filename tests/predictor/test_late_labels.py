@@ -33,6 +33,7 @@ ARRIVALS = {
 
 
 @pytest.mark.parametrize("arrival", ARRIVALS)
+@pytest.mark.sampled
 def test_without_drift_late_labels_leave_the_sets_steady(arrival):
     sets, target = late_stream(from_noise().online(), lambda *_: torch.randn(100), 200, 100, ARRIVALS[arrival])
     covered = covers(sets, target).double()
@@ -42,6 +43,7 @@ def test_without_drift_late_labels_leave_the_sets_steady(arrival):
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_the_issued_sets_reach_the_target_where_todays_threshold_misleads(sign):
     """The noise keeps growing or shrinking, so labels that are late are always easier or harder than today's."""
 
@@ -54,6 +56,7 @@ def test_the_issued_sets_reach_the_target_where_todays_threshold_misleads(sign):
 
 @pytest.mark.parametrize("score", ["absolute", "normalized", "cqr"])
 @pytest.mark.parametrize("options", [{}, {"per_target": True}, {"joint": True}], ids=str)
+@pytest.mark.sampled
 def test_recentering_removes_an_offset_and_a_slope(score, options):
     def shaped(centres):
         columns = {"normalized": [centres, torch.ones_like(centres)], "cqr": [centres - 1, centres + 1]}

@@ -212,6 +212,7 @@ def check_the_cap_leaves_the_largest_rho_that_keeps_it(cell, data, predictor):
 
 
 @pytest.mark.parametrize("cell", CELLS, ids=str)
+@pytest.mark.sampled
 def test_each_cell_keeps_its_promise(cell):
     data = data_of(cell)
     if lack := lack_of_data(cell, data):

@@ -62,6 +62,7 @@ def few_tagged(seed):
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.sampled
 def test_the_rows_that_count_are_those_that_the_total_depends_on(seed):
     choose = random.Random(seed).choice
     loss, change, mask, total, statistic = map(choose, (TOKEN_LOSSES, CHANGES, MASKS, TOTALS, STATISTICS))

@@ -181,6 +181,7 @@ GIVEN = {
 
 @pytest.mark.parametrize(("order", "size"), [*((order, 120) for order in ORDERS), ("time first and back", TOKENS)])
 @pytest.mark.parametrize("given", GIVEN)
+@pytest.mark.sampled
 def test_the_order_of_a_step_changes_no_calibration(order, given, size):
     options, returned, arguments = GIVEN[given]
     predictor, _, b, model = calibrated(tagging(order, returned), size, **options)

@@ -504,6 +504,7 @@ QUANTILE_LOSSES = {
 
 @pytest.mark.parametrize("style", QUANTILE_LOSSES)
 @pytest.mark.parametrize("is_unscaled", [False, True])
+@pytest.mark.sampled
 def test_several_quantiles_are_read_as_a_band(style, is_unscaled):
     def quantiles(m, b):
         return m.net(b["x"]) * 8 + 50 if is_unscaled else m.net(b["x"])

@@ -54,6 +54,7 @@ def binary_loss(seed):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.sampled
 def test_the_labels_of_a_binary_loss_are_never_taken_for_their_complement(seed):
     loss = binary_loss(seed)
     model = Stepping(lambda m, b: loss(estimate(m, b), (b["y"] % 2).float()))
