@@ -145,7 +145,6 @@ PLANTED = {"class_path": "planted.Thing"}
         ("learning_rate", PLANTED),
     ],
 )
-@pytest.mark.sampled
 def test_a_model_setting_that_is_not_plain_is_refused(trained, verb, name, value, monkeypatch):
     Path("planted.py").write_text("class Thing: pass")
     monkeypatch.syspath_prepend(".")

@@ -112,7 +112,6 @@ class Doubled(scores.RegressionScore):
 
 
 @pytest.mark.parametrize("score", ["nll", "lac", "margin", "aps", "raps", "saps"])
-@pytest.mark.sampled
 def test_every_classification_score_recovers_from_changed_labels(score):
     logits, labels, _ = classification(3000, seed=1)
     labels[::3] = (labels[::3] + 1) % 5
@@ -121,7 +120,6 @@ def test_every_classification_score_recovers_from_changed_labels(score):
 
 
 @pytest.mark.parametrize("score", ["absolute", "normalized", "cqr", "learned_spread", Doubled()])
-@pytest.mark.sampled
 def test_every_regression_score_recovers_from_a_bias(score):
     def shaped(preds):
         second = {"normalized": torch.ones_like(preds), "cqr": preds + 1}.get(score if isinstance(score, str) else "")
@@ -202,7 +200,6 @@ def through_a_state_dict(online, fresh):
     ],
 )
 @pytest.mark.parametrize("recenter", [False, True])
-@pytest.mark.sampled
 def test_a_resumed_stream_equals_an_unbroken_one(resume, recenter):
     predictor, (preds, target, _) = calibrate(*heteroskedastic()), heteroskedastic(1000, seed=1, shift=1)
     broken = predictor.online(recenter=recenter)

@@ -104,7 +104,6 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.sampled
 def test_the_callback_agrees_with_calibrate_from_validation_to_the_report(case):
     predict, key, loss, options, direct = CASES[case]
     target_of = key if callable(key) else lambda batch: batch[key]
