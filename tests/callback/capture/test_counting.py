@@ -8,9 +8,10 @@ import torch.nn.functional as F
 from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_quietly, batches
-from tests.callback.capture.test_habits import kept, plain
+from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, batches
+from tests.callback.capture.test_habits import estimate, kept, plain
 from tests.callback.capture.test_own_losses import one_hot
+from tests.helpers import make_trainer
 
 TOKEN_LOSSES = [
     lambda z, y: F.cross_entropy(z.mT, y, reduction="none"),
@@ -104,6 +105,7 @@ RARE_MASKS = {
     "upper limit": (lambda m, b: row_losses(m, b).clamp_max(b["keep"] * 1e9).mean(), kept),
     "lower limit": (lambda m, b: row_losses(m, b).clamp(min=b["keep"] * 1e-3).mean(), plain),
     "limit above 0": (lambda m, b: torch.minimum(row_losses(m, b), b["scale"]).mean(), plain),
+    "linear": (lambda m, b: F.linear(row_losses(m, b), b["keep"].float()[None]).sum(), kept),
     "one group": (lambda m, b: by_group(m, b)[1], kept),
     "all groups": (lambda m, b: by_group(m, b).mean(), plain),
     "product in a loop": (in_a_loop(lambda loss, keep: loss * keep.float()), kept),
@@ -120,6 +122,40 @@ RARE_MASKS = {
 def test_limits_groups_and_loops_leave_out_only_the_rows_that_they_mask(habit):
     step, meant = RARE_MASKS[habit]
     assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0), make_loader=few)
+
+
+UNREAD_MASKS = {
+    "subtracted": lambda losses, keep: (losses - losses * ~keep).mean(),
+    "total less the padding": lambda losses, keep: losses.sum() - losses[~keep].sum(),
+    "added before a logsumexp": lambda losses, keep: (losses + (1 - keep.float()) * -1e9).logsumexp(0),
+    "added before a hinge": lambda losses, keep: (losses - 1e4 * ~keep).relu().mean(),
+    "scattered": lambda losses, keep: losses.masked_scatter(~keep, torch.zeros(len(keep))).mean(),
+}
+
+
+@pytest.mark.parametrize("total", UNREAD_MASKS.values(), ids=UNREAD_MASKS)
+def test_a_mask_in_a_spelling_that_is_not_read_warns(total):
+    model = Stepping(lambda m, b: total(row_losses(m, b), b["keep"]))
+    assert "loss counts other rows" in assert_read_as(model, plain, make_loader=few)[1][0]
+
+
+def test_the_trial_of_a_mask_draws_no_random_numbers():
+    def state_after(*callbacks):
+        model = Stepping(lambda m, b: F.dropout(row_losses(m, b) * b["keep"]).mean())
+        torch.manual_seed(1)
+        make_trainer(*callbacks).validate(model, few(0), verbose=False)
+        return torch.get_rng_state()
+
+    assert torch.equal(state_after(), state_after(RobustConformalCallback(rho=0)))
+
+
+@pytest.mark.parametrize("is_missing", [torch.isnan, lambda errors: ~errors.isfinite()])
+def test_errors_that_are_masked_where_they_are_nan_do_not_count(is_missing):
+    def step(m, b):
+        errors = (estimate(m, b) - b["value"].where(b["keep"], torch.nan)).abs()
+        return torch.where(is_missing(errors), 0, errors).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b)[b["keep"]], b["value"][b["keep"]]))
 
 
 def test_a_loss_may_be_divided_by_a_long_python_sum_over_the_batch():

@@ -12,6 +12,7 @@ from tests.callback.capture.steps import (
     Stepping,
     assert_read_as,
     assert_read_quietly,
+    batches,
     changed_batches,
     mlp,
     question,
@@ -45,9 +46,9 @@ REGRESSIONS = {
         lambda m, b: MSE(estimate(m, b) * b["scale"], b["y"] * b["factor"]),
         lambda m, b: (estimate(m, b) * b["scale"], b["y"] * b["factor"]),
     ),
-    "a level less the residual": (
-        lambda m, b: (b["scale"] - (b["y"] - estimate(m, b))).abs().mean(),
-        lambda m, b: (estimate(m, b) + b["scale"], b["y"]),
+    "two levels less the residual": (
+        lambda m, b: (b["factor"] - (b["scale"] - (b["y"] - estimate(m, b)))).abs().mean(),
+        lambda m, b: (estimate(m, b) + b["scale"] - b["factor"], b["y"]),
     ),
     "two heads that are taken off in turn": (
         lambda m, b: (b["y"] - estimate(m, b) - b["scale"] - season(m, b)).abs().mean(),
@@ -59,6 +60,25 @@ REGRESSIONS = {
 @pytest.mark.parametrize(("step", "meant"), REGRESSIONS.values(), ids=REGRESSIONS)
 def test_a_regression_is_read_with_its_detail(step, meant):
     assert_read_quietly(Stepping(step, season=mlp(1)), meant, make_loader=VALUES)
+
+
+def test_the_usual_target_within_the_predictions_of_another_warns():
+    def ratio(m, b):
+        return b["y"] / estimate(m, b).exp(), b["scale"]
+
+    model = Stepping(lambda m, b: (torch.div(*ratio(m, b)) - 1).abs().mean())
+    assert "depend on the batch's usual target" in assert_read_as(model, ratio, make_loader=VALUES)[1][0]
+
+
+def test_the_second_of_a_pair_may_be_the_level_of_a_window_that_holds_the_target():
+    def meant(m, batch):
+        window, level = batch
+        return m.reg(F.pad(window[:, :-1], (1, 0)))[:, 0] + level, window[:, -1]
+
+    def windows(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["scale"]))
+
+    assert_read_quietly(Stepping(lambda m, b: MSE(*meant(m, b))), meant, make_loader=windows)
 
 
 def test_a_difference_of_errors_is_no_level():

@@ -360,6 +360,8 @@ def assert_predicts(model, callback, deployed):
         lambda out, level, y: y - out - level,
         lambda out, level, y: out - y + level,
         lambda out, level, y: level + out - y,
+        lambda out, level, y: level - (y - out),
+        lambda out, level, y: level + (out - y),
     ],
 )
 def test_a_level_is_part_of_the_prediction_wherever_it_stands_in_the_error(error):

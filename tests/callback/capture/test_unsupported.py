@@ -183,6 +183,8 @@ MARGINS = {
     "of guarded labels": lambda c, y: torch.where(torch.arange(CLASSES) == y.clamp(min=0)[:, None], c - 0.3, c),
     "from numpy": lambda c, y: c - 0.3 * torch.from_numpy(np.eye(CLASSES, dtype="f")[y.numpy()]),
     "in a loop": written_in_a_loop,
+    "the label's group": lambda c, y: c.masked_fill(torch.arange(CLASSES) // 2 != y[:, None] // 2, -torch.inf),
+    "the batch's classes": lambda c, y: c.masked_fill(~torch.isin(torch.arange(CLASSES), y[:3]), -1e9),
 }
 
 
@@ -191,6 +193,30 @@ def test_logits_with_a_margin_are_replaced_by_the_heads_output_with_a_warning(ma
     model = Stepping(lambda m, b: CE(16 * MARGINS[margin](cosines(m, b), b["y"]), b["y"]))
     said = assert_read_as(model, lambda m, b: (cosines(m, b), b["y"]))[1]
     assert all("depend on the target" in warning for warning in said or [""])
+
+
+def with_prototypes(m, b):
+    features = m.net[:2](b["x"])
+    prototypes = torch.stack([features[b["y"] == label].mean(0) for label in range(CLASSES)])
+    return CE(-torch.cdist(features, prototypes), b["y"])
+
+
+def among_present_classes(m, b):
+    present, labels = b["y"].clamp(max=2).unique(return_inverse=True)
+    return CE(m.net(b["x"])[:, present], labels)
+
+
+@pytest.mark.parametrize("step", [with_prototypes, among_present_classes])
+def test_logits_that_need_the_labels_of_the_whole_batch_are_a_question(step):
+    assert "depend on the target" in question(Stepping(step))
+
+
+def test_an_average_over_passes_of_the_labelled_rows_is_no_prototype():
+    def labelled(m, b):
+        passes = torch.stack([m.net(b["x"]), m.net(b["x"])])
+        return passes[:, b["y"] > 0].mean(0), b["y"][b["y"] > 0]
+
+    assert assert_read_as(Stepping(lambda m, b: CE(*labelled(m, b))), labelled)[1] == []
 
 
 class MarginLayer(nn.Module):

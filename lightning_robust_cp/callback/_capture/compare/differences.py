@@ -26,18 +26,15 @@ def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node, list[Nod
     is_model_first = meeting.inputs[0] is model
     while meeting.made_by in ("sub", "rsub") and len(error.users) == 1 and error.users[0].made_by in ("add", "sub"):
         user = error.users[0]
-        level = user.inputs[-1]
-        # It comes from the batch or from another head. One that comes from both is another error.
-        if (
-            level is error
-            or bool(level.layers) == bool(level.entries)
-            or user.kwargs
-            or _with_value(level).kept is None
-        ):
+        level = user.inputs[-1] if user.inputs[0] is error else user.inputs[0]
+        # It comes from the batch or from another head. One that comes from both is an error too.
+        is_level = level is not error and bool(level.layers) != bool(level.entries)
+        if not is_level or user.kwargs or _with_value(level).kept is None:
             break
         error = user
         levels.append(level)
         model = apply(torch.add if (error.made_by == "add") == is_model_first else torch.sub, model, level)
+        is_model_first ^= error.made_by == "sub" and error.inputs[0] is level
     return model, error, levels
 
 

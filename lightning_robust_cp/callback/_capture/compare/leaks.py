@@ -15,6 +15,7 @@ from .pair import Pair
 from .targets import is_not_blanked, targets_of
 
 _ROUNDING = 1e-3  # of the targets' range
+_RULED_OUT = -1e3  # a logit this low masks its class
 
 
 def _value_sources(node: Node) -> list[Node]:
@@ -35,6 +36,18 @@ def _singles_out_class(preds: Node, entry: Node) -> bool:
             if node.dtype != torch.bool and node.effect is not Effect.MIXES:
                 labels.add(node)
     return False
+
+
+def _goes_by_classes(node: Node, labels: Node) -> bool:
+    """Whether it pools the outputs that have one label, as for a prototype, or picks the classes of this batch."""
+    is_over_examples = node.effect is Effect.MIXES and node.argument(1, "dim") == 0
+    picks = [parent.args[1] for parent in node.inputs if is_over_examples and parent.made_by == "getitem"]
+    if any(isinstance(pick, Node) and labels in ancestry(pick) for pick in picks):
+        return True
+    paths = [path_between(labels, one) for one in node.selectors if one.shape.numel() < labels.shape.numel()]
+    return any(
+        op.made_by in ("unique", "bincount", "isin") and op.shape != labels.shape for path in paths for op in path
+    )
 
 
 def _chooses_among_outputs(node: Node, target: Node, source: Node) -> bool:
@@ -58,7 +71,8 @@ def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     forms = {source, *path_between(source, target)}
     if not forms.isdisjoint(behind) or any(_chooses_among_outputs(node, target, source) for node in behind):
         return True
-    return has_classes and _singles_out_class(preds, entry)
+    by_classes = (_goes_by_classes(node, source) for node in behind if node.layers)
+    return has_classes and (_singles_out_class(preds, entry) or any(by_classes))
 
 
 def is_given_its_target(pair: Pair) -> bool:
@@ -66,6 +80,13 @@ def is_given_its_target(pair: Pair) -> bool:
     if pair.entry is None or pair.entry.shape[1:].numel() > 1 or pair.selects or not pair.target_scale.is_unchanged:
         return False
     return any(pair.entry in call.entries for call in pair.scores.layers)
+
+
+def takes_in_usual_target(pair: Pair, usual: Node | None) -> bool:
+    """As in `target / output / scale - 1`. If the model is given either entry, the other is a window's level."""
+    if usual is None or pair.entry in (None, usual) or not usual.is_float or usual not in pair.scores.entries:
+        return False
+    return not any(call.history & (usual.history | pair.target.history) for call in pair.scores.layers)
 
 
 def _only_source(node: Node) -> list[Node]:
@@ -119,8 +140,8 @@ def _can_stand_in(node: Node, pair: Pair) -> bool:
         return True
     if node.made_by or node.inner or len(pair.scores.layers) > 1:
         return False
-    both = twin.value.float(), pair.scores.value.float()
-    first, second = (values - values.mean(dim=-1, keepdim=True) for values in both)
+    both = [side.value.float().where(pair.scores.value > _RULED_OUT, torch.nan) for side in (twin, pair.scores)]
+    first, second = (values - values.nanmean(dim=-1, keepdim=True) for values in both)
     return bool((first * second).nansum() > 0)
 
 

@@ -7,6 +7,7 @@ from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
 from ..follow.counting import counted_in_loss
 from ..follow.masks import blanked_on_the_way
+from ..follow.unread_masks import with_say_in_loss
 from ..record.graph import Node, descendants, reachable
 from ..record.known import Compares
 from .layout import labels_of_smoothed
@@ -49,10 +50,10 @@ def _has_weight(pair: Pair, target: Tensor) -> Tensor | None:
 
 
 def _is_not_nan(pair: Pair, target: Tensor) -> Tensor | None:
-    """For a step that skips missing targets by `nanmean` or its like."""
+    """For a step that skips missing targets by `nanmean`, `errors[errors.isfinite()]` or their like."""
     result = pair.comparison.result
     later = descendants(result) if result is not None and result.shape else []
-    return ~target.isnan() if any(node.made_by.startswith("nan") for node in later) else None
+    return ~target.isnan() if any(node.made_by.startswith(("nan", "isnan", "isfinite")) for node in later) else None
 
 
 def is_not_blanked(pair: Pair) -> Tensor | None:
@@ -91,8 +92,21 @@ def _is_not_masked_later(pair: Pair, with_statistics: bool) -> Tensor | None:
     if pair.comparison.result is None:
         return None
     counted = counted_in_loss(pair.comparison.result, _weights_of_classes(pair), with_statistics=with_statistics)
-    if counted is None:
-        return None
+    return None if counted is None else _rows_with_any(pair, counted)
+
+
+def counts_masked_rows(pair: Pair) -> bool:
+    """Whether a trial shows that the step masks rows in a way that `targets_of` does not read."""
+    result = pair.comparison.result
+    if result is None or not result.shape or not result.is_float:
+        return False
+    has_say = _rows_with_any(pair, with_say_in_loss(result))
+    counted = targets_of(pair)[1]
+    return has_say is not None and not (has_say if counted is None else has_say[counted]).all()
+
+
+def _rows_with_any(pair: Pair, counted: Tensor) -> Tensor | None:
+    """From elements of the comparison's result."""
     if counted.shape == pair.scores.shape:
         return pair.as_matrix(counted).any(dim=1)
     if counted.numel() == pair.count:

@@ -30,7 +30,7 @@ def _as_tensor(operand: Node, numbers: dict[Node, float]) -> Tensor:
     return torch.full([1] * len(operand.shape), number, dtype=dtype, device="cpu")
 
 
-def _number_of(node: Node, numbers: dict[Node, float]) -> float | None:
+def number_of(node: Node, numbers: dict[Node, float]) -> float | None:
     """What the operation that made `node` gives for the `numbers`. They pass through all that moves or masks them."""
     known = [numbers[parent] for parent in node.inputs if parent in numbers]
     is_masking = node.made_by in BLANKING and not numbers.keys() >= set(node.selectors)
@@ -44,13 +44,13 @@ def _number_of(node: Node, numbers: dict[Node, float]) -> float | None:
     return None
 
 
-def _tried(meeting: Node, given: Callable[[Node], float | None]) -> dict[Node, float]:
-    """A number for each tensor that the terms from `meeting` on make of the `given` ones, in the step's order."""
+def tried(start: Node, given: Callable[[Node], float | None], run: Callable = number_of) -> dict[Node, float]:
+    """A number for each tensor that the terms from `start` on make of the `given` ones, in the step's order."""
     numbers: dict[Node, float] = {}
-    for node in reachable([meeting, *descendants(meeting)], lambda node: node.inputs + node.selectors):
+    for node in reachable([start, *descendants(start)], lambda node: node.inputs + node.selectors):
         number = given(node)
         if number is None and not numbers.keys().isdisjoint(node.inputs):
-            number = _number_of(node, numbers)
+            number = run(node, numbers)
         if number is not None:
             numbers[node] = number
     return numbers
@@ -61,7 +61,7 @@ def is_error_of(preds: Node, target: Node, meeting: Node, levels: Collection[Nod
 
     def terms(guess: float) -> dict[Node, float]:
         given = {**dict.fromkeys(map(identity, levels), 0.0), identity(target): _TARGET, identity(preds): guess}
-        return _tried(meeting, lambda node: given.get(identity(node)))
+        return tried(meeting, lambda node: given.get(identity(node)))
 
     below, at, above = (terms(_TARGET * factor) for factor in (0.99, 1, 1.01))
     later = {meeting, *descendants(meeting)}.intersection(below, at, above)
@@ -79,7 +79,7 @@ def _first_logarithm(found: Comparison, scores: Node, meeting: Node, score: floa
 
     later = {meeting, *descendants(meeting)}
     logarithmic: set[Node] = set()
-    for node, number in _tried(meeting, given).items():
+    for node, number in tried(meeting, given).items():
         is_inherited = node.made_by != "exp" and not logarithmic.isdisjoint(node.inputs)
         if given(node) is None and (node.made_by in LOGARITHMS or is_inherited):
             logarithmic.add(node)

@@ -1,16 +1,16 @@
 """Refuses, by name, the kinds of model for which no set has a meaning."""
 
 from ..errors import CaptureError
-from ..record.functions import LOGARITHMS, ORDER_TESTS
+from ..record.functions import ORDER_TESTS
 from ..record.graph import Node, ancestry, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
+from .survival import is_survival
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
 _NORMAL_CDFS = ("erf", "erfc", "special_ndtr", "special_log_ndtr")
-_ONE_SIDED = (*_NORMAL_CDFS, "relu", "clamp")
 _SURVIVAL = "survival analysis: a censored time is no target that a set could be seen to cover"
 _DETECTION = "object detection: its outputs are not matched one to one with targets"
 
@@ -48,50 +48,6 @@ def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) 
     return False
 
 
-def _is_tail(found: Comparison) -> bool:
-    """Whether the chance of exceeding the target goes into a likelihood, and not only into a check of calibration."""
-    is_cdf = found.compares is Compares.CENSORED and bool(found.target.entries) and not found.target.layers
-    return is_cdf and found.result is not None and any(op.made_by in LOGARITHMS for op in descendants(found.result))
-
-
-def _has_censored_term(comparisons: list[Comparison], work: set[Node]) -> bool:
-    """Whether a flag of the batch gives some rows a one-sided term, and the others a two-sided one."""
-    targets = {main_entry(found.target) for found in comparisons if found.compares is not Compares.UNKNOWN}
-    later = work.intersection(
-        reachable([found.result for found in comparisons if found.result], lambda node: node.users)
-    )
-    terms = set()
-    for node in (node for node in later if node.made_by in ("where", "mul")):
-        flags = [one for one in node.operands if not one.layers and one.entries and one.entries.isdisjoint(targets)]
-        for term in later.intersection(node.inputs) if flags else ():
-            is_negated = any(op.made_by in ("rsub", "invert", "logical_not") for op in ancestry(flags[0]))
-            is_second_branch = node.made_by == "where" and term is not node.inputs[0]
-            is_one_sided = any(op.made_by in _ONE_SIDED for op in later.intersection(ancestry(term)))
-            terms.add((is_negated != is_second_branch, is_one_sided))
-    return any((not is_unset, not is_one_sided) in terms for is_unset, is_one_sided in terms)
-
-
-def _has_risk_sets(recording: Recording, work: set[Node]) -> bool:
-    """As in Cox's likelihood, or in a sum of hazards up to each example's time."""
-    for node in work:
-        if node.made_by in ("cumsum", "cumprod", "logcumsumexp"):
-            is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
-            is_of_risks = node.made_by == "logcumsumexp" or any(op.made_by == "exp" for op in ancestry(node))
-            picks = [user for user in descendants(node) if user.made_by == "gather"]
-            indices = [pick.selectors[0] for pick in picks if len(pick.shape) == len(node.shape)]
-            is_cut_off = any(index.entries and not index.layers for index in indices)
-            if (is_along_examples and is_of_risks) or is_cut_off:
-                return True
-    tests = [
-        op for node in work.intersection(recording.meetings) for operand in node.operands for op in ancestry(operand)
-    ]
-    return any(
-        test.made_by in ORDER_TESTS and len(test.entries) == 1 and not test.layers and len(test.inputs) == 2
-        and test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1 and any(op.made_by == "exp" for op in work)
-        for test in tests
-    )  # fmt: skip
-
-
 def _refusal(kind: str) -> CaptureError:
     return CaptureError(f"RobustConformalCallback does not support {kind}. Remove the callback.")
 
@@ -110,7 +66,7 @@ def refuse_misleading(
     is_ordinal = any(_is_ordinal(found, labels) for found in readable or comparisons)
     if is_ordinal or _has_cut_points(recording, labels, work):
         raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")
-    if any(map(_is_tail, comparisons)) or _has_censored_term(comparisons, work) or _has_risk_sets(recording, work):
+    if is_survival(recording, comparisons, {labels, *(main_entry(found.target) for found in readable)}, work):
         raise _refusal(_SURVIVAL)
 
 

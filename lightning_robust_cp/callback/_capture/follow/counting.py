@@ -17,7 +17,7 @@ from .masks import ZEROING, blanked_by
 from .rows import placed, run_on, run_with_values, written_values
 
 # Each of these is linear in the loss, and its other operands may be masks.
-_WEIGHTED_SUMS = names_in("dot linalg_vecdot matmul mm mv bmm inner einsum tensordot lerp addcmul")
+_WEIGHTED_SUMS = names_in("dot linalg_vecdot matmul mm mv bmm inner einsum tensordot lerp addcmul linear")
 _REDUCTIONS = names_in("sum mean nansum nanmean norm linalg_norm linalg_vector_norm")
 _OTHER_TOTALS = names_in("logsumexp prod")
 _LIMITS = names_in("min minimum fmin clamp")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..compare.choice import choose, prefer
 from ..compare.layout import main_entry
-from ..compare.leaks import depends_on_target, leaks_into, sees_own_target
+from ..compare.leaks import depends_on_target, leaks_into, sees_own_target, takes_in_usual_target
 from ..compare.pair import Pair
 from ..compare.plausible import pairs_among
 from ..compare.targets import count_of_counted
@@ -162,7 +162,10 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     plan = _plan_for_pieces(pieces, step, expected)
     plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs, step.recording)
     # Only the first batch shows what the model was given.
-    if expected is None and plan.earlier is None and sees_own_target(pieces[0], step.recording):
-        cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the target"
-        plan.warnings.append(advise(f"{cause}, as through a window's level that includes it, so no coverage holds"))
+    if expected is None and plan.earlier is None:
+        cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the"
+        if sees_own_target(pieces[0], step.recording):
+            plan.warnings.append(advise(f"{cause} target, as through a level that includes it, so no coverage holds"))
+        elif takes_in_usual_target(pieces[0], usual):
+            plan.warnings.append(advise(f"{cause} batch's usual target, and its sets are for another entry"))
     return plan

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..compare.choice import prefer
 from ..compare.pair import Pair
-from ..compare.targets import targets_of
+from ..compare.targets import counts_masked_rows, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.rows import without_changes
 from ..record.functions import Effect
@@ -69,7 +69,7 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
     alike = [one for one in alike if one.authority is not Authority.GUESS] or pieces
     judges = prefer(alike, lambda one: one.comparison.is_in_loss)
     takes = f"takes what `{pair.comparison.name}` compares, but the step's loss"
-    if _counts_other_rows(judges, pieces):
+    if _counts_other_rows(judges, pieces) or (len(pieces) == 1 and counts_masked_rows(pair)):
         return [advise(f"{takes} counts other rows, so the figures may be wrong", MASK_LINE)]
     if all(_is_other_pass(judge, piece) for judge in judges for piece in pieces):
         return [advise(f"{takes} is on another pass of the model, so the figures may be wrong")]

@@ -1,0 +1,111 @@
+"""Likelihoods of censored times are refused however they are written. Other uses of a flag are not."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import distributions as D
+
+from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, question
+from tests.callback.capture.test_habits import estimate
+
+
+def weibull(location, shape, time, event):
+    risk = (time / location.exp()) ** shape
+    return (risk - event * (shape / time * risk).log()).mean()
+
+
+def weibull_in_two_sums(location, shape, time, event):
+    log_risk = shape * (time.log() - location)
+    return log_risk.exp().sum() - (log_risk + shape.log())[event].sum()
+
+
+def weibull_with_a_density(location, shape, time, event):
+    scale = location.exp() + 40
+    return (~event * (time / scale) ** shape - event * D.Weibull(scale, shape).log_prob(time)).mean()
+
+
+def log_logistic(location, shape, time, event):
+    error = (time.log() - location) / shape
+    return torch.where(event, 2 * F.softplus(error) - error + shape.log(), F.softplus(error)).mean()
+
+
+def log_normal(location, shape, time, event):
+    error = (time.log() - location) / shape
+    return (error[event] ** 2 / 2 + shape[event].log()).sum() - torch.special.log_ndtr(-error[~event]).sum()
+
+
+def exponential(location, shape, time, event):
+    return -torch.where(event, D.Exponential(location.exp()).log_prob(time), -location.exp() * time).mean()
+
+
+def hinge(location, shape, time, event):
+    return (time[event] - location[event]).abs().mean() + (time[~event] - location[~event]).relu().mean()
+
+
+def with_times(seed):
+    return batches(seed, pack=lambda b: {**b, "y": b["value"]})
+
+
+@pytest.mark.parametrize("pack", [lambda b: {**b, "y": b["value"]}, dict], ids=["usual target", "other name"])
+@pytest.mark.parametrize(
+    "loss", [weibull, weibull_in_two_sums, weibull_with_a_density, log_logistic, log_normal, exponential, hinge]
+)
+def test_a_parametric_survival_loss_is_refused(loss, pack):
+    def step(m, b):
+        outputs = m.net(b["x"])
+        return loss(outputs[:, 0], F.softplus(outputs[:, 1]), b.get("y", b["value"]), b["keep"])
+
+    loader = batches(pack=lambda b: pack({key: b[key] for key in ("x", "value", "keep")}))
+    assert "does not support survival" in question(Stepping(step), loader)
+
+
+def test_a_survival_loss_on_time_bins_is_refused():
+    def step(m, b):
+        chances = m.net(b["x"]).softmax(1)
+        in_bin = (chances * F.one_hot(b["y"], CLASSES)).sum(1)
+        later = (chances * (torch.arange(CLASSES) >= b["y"][:, None])).sum(1)
+        return -(b["keep"] * in_bin.log() + ~b["keep"] * later.log()).mean()
+
+    assert "does not support survival" in question(Stepping(step))
+
+
+def pinball(error, level):
+    return torch.maximum(level * error, (level - 1) * error)
+
+
+FLAGGED_ERRORS = {
+    "two losses": lambda error, flag: torch.where(flag, error.abs(), error**2),
+    "two quantiles": lambda error, flag: pinball(error, 0.1 + 0.8 * flag),
+    "a weight": lambda error, flag: error**2 * (1 + flag),
+}
+
+
+@pytest.mark.parametrize("loss", FLAGGED_ERRORS.values(), ids=FLAGGED_ERRORS)
+def test_a_flag_that_leaves_an_error_two_sided_is_no_censoring(loss):
+    model = Stepping(lambda m, b: loss(b["y"] - estimate(m, b), b["keep"]).mean())
+    assert_read_quietly(model, lambda m, b: (estimate(m, b), b["y"]), make_loader=with_times)
+
+
+def test_a_count_of_0_or_1_with_an_exposure_is_no_censoring():
+    def meant(m, b):
+        return estimate(m, b).exp() * b["scale"], b["keep"].float()
+
+    def step(m, b):
+        rate, count = meant(m, b)
+        return (rate - count * rate.log()).mean()
+
+    assert_read_quietly(Stepping(step), meant, task="regression")
+
+
+def test_the_likelihood_of_a_rounded_target_is_a_question_and_no_survival():
+    def step(m, b):
+        outputs = m.net(b["x"])
+        density = D.Normal(outputs[:, 0] + 50, outputs[:, 1].exp() + 5)
+        return -(density.cdf(b["value"] + 0.5) - density.cdf(b["value"] - 0.5)).log().mean()
+
+    assert "knows no loss" in question(Stepping(step), with_times(0), target_key="value")
+
+
+def test_a_loss_on_another_entry_gets_no_advice_on_the_range_of_the_usual_labels():
+    model = Stepping(lambda m, b: (m.net(b["x"])[:, :2] * b["value"][:, None]).exp().mean())
+    assert "knows no loss" in question(model, batches(pack=lambda b: {**b, "y": b["y"] + CLASSES}))
