@@ -23,7 +23,7 @@ from .plan.output import are_close, named_outputs, outermost, output_of, plain_o
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
 from .record.functions import FLIPS, Effect
-from .record.graph import Node, ancestry, path_between, reachable
+from .record.graph import Node, ancestry, has_effect, path_between, reachable
 from .record.journal import Journal
 from .record.recording import Recording
 from .record.watcher import Watcher
@@ -128,15 +128,21 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
     return candidate._replace(conversion=conversion, needs_link=needs_link) if is_exact else None
 
 
-def _uses_same_levels(made: Node, recording: Recording) -> bool:
-    """Whether each level in `made` is one that the step works with too, or is made of what it applies to the output."""
+def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) -> bool:
+    """Whether each level in `made` is one that the step works with too, or is made of what it applies to the output.
+
+    If neither stage cuts the batch, the model's input and the entries with a name mean the same in both.
+    """
     applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
     of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
+    if not calibration.skips_rows and not has_effect(of_batch, Effect.SELECTS):
+        applied += [entry for head in made.layers for entry in head.entries]
+        applied += [entry for entry in recording.entries if entry.keys and isinstance(entry.keys[-1], str)]
     used = [node for node in of_batch if node.users and node.kept is not None]
     levels = {part for node in output_path(made) for part in node.inputs}
 
     def is_seen(node: Node) -> bool:
-        seen = used if node in levels else applied
+        seen = used + applied if node in levels else applied
         return not node.layers and any(are_close(node.value.float(), other.value) for other in seen)
 
     behind = reachable([made], lambda node: [] if is_seen(node) else node.inputs)
@@ -150,7 +156,7 @@ def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
         return None
     node = follow_recipe(recipe, step.recording)
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
-    if node is None or not _uses_same_levels(node, step.recording):
+    if node is None or not _uses_same_levels(node, step.recording, calibration):
         return None
     if any(head.node and _in_returned_order(head.node, step) is not head.node for head in node.layers):
         return None

@@ -9,10 +9,12 @@ from torch import nn
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
     Stepping,
+    batches,
     mlp,
 )
-from tests.callback.capture.test_habits import CE, MSE, plain
+from tests.callback.capture.test_habits import CE, MSE, estimate, plain
 from tests.callback.capture.test_own_losses import assert_predicts
+from tests.helpers import make_trainer
 
 
 def mean_and_variance(m, b, level):
@@ -89,3 +91,62 @@ def test_predict_gives_the_intervals_of_a_scaled_likelihood_that_it_samples():
 
     model = Stepping(lambda m, b: D.Normal(*parts(m, b)).log_prob(b["value"]), predict=predict)
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [torch.stack(parts(m, b), dim=1)])
+
+
+LEVELS = {
+    "last value": lambda output, b: output + b["x"][:, -1],
+    "mean and deviation": lambda output, b: output * b["x"].std(1) + b["x"].mean(1),
+    "range": lambda output, b: output * (b["x"].amax(1) - b["x"].quantile(0.1, dim=1)) + b["x"].amin(1),
+    "named entry": lambda output, b: output.exp() * b["scale"],
+}
+
+
+@pytest.mark.parametrize("restore", LEVELS.values(), ids=LEVELS)
+def test_predict_adds_the_batchs_level_to_a_raw_output(restore):
+    def restored(m, b):
+        return [restore(estimate(m, b), b)]
+
+    model = Stepping(lambda m, b: MSE(*restored(m, b), b["value"]), predict=estimate)
+    assert_predicts(model, RobustConformalCallback(), restored)
+
+
+def last_input(m, window):
+    return m.reg(window)[:, 0] + window[:, -1]
+
+
+def longer_windows(b):
+    return {"window": torch.cat([b["x"], b["scale"][:, None]], dim=1)}
+
+
+# The batch, the validation step, and a `predict_step` in which the same entry would give another level.
+OTHER_LEVELS = {
+    "a later window": (
+        longer_windows,
+        lambda m, b: MSE(last_input(m, b["window"][:, :-1]), b["window"][:, -1]),
+        lambda m, b: m.reg(b["window"][:, 1:]),
+    ),
+    "the whole window": (
+        lambda b: {"window": b["seq"]},
+        lambda m, b: MSE(m.reg(b["window"][:, :-1].mean(1))[:, 0] + b["window"][:, -2, 0], b["window"][:, -1, 0]),
+        lambda m, b: m.reg(b["window"].mean(1)),
+    ),
+    "sorted rows": (
+        dict,
+        lambda m, b: MSE(estimate(m, b) + b["scale"], b["value"]),
+        lambda m, b: m.reg(b["x"][b["y"].argsort()]),
+    ),
+    "an entry without a name": (
+        lambda b: (b["x"], b["scale"], b["value"]),
+        lambda m, b: MSE(m.reg(b[0])[:, 0] + b[1], b[2]),
+        lambda m, b: m.reg(b[0]),
+    ),
+}
+
+
+@pytest.mark.parametrize(("pack", "step", "predict"), OTHER_LEVELS.values(), ids=OTHER_LEVELS)
+def test_predict_asks_where_the_batchs_level_may_be_another(pack, step, predict):
+    model = Stepping(step, predict=predict)
+    trainer = make_trainer(RobustConformalCallback(rho=0))
+    trainer.validate(model, batches(pack=pack), verbose=False)
+    with pytest.raises(ValueError, match="needs the same from `predict_step`"):
+        trainer.predict(model, batches(pack=pack))

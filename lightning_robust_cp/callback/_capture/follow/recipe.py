@@ -19,7 +19,10 @@ from ..record.recording import Recording
 Recipe = list[dict[str, Any]]
 
 _OWNERS = {"torch": torch, "functional": F, "special": torch.special, "Tensor": Tensor}
-_PLAIN_MIXTURES = names_in("sum mean median logsumexp amax max min cumsum std var matmul diag_embed tril interpolate")
+_PLAIN_MIXTURES = names_in(
+    "sum nansum mean nanmean median nanmedian quantile logsumexp amax amin max min cumsum cumprod std var std_mean "
+    "var_mean norm matmul diag_embed tril interpolate"
+)
 _RESHAPES = ("view", "reshape", "expand")
 _WITH_SIZES = (*_RESHAPES, "interpolate")
 _MOST_STEPS = 200
