@@ -255,6 +255,27 @@ def test_rows_that_the_model_chooses_warn(choose):
     assert "own output chooses those" in assert_read_as(Stepping(step), chosen)[1][0]
 
 
+def test_outputs_that_numpy_matches_with_their_targets_warn():
+    def matched(m, b):
+        preds, target = forecast(m, b)
+        nearest = (preds[:, None] - target[..., None]).abs().numpy().argmin(2)
+        return preds.gather(1, torch.from_numpy(nearest)).flatten(), target.flatten()
+
+    model = Stepping(lambda m, b: MSE(*matched(m, b)))
+    assert "own output chooses those" in assert_read_as(model, matched, make_loader=SERIES)[1][0]
+
+
+def test_a_stored_index_after_a_number_left_torch_is_no_choice_by_the_model():
+    stored = torch.arange(0, 40, 2)
+
+    def some(m, b):
+        logits, labels = plain(m, b)
+        m.confidence = logits.amax(1).mean().item()
+        return logits[stored], labels[stored]
+
+    assert_read_quietly(Stepping(lambda m, b: CE(*some(m, b))), some)
+
+
 def test_a_sort_by_the_model_warns_only_if_a_slice_follows():
     def first(count):
         def rows(m, b):

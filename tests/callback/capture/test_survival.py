@@ -46,27 +46,48 @@ def with_times(seed):
     return batches(seed, pack=lambda b: {**b, "y": b["value"]})
 
 
-@pytest.mark.parametrize("pack", [lambda b: {**b, "y": b["value"]}, dict], ids=["usual target", "other name"])
-@pytest.mark.parametrize(
-    "loss", [weibull, weibull_in_two_sums, weibull_with_a_density, log_logistic, log_normal, exponential, hinge]
-)
-def test_a_parametric_survival_loss_is_refused(loss, pack):
+def cox_in_a_loop(location, shape, time, event):
+    return sum(location[time >= time[row]].logsumexp(0) - location[row] for row in range(len(time)) if event[row])
+
+
+# How a batch holds the times and events, and how the step takes them out.
+BATCHES = {
+    "usual target": (lambda b: {"y": b["value"], "event": b["keep"]}, lambda b: (b["y"], b["event"])),
+    "other name": (lambda b: {"time": b["value"], "event": b["keep"]}, lambda b: (b["time"], b["event"])),
+    "two columns": (
+        lambda b: {"y": torch.stack([b["value"], b["keep"]], dim=1)},
+        lambda b: (b["y"][:, 0], b["y"][:, 1].bool()),
+    ),
+}
+LOSSES = [weibull, weibull_in_two_sums, weibull_with_a_density, log_logistic, log_normal, exponential, hinge]
+
+
+@pytest.mark.parametrize(("pack", "unpack"), BATCHES.values(), ids=BATCHES)
+@pytest.mark.parametrize("loss", [*LOSSES, cox_in_a_loop])
+def test_a_survival_loss_is_refused(loss, pack, unpack):
     def step(m, b):
         outputs = m.net(b["x"])
-        return loss(outputs[:, 0], F.softplus(outputs[:, 1]), b.get("y", b["value"]), b["keep"])
+        return loss(outputs[:, 0], F.softplus(outputs[:, 1]), *unpack(b))
 
-    loader = batches(pack=lambda b: pack({key: b[key] for key in ("x", "value", "keep")}))
+    loader = batches(size=10, pack=lambda b: {"x": b["x"], **pack(b)})
     assert "does not support survival" in question(Stepping(step), loader)
 
 
-def test_a_survival_loss_on_time_bins_is_refused():
-    def step(m, b):
-        chances = m.net(b["x"]).softmax(1)
-        in_bin = (chances * F.one_hot(b["y"], CLASSES)).sum(1)
-        later = (chances * (torch.arange(CLASSES) >= b["y"][:, None])).sum(1)
-        return -(b["keep"] * in_bin.log() + ~b["keep"] * later.log()).mean()
+def chances_of_bins(logits, bins, event):
+    in_bin = (logits.softmax(1) * F.one_hot(bins, CLASSES)).sum(1)
+    later = (logits.softmax(1) * (torch.arange(CLASSES) >= bins[:, None])).sum(1)
+    return -(event * in_bin.log() + ~event * later.log()).mean()
 
-    assert "does not support survival" in question(Stepping(step))
+
+def hazards_of_bins(logits, bins, event):
+    events = (F.one_hot(bins, CLASSES) * event[:, None]).float()
+    losses = F.binary_cross_entropy_with_logits(logits, events, reduction="none")
+    return (losses * (torch.arange(CLASSES) <= bins[:, None])).sum(1).mean()
+
+
+@pytest.mark.parametrize("loss", [chances_of_bins, hazards_of_bins])
+def test_a_survival_loss_on_time_bins_is_refused(loss):
+    assert "does not support survival" in question(Stepping(lambda m, b: loss(m.net(b["x"]), b["y"], b["keep"])))
 
 
 def pinball(error, level):

@@ -69,6 +69,15 @@ def chain(m, b):
     return emissions.logsumexp(2).sum() - path
 
 
+def chain_by_products(m, b):
+    emissions, tags = m.net(b["seq"]), F.one_hot(b["tags"], CLASSES).float()
+    total = emissions[:, 0]
+    for emission in emissions.unbind(1)[1:]:
+        total = (total[:, :, None] + m.transitions + emission[:, None]).logsumexp(1)
+    path = (emissions * tags).sum() + (tags[:, :-1] @ m.transitions * tags[:, 1:]).sum()
+    return total.logsumexp(1).sum() - path
+
+
 def ctc(m, b):
     lengths = torch.full((len(b["y"]),), TOKENS)
     return F.ctc_loss(
@@ -123,6 +132,7 @@ UNSUPPORTED = [
     *(("ordinal", step) for step in (conditional_thresholds, levels_from_python, with_one_logit)),
     *(("ordinal", step) for step in (between_cut_points, cumulative_link, levels_from_python_by_hand)),
     ("CRF", chain),
+    ("CRF", chain_by_products),
     ("CTC", ctc),
     *(("survival", step) for step in (cox, cox_by_matrix, censored, censored_by_hand, censored_by_a_hinge, hazards)),
     ("detection", lambda m, b: len(m.detector(b["seq"]))),

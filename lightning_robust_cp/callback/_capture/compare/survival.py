@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..record.functions import LOGARITHMS, ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, descendants, reachable
-from ..record.known import Compares, Comparison
+from ..record.graph import Node, ancestry, descendants, identity, reachable
+from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .layout import is_binary, main_entry
 from .trial import number_of, tried
@@ -23,7 +23,7 @@ def _is_chance_of_bin(node: Node) -> bool:
     return node.made_by == "sub" and len(shifted) == 2 and shifted[0] is shifted[1]
 
 
-def _is_tail(found: Comparison) -> bool:
+def is_tail(found: Comparison) -> bool:
     """Whether the chance of exceeding the target goes into a likelihood, and not only into a check of calibration."""
     is_cdf = found.compares is Compares.CENSORED and bool(found.target.entries) and not found.target.layers
     chances = [found.result] if is_cdf and found.result is not None else []
@@ -42,16 +42,22 @@ def _accumulates_risk(node: Node) -> bool:
     return (is_along_examples and is_of_risks) or is_cut_off
 
 
-def _sums_beyond_target(meeting: Node, targets: set[Node | None], work: set[Node]) -> bool:
-    """Whether it takes the examples that outlast each one, as Cox's likelihood does, or all later classes."""
+def _tests_of_batch(meeting: Node) -> list[Node]:
+    """The order tests of a single entry that went into it."""
     tests = [op for operand in meeting.operands for op in ancestry(operand) if op.made_by in ORDER_TESTS]
-    for test in (test for test in tests if not test.layers and len(test.entries) == 1 and len(test.inputs) == 2):
-        count = max(side.shape.numel() for side in test.inputs if side.entries)
-        if test.shape.numel() == count**2 > 1 and any(op.made_by == "exp" for op in work):
-            return True
-        if test.shape.numel() > count and main_entry(test) in targets:
-            return any(op.made_by in ("log", "logsumexp") for op in descendants(meeting))
-    return False
+    return [test for test in tests if not test.layers and len(test.entries) == 1 and len(test.inputs) == 2]
+
+
+def _is_risk_set(test: Node) -> bool:
+    """Whether it tells which examples outlast another one, or each other one."""
+    is_for_one = any(side.effect is Effect.SELECTS and side.entries and not side.shape for side in test.inputs)
+    return is_for_one or test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1
+
+
+def _marks_time_bins(test: Node, targets: set[Node | None]) -> bool:
+    """Whether it tells which classes come before each target."""
+    is_spread = all(side.shape.numel() < test.shape.numel() for side in test.inputs)
+    return is_spread and main_entry(test) in targets
 
 
 def _share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
@@ -61,8 +67,13 @@ def _share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
     return numbers[node.inputs[0]] if node.made_by in ("sum", "mean") else number_of(node, numbers)
 
 
-def _terms_at(time: Node, given: dict[Node, float], output: float) -> dict[Node, float]:
-    return tried(time, lambda node: output if node.layers and not node.made_by else given.get(node), _share_of_row)
+def _terms_at(flag: Node, time: Node, state: int, when: float, output: float) -> dict[Node, float]:
+    given = {identity(flag): state, identity(time): when}
+
+    def number_for(node: Node) -> float | None:
+        return output if node.layers and not node.made_by else given.get(identity(node))
+
+    return tried(time, number_for, _share_of_row)
 
 
 def _directions(values: Tensor, dim: int) -> int:
@@ -73,12 +84,12 @@ def _directions(values: Tensor, dim: int) -> int:
 
 def _censors(flag: Node, time: Node, work: set[Node]) -> bool:
     """Whether some term is best at the `time` for one value of the `flag`, and only one-sided for the other."""
-    terms = {node for node in work if node.history & flag.history}
-    for state in (0, 1):  # a quick way out for a mask, under which the time has no say
-        early, late = (_terms_at(time, {flag: state, time: when}, _OUTPUTS[1]) for when in _TIMES[2:4])
-        terms = {term for term in terms.intersection(early, late) if early[term] != late[term]}
-    grid = product((0, 1), _TIMES, _OUTPUTS) if terms else ()
-    trials = [_terms_at(time, {flag: state, time: when}, output) for state, when, output in grid]
+    ends = _TIMES[0], _TIMES[-1]
+    corners = [_terms_at(flag, time, state, when, _OUTPUTS[1]) for state, when in product((0, 1), ends)]
+    # A quick way out for a mask, under which the time has no say.
+    seen = {term: [corner[term] for corner in corners] for term in work.intersection(*corners)}
+    terms = {term for term, at in seen.items() if at[0] != at[1] and at[2] != at[3] and at[:2] != at[2:]}
+    trials = [_terms_at(flag, time, *point) for point in product((0, 1), _TIMES, _OUTPUTS)] if terms else []
     for term in terms.intersection(*trials):
         values = torch.tensor([trial[term] for trial in trials], dtype=torch.float64).view(2, len(_TIMES), -1)
         ways = [[_directions(of_state, dim) for dim in (0, 1)] for of_state in values]
@@ -87,15 +98,27 @@ def _censors(flag: Node, time: Node, work: set[Node]) -> bool:
     return False
 
 
-def is_survival(
-    recording: Recording, comparisons: list[Comparison], targets: set[Node | None], work: set[Node]
-) -> bool:
-    """`work` is what the step makes of the model's output, and `targets` are the entries that it may be judged by."""
-    if any(map(_is_tail, comparisons)) or any(map(_accumulates_risk, work)):
-        return True
-    if any(_sums_beyond_target(meeting, targets, work) for meeting in work.intersection(recording.meetings)):
-        return True
+def _columns_of(entry: Node) -> list[Node]:
+    """Times and events often come as the two columns of one entry."""
+    cuts = [user for user in entry.users if user.effect is Effect.SELECTS and not user.selectors]
+    columns = [cut for cut in cuts if cut.kept is not None and 2 * cut.shape.numel() == entry.shape.numel()]
+    return columns if columns and entry.shape[-1] == 2 else [entry]
+
+
+def has_censoring(recording: Recording, readable: list[Comparison], usual: Node | None, work: set[Node]) -> bool:
+    """`work` is what the step makes of the model's output, and `usual` is the batch's usual target."""
+    targets = {usual, *(main_entry(found.target) for found in readable)}
+    labels = [found.target for found in readable if found.authority is not Authority.GUESS]
+    no_flags = {identity(node) for target in labels for node in reachable([target], lambda node: node.inputs[:1])}
     used = [entry for entry in recording.entries if any(node.history & entry.history for node in work)]
-    binary = [entry for entry in used if is_binary(entry.value)]
-    times = [entry for entry in used if entry not in binary and (entry in targets or targets == {None})]
-    return any(_censors(flag, time, work) for flag in binary for time in times if flag not in targets)
+    columns = [column for entry in used for column in _columns_of(entry)]
+    binary = [column for column in columns if is_binary(column.value)]
+    flags = [column for column in binary if column is not usual and identity(column) not in no_flags]
+    has_exp = any(node.made_by in ("exp", "logsumexp") for node in work)
+    for meeting in work.intersection(recording.meetings):
+        for test in _tests_of_batch(meeting):
+            has_logarithm = any(node.made_by in ("log", "logsumexp") for node in descendants(meeting))
+            if (has_exp and _is_risk_set(test)) or ((flags or has_logarithm) and _marks_time_bins(test, targets)):
+                return True
+    times = [one for one in columns if one not in binary and (main_entry(one) in targets or targets == {None})]
+    return any(map(_accumulates_risk, work)) or any(_censors(flag, time, work) for flag in flags for time in times)

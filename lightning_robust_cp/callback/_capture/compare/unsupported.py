@@ -6,7 +6,7 @@ from ..record.graph import Node, ancestry, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
-from .survival import is_survival
+from .survival import has_censoring, is_tail
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
@@ -48,6 +48,14 @@ def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) 
     return False
 
 
+def _adds_transitions(head: Node) -> bool:
+    """Whether a square of weights is added to each pair of the head's columns, as in a CRF's forward pass."""
+    square = head.shape[-1:] * 2
+    sums = [node for node in descendants(head) if node.made_by == "add" and node.shape.numel() != head.shape.numel()]
+    weights = [part for node in sums for part in node.inputs if part.is_weight and part.shape.numel() > 1]
+    return any(weight.shape[-2:] == square for weight in weights)
+
+
 def _refusal(kind: str) -> CaptureError:
     return CaptureError(f"RobustConformalCallback does not support {kind}. Remove the callback.")
 
@@ -66,7 +74,7 @@ def refuse_misleading(
     is_ordinal = any(_is_ordinal(found, labels) for found in readable or comparisons)
     if is_ordinal or _has_cut_points(recording, labels, work):
         raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")
-    if is_survival(recording, comparisons, {labels, *(main_entry(found.target) for found in readable)}, work):
+    if any(map(is_tail, comparisons)) or has_censoring(recording, readable, labels, work):
         raise _refusal(_SURVIVAL)
 
 
@@ -75,7 +83,10 @@ def refuse_unsupported(recording: Recording, *, is_lost: bool = False) -> None:
     if any(found.compares is Compares.SEQUENCES for found in recording.comparisons):
         raise _refusal("CTC: its frames are not aligned with the labels")
     names = [type(call.module).__name__ for call in recording.calls]
-    if recording.has_transitions or any(word in name for name in names for word in _CRF_NAMES):
+    has_transitions = recording.has_transitions or any(
+        _adds_transitions(head.node) for head in recording.heads if head.node
+    )
+    if has_transitions or any(word in name for name in names for word in _CRF_NAMES):
         raise _refusal("a CRF: the scores of one token do not say how likely its tags are")
     keys = [keys for call in recording.calls if not call.around for keys in call.outputs]
     keys += [entry.keys for entry in recording.entries if is_lost and entry.keys]

@@ -7,6 +7,7 @@ from ..compare.leaks import is_given_its_target
 from ..compare.pair import Pair
 from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets_of
 from ..errors import MASK_LINE, advise
+from ..follow.scale import output_path
 from ..record.functions import ORDER_TESTS, Effect
 from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority
@@ -66,6 +67,15 @@ def _is_mined(pair: Pair) -> bool:
     return any(all(selector.dtype != torch.bool for selector in cut.selectors) for cut in cuts)
 
 
+def _is_matched_outside(pair: Pair) -> bool:
+    """Whether an index came back after the model's values had left torch, as from a Hungarian matching."""
+    path = [*ancestry(pair.target), *output_path(pair.scores)]
+    indices = [selector for node in path for selector in node.selectors if selector.is_unseen]
+    heads = [head for head in pair.scores.heads if any(not head.history & ~index.history for index in indices)]
+    outputs = reachable([head.node for head in heads if head.node], lambda node: node.users)
+    return any(node.has_escaped and node.shape for node in outputs)
+
+
 def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     pair = pieces[0]
     found = pair.comparison
@@ -83,7 +93,7 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
         cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
         return [advise(f"{cause}, so the sets say nothing of the batch's targets")]
-    if len(pieces) == 1 and _is_mined(pair):
+    if (len(pieces) == 1 and _is_mined(pair)) or _is_matched_outside(pair):
         cause = f"takes the rows of `{found.name}`, but the model's own output chooses those"
         return [advise(f"{cause}, so no coverage holds for all rows")]
     if _may_count_padding(pair):

@@ -13,12 +13,14 @@ from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
 from ..record.graph import ancestry, before_reshaping, path_between
-from ..record.known import LOSSES, Authority
+from ..record.known import LOSSES, Authority, Compares
 from .compared import before_masks, before_target, compared_plans, own_values_plan
 from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, rows_of, shared_base
 from .rivals import warnings_of_rivals
 from .step import Plan, Step
 from .uncompared import uncompared_plan
+
+_BINARY = (Compares.LOGITS, Compares.PROBABILITIES)  # ordinal and survival models use torch's losses for these too
 
 
 def _outputs_behind(pair: Pair, step: Step) -> list[Output]:
@@ -140,7 +142,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
                 raise
     usual = step.target(step.hints.target_key)
     sure = [pair for pair in pairs if pair.authority is Authority.LOSS]
-    if step.hints.task is None and not any(pair.columns > 1 or not pair.has_classes for pair in sure):
+    if step.hints.task is None and all(pair.comparison.compares in _BINARY for pair in sure):
         losses = sure or prefer(pairs, lambda pair: pair.authority in LOSSES)
         refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual)
     if not sure:
