@@ -131,18 +131,17 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
 def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) -> bool:
     """Whether each level in `made` is one that the step works with too, or is made of what it applies to the output.
 
-    If neither stage cuts the batch, the model's input and the entries with a name mean the same in both.
+    If neither stage cuts the batch, the model's input means the same in both, and so does a level that is made of it.
     """
     applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
     of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
     if not calibration.skips_rows and not has_effect(of_batch, Effect.SELECTS):
         applied += [entry for head in made.layers for entry in head.entries]
-        applied += [entry for entry in recording.entries if entry.keys and isinstance(entry.keys[-1], str)]
     used = [node for node in of_batch if node.users and node.kept is not None]
     levels = {part for node in output_path(made) for part in node.inputs}
 
     def is_seen(node: Node) -> bool:
-        seen = used + applied if node in levels else applied
+        seen = used if node in levels else applied
         return not node.layers and any(are_close(node.value.float(), other.value) for other in seen)
 
     behind = reachable([made], lambda node: [] if is_seen(node) else node.inputs)

@@ -129,6 +129,7 @@ UNREAD_MASKS = {
     "total less the padding": lambda losses, keep: losses.sum() - losses[~keep].sum(),
     "added before a logsumexp": lambda losses, keep: (losses + (1 - keep.float()) * -1e9).logsumexp(0),
     "added before a hinge": lambda losses, keep: (losses - 1e4 * ~keep).relu().mean(),
+    "beside a test of the loss": lambda losses, keep: losses[keep & (losses > 0)].mean(),
     "scattered": lambda losses, keep: losses.masked_scatter(~keep, torch.zeros(len(keep))).mean(),
 }
 

@@ -62,6 +62,14 @@ def test_a_regression_is_read_with_its_detail(step, meant):
     assert_read_quietly(Stepping(step, season=mlp(1)), meant, make_loader=VALUES)
 
 
+def test_a_pinball_loss_may_be_smoothed_by_a_logsigmoid():
+    def step(m, b):
+        error = b["y"][:, None] - m.net(b["x"])[:, :2]
+        return (torch.tensor([0.05, 0.95]) * error - F.logsigmoid(10 * error) / 10).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"])[:, :2], b["y"]), make_loader=VALUES, score="cqr")
+
+
 def test_the_usual_target_within_the_predictions_of_another_warns():
     def ratio(m, b):
         return b["y"] / estimate(m, b).exp(), b["scale"]

@@ -97,12 +97,11 @@ LEVELS = {
     "last value": lambda output, b: output + b["x"][:, -1],
     "mean and deviation": lambda output, b: output * b["x"].std(1) + b["x"].mean(1),
     "range": lambda output, b: output * (b["x"].amax(1) - b["x"].quantile(0.1, dim=1)) + b["x"].amin(1),
-    "named entry": lambda output, b: output.exp() * b["scale"],
 }
 
 
 @pytest.mark.parametrize("restore", LEVELS.values(), ids=LEVELS)
-def test_predict_adds_the_batchs_level_to_a_raw_output(restore):
+def test_predict_adds_the_windows_level_to_a_raw_output(restore):
     def restored(m, b):
         return [restore(estimate(m, b), b)]
 
@@ -132,10 +131,10 @@ OTHER_LEVELS = {
     ),
     "sorted rows": (
         dict,
-        lambda m, b: MSE(estimate(m, b) + b["scale"], b["value"]),
+        lambda m, b: MSE(last_input(m, b["x"]), b["value"]),
         lambda m, b: m.reg(b["x"][b["y"].argsort()]),
     ),
-    "an entry without a name": (
+    "an entry that the model is not given": (
         lambda b: (b["x"], b["scale"], b["value"]),
         lambda m, b: MSE(m.reg(b[0])[:, 0] + b[1], b[2]),
         lambda m, b: m.reg(b[0]),

@@ -90,6 +90,14 @@ def test_a_survival_loss_on_time_bins_is_refused(loss):
     assert "does not support survival" in question(Stepping(lambda m, b: loss(m.net(b["x"]), b["y"], b["keep"])))
 
 
+def test_logits_that_add_up_along_the_classes_are_no_hazards():
+    def meant(m, b):
+        return F.pad(m.net(b["x"])[:, 1:].cumsum(1), (1, 0)), b["y"]
+
+    model = Stepping(lambda m, b: -meant(m, b)[0].log_softmax(1).gather(1, b["y"][:, None]).mean())
+    assert_read_quietly(model, meant)
+
+
 def pinball(error, level):
     return torch.maximum(level * error, (level - 1) * error)
 
@@ -105,6 +113,16 @@ FLAGGED_ERRORS = {
 def test_a_flag_that_leaves_an_error_two_sided_is_no_censoring(loss):
     model = Stepping(lambda m, b: loss(b["y"] - estimate(m, b), b["keep"]).mean())
     assert_read_quietly(model, lambda m, b: (estimate(m, b), b["y"]), make_loader=with_times)
+
+
+@pytest.mark.parametrize("level", [-1e5, -100, 0.5, 100, 1e5])
+@pytest.mark.parametrize("error", [torch.abs, torch.square])
+def test_a_level_that_a_flag_adds_is_no_censoring(level, error):
+    def meant(m, b):
+        return estimate(m, b) + level * b["keep"], b["y"]
+
+    model = Stepping(lambda m, b: error(torch.sub(*meant(m, b))).mean())
+    assert_read_quietly(model, meant, make_loader=with_times)
 
 
 def test_a_count_of_0_or_1_with_an_exposure_is_no_censoring():

@@ -63,6 +63,11 @@ def cumulative_link(m, b):
     return -below.diff().gather(1, b["y"][:, None]).log().mean()
 
 
+def extreme_value_link(m, b):
+    above = (-(torch.tensor([-99.0, -1, 0, 1, 9]) - m.reg(b["x"])).exp()).exp()
+    return -(-above.diff() * F.one_hot(b["y"], CLASSES)).sum(1).log().mean()
+
+
 def chain(m, b):
     emissions = m.net(b["seq"])
     path = emissions.gather(2, b["tags"][..., None]).sum() + m.transitions[b["tags"][:, :-1], b["tags"][:, 1:]].sum()
@@ -131,6 +136,8 @@ UNSUPPORTED = [
     ("ordinal", lambda m, b: (m.ordinal(b["x"]).sigmoid() - above(b)).square().mean()),
     *(("ordinal", step) for step in (conditional_thresholds, levels_from_python, with_one_logit)),
     *(("ordinal", step) for step in (between_cut_points, cumulative_link, levels_from_python_by_hand)),
+    ("ordinal", extreme_value_link),
+    ("ordinal", lambda m, b: F.mse_loss(m.ordinal(b["x"]).sigmoid(), above(b))),
     ("CRF", chain),
     ("CRF", chain_by_products),
     ("CTC", ctc),
@@ -216,8 +223,13 @@ def among_present_classes(m, b):
     return CE(m.net(b["x"])[:, present], labels)
 
 
-@pytest.mark.parametrize("step", [with_prototypes, among_present_classes])
-def test_logits_that_need_the_labels_of_the_whole_batch_are_a_question(step):
+def within_the_true_bin(m, b):
+    bins = (b["value"] // 10).clamp(3, 6)
+    return F.mse_loss(m.net(b["x"]).gather(1, bins.long()[:, None] - 3)[:, 0], b["value"] - 10 * bins)
+
+
+@pytest.mark.parametrize("step", [with_prototypes, among_present_classes, within_the_true_bin])
+def test_outputs_that_the_targets_pool_or_pick_are_a_question(step):
     assert "depend on the target" in question(Stepping(step))
 
 

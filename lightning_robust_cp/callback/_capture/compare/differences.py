@@ -15,7 +15,9 @@ from .trial import is_error_of
 # For each term that has been tried, which forms of the two sides it is an error of, if any.
 Verdicts = dict[Hashable, int | None]
 
-_HINGES = ORDER_TESTS | names_in("max maximum amax min minimum fmax relu leaky_relu clamp softplus sign heaviside")
+_HINGES = ORDER_TESTS | names_in(
+    "max maximum amax min minimum fmax relu leaky_relu clamp softplus logsigmoid sign heaviside"
+)
 _FACTORS = ("mul", "div", "neg", "where", "masked_fill", "nan_to_num", "setitem")
 
 

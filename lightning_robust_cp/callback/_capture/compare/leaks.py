@@ -51,9 +51,11 @@ def _goes_by_classes(node: Node, labels: Node) -> bool:
 
 
 def _chooses_among_outputs(node: Node, target: Node, source: Node) -> bool:
-    """As in taking the best of several guesses. A choice of rows applies to the target too."""
+    """As in taking the best guess, or the residual of the true bin. A choice of rows applies to the target too."""
     is_branch = node.made_by == "where" and len({parent for parent in node.inputs if parent.layers}) == 2
     choices = [one for one in node.selectors if is_branch or (one.layers and not target.is_picked_by_model)]
+    if node.layers and node.effect is Effect.SELECTS and not any(op.selectors for op in path_between(source, target)):
+        choices += [one for one in node.selectors if one.dtype != torch.bool]
     return any(source in ancestry(choice) for choice in choices)
 
 

@@ -12,8 +12,10 @@ from ..record.recording import Recording
 from .layout import is_binary, main_entry
 from .trial import number_of, tried
 
-_TIMES = [10.0**power for power in range(-3, 10, 2)]
-_OUTPUTS = [-8.0, 2.0, 20.0]
+# So far apart that any two-sided error has its lowest point among them. A whole exponent would hide the minus.
+_TIMES = [-1e9, 1e-3, 1e-1, 1e1, 1e3, 1e5, 1e7, 1e9]
+_MIDDLE_OUTPUT = 2.5
+_OUTPUTS = [-8.5, -1.5, _MIDDLE_OUTPUT, 20.5]
 
 
 def _is_chance_of_bin(node: Node) -> bool:
@@ -31,7 +33,7 @@ def is_tail(found: Comparison) -> bool:
     return any(op.made_by in LOGARITHMS for op in later)
 
 
-def _accumulates_risk(node: Node) -> bool:
+def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
     """As Cox's likelihood does over sorted examples, or a sum of hazards up to each example's time."""
     if node.made_by not in ("cumsum", "cumprod", "logcumsumexp"):
         return False
@@ -39,7 +41,7 @@ def _accumulates_risk(node: Node) -> bool:
     is_of_risks = node.made_by == "logcumsumexp" or any(op.made_by == "exp" for op in ancestry(node))
     picks = [user for user in descendants(node) if user.made_by == "gather" and len(user.shape) == len(node.shape)]
     is_cut_off = any(pick.selectors[0].entries and not pick.selectors[0].layers for pick in picks)
-    return (is_along_examples and is_of_risks) or is_cut_off
+    return (is_along_examples and is_of_risks) or (is_cut_off and has_events)
 
 
 def _tests_of_batch(meeting: Node) -> list[Node]:
@@ -82,18 +84,22 @@ def _directions(values: Tensor, dim: int) -> int:
     return int(((steps > 0).any(dim).int() + (steps < 0).any(dim).int()).max())
 
 
+def _may_censor(flag: Node, time: Node, work: set[Node]) -> set[Node]:
+    """The terms in which the flag has a say, and the time has one at both its values. Under a mask it has none."""
+    points = product((0, 1), (_TIMES[1], _TIMES[-1]))
+    trials = [_terms_at(flag, time, state, when, _MIDDLE_OUTPUT) for state, when in points]
+    values = {term: [trial[term] for trial in trials] for term in work.intersection(*trials)}
+    return {term for term, at in values.items() if at[0] != at[1] and at[2] != at[3] and at[:2] != at[2:]}
+
+
 def _censors(flag: Node, time: Node, work: set[Node]) -> bool:
-    """Whether some term is best at the `time` for one value of the `flag`, and only one-sided for the other."""
-    ends = _TIMES[0], _TIMES[-1]
-    corners = [_terms_at(flag, time, state, when, _OUTPUTS[1]) for state, when in product((0, 1), ends)]
-    # A quick way out for a mask, under which the time has no say.
-    seen = {term: [corner[term] for corner in corners] for term in work.intersection(*corners)}
-    terms = {term for term, at in seen.items() if at[0] != at[1] and at[2] != at[3] and at[:2] != at[2:]}
+    """Whether some term is one-sided in the `time` at one value of the `flag`, and has a best point at the other."""
+    terms = _may_censor(flag, time, work)
     trials = [_terms_at(flag, time, *point) for point in product((0, 1), _TIMES, _OUTPUTS)] if terms else []
     for term in terms.intersection(*trials):
         values = torch.tensor([trial[term] for trial in trials], dtype=torch.float64).view(2, len(_TIMES), -1)
-        ways = [[_directions(of_state, dim) for dim in (0, 1)] for of_state in values]
-        if 0 not in ways[0] + ways[1] and ways[0] != ways[1]:
+        censored, observed = sorted((_directions(of_state, 0), _directions(of_state, 1)) for of_state in values)
+        if censored[0] == 1 and 0 not in censored + observed and censored != observed:
             return True
     return False
 
@@ -105,20 +111,27 @@ def _columns_of(entry: Node) -> list[Node]:
     return columns if columns and entry.shape[-1] == 2 else [entry]
 
 
+def _flags_among(columns: list[Node], readable: list[Comparison], usual: Node | None) -> list[Node]:
+    """Those of 0 and 1 that are no target themselves."""
+    targets = [found.target for found in readable if found.authority is not Authority.GUESS]
+    labels = set(map(identity, reachable(targets, lambda node: node.inputs[:1])))
+    binary = [column for column in columns if is_binary(column.value)]
+    return [column for column in binary if column is not usual and identity(column) not in labels]
+
+
 def has_censoring(recording: Recording, readable: list[Comparison], usual: Node | None, work: set[Node]) -> bool:
     """`work` is what the step makes of the model's output, and `usual` is the batch's usual target."""
-    targets = {usual, *(main_entry(found.target) for found in readable)}
-    labels = [found.target for found in readable if found.authority is not Authority.GUESS]
-    no_flags = {identity(node) for target in labels for node in reachable([target], lambda node: node.inputs[:1])}
-    used = [entry for entry in recording.entries if any(node.history & entry.history for node in work)]
+    used = {entry for node in work for operand in node.operands for entry in operand.entries}
     columns = [column for entry in used for column in _columns_of(entry)]
-    binary = [column for column in columns if is_binary(column.value)]
-    flags = [column for column in binary if column is not usual and identity(column) not in no_flags]
+    if any(_accumulates_risk(node, has_events=len(columns) > 1) for node in work):
+        return True
+    flags = _flags_among(columns, readable, usual)
+    targets = {usual, *(main_entry(found.target) for found in readable)}
     has_exp = any(node.made_by in ("exp", "logsumexp") for node in work)
     for meeting in work.intersection(recording.meetings):
         for test in _tests_of_batch(meeting):
             has_logarithm = any(node.made_by in ("log", "logsumexp") for node in descendants(meeting))
             if (has_exp and _is_risk_set(test)) or ((flags or has_logarithm) and _marks_time_bins(test, targets)):
                 return True
-    times = [one for one in columns if one not in binary and (main_entry(one) in targets or targets == {None})]
-    return any(map(_accumulates_risk, work)) or any(_censors(flag, time, work) for flag in flags for time in times)
+    times = [column for column in columns if main_entry(column) in targets or targets == {None}]
+    return any(_censors(flag, time, work) for flag in flags for time in times if not is_binary(time.value))

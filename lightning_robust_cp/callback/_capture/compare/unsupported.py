@@ -10,7 +10,7 @@ from .survival import has_censoring, is_tail
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
-_NORMAL_CDFS = ("erf", "erfc", "special_ndtr", "special_log_ndtr")
+_IN_CDFS = ("sigmoid", "exp", "erf", "erfc", "special_ndtr", "special_log_ndtr")
 _SURVIVAL = "survival analysis: a censored time is no target that a set could be seen to cover"
 _DETECTION = "object detection: its outputs are not matched one to one with targets"
 
@@ -43,7 +43,7 @@ def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) 
     for node in work.intersection(reachable(outputs, lambda node: node.users)):
         is_looked_up = any(op.made_by == "lookup" and labels in op.entries for op in node.inputs)
         if node.made_by in ("add", "sub", "rsub") and (is_looked_up or node.shape.numel() > count):
-            if any(later.made_by in (*_NORMAL_CDFS, "sigmoid") for later in descendants(node)):
+            if any(later.made_by in _IN_CDFS for later in descendants(node)):
                 return True
     return False
 

@@ -27,8 +27,8 @@ def with_say_in_loss(start: Node) -> Tensor:
     has_branch = any(node.made_by == "where" and sum(bool(one.layers) for one in node.inputs) > 1 for node in path)
     if has_branch or any(node.is_random or node.func is None for node in path):
         return has_say
-    operands = [operand for node in path for operand in node.operands if operand.is_of_batch]
-    for flag in reachable(operands, lambda node: node.inputs):
+    behind = reachable(path, lambda node: [] if node is start else node.operands)
+    for flag in (node for node in behind if node.is_of_batch):
         fits = flag.shape.numel() == start.shape.numel() or start.shape[: len(flag.shape)] == flag.shape
         if not fits or flag.kept is None or flag.value.all() or not flag.value.any():
             continue

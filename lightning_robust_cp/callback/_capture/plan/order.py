@@ -20,8 +20,6 @@ from .rivals import warnings_of_rivals
 from .step import Plan, Step
 from .uncompared import uncompared_plan
 
-_BINARY = (Compares.LOGITS, Compares.PROBABILITIES)  # ordinal and survival models use torch's losses for these too
-
 
 def _outputs_behind(pair: Pair, step: Step) -> list[Output]:
     """Those of the user's `preds_layer`."""
@@ -132,6 +130,11 @@ def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -
     return (matching or plans)[0] if plans else _unlinked_plan(own, pair, step)
 
 
+def _is_binary_loss(pair: Pair) -> bool:
+    """Ordinal and survival models use torch's binary losses too, also on what looks like a one-hot target."""
+    return pair.has_classes and (pair.columns == 1 or pair.comparison.compares is not Compares.CLASSES)
+
+
 def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     """The plan for this batch. Among valid readings, one like `expected` is preferred. It asks rather than guess."""
     if step.returned.preds is not None and step.returned.target is not None:
@@ -142,7 +145,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
                 raise
     usual = step.target(step.hints.target_key)
     sure = [pair for pair in pairs if pair.authority is Authority.LOSS]
-    if step.hints.task is None and all(pair.comparison.compares in _BINARY for pair in sure):
+    if step.hints.task is None and all(map(_is_binary_loss, sure)):
         losses = sure or prefer(pairs, lambda pair: pair.authority in LOSSES)
         refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual)
     if not sure:
