@@ -70,6 +70,27 @@ def test_a_pinball_loss_may_be_smoothed_by_a_logsigmoid():
     assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"])[:, :2], b["y"]), make_loader=VALUES, score="cqr")
 
 
+def test_to_undo_a_sort_by_the_targets_lengths_picks_no_output():
+    def step(m, b):
+        order = (b["y"] > 0).sum(1).argsort()
+        return MSE(m.reg(b["seq"][order])[order.argsort()][..., 0], b["y"])
+
+    assert_read_quietly(Stepping(step), all_steps, make_loader=SERIES)
+
+
+def test_a_square_of_weights_in_a_covariance_is_no_crf():
+    def parts(m, b):
+        mean = m.net(b["x"]) + 1
+        return torch.distributions.MultivariateNormal(mean, scale_tril=m.factor + torch.diag_embed(mean.exp()))
+
+    def meant(m, b):
+        return torch.stack([parts(m, b).mean, parts(m, b).stddev], dim=-1).flatten(0, 1), b["teacher"].flatten()
+
+    factor = torch.nn.Parameter(torch.ones(CLASSES, CLASSES).tril())
+    model = Stepping(lambda m, b: -parts(m, b).log_prob(b["teacher"]).mean(), factor=factor)
+    assert_read_quietly(model, meant, score="normalized")
+
+
 def test_the_usual_target_within_the_predictions_of_another_warns():
     def ratio(m, b):
         return b["y"] / estimate(m, b).exp(), b["scale"]

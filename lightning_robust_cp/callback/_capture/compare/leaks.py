@@ -16,6 +16,7 @@ from .targets import is_not_blanked, targets_of
 
 _ROUNDING = 1e-3  # of the targets' range
 _RULED_OUT = -1e3  # a logit this low masks its class
+_LISTING_CLASSES = ("unique", "bincount", "isin")
 
 
 def _value_sources(node: Node) -> list[Node]:
@@ -45,16 +46,15 @@ def _goes_by_classes(node: Node, labels: Node) -> bool:
     if any(isinstance(pick, Node) and labels in ancestry(pick) for pick in picks):
         return True
     paths = [path_between(labels, one) for one in node.selectors if one.shape.numel() < labels.shape.numel()]
-    return any(
-        op.made_by in ("unique", "bincount", "isin") and op.shape != labels.shape for path in paths for op in path
-    )
+    return any(op.made_by in _LISTING_CLASSES and op.shape != labels.shape for path in paths for op in path)
 
 
 def _chooses_among_outputs(node: Node, target: Node, source: Node) -> bool:
     """As in taking the best guess, or the residual of the true bin. A choice of rows applies to the target too."""
     is_branch = node.made_by == "where" and len({parent for parent in node.inputs if parent.layers}) == 2
     choices = [one for one in node.selectors if is_branch or (one.layers and not target.is_picked_by_model)]
-    if node.layers and node.effect is Effect.SELECTS and not any(op.selectors for op in path_between(source, target)):
+    is_pick = node.effect is Effect.SELECTS and bool(node.layers) and node.shape.numel() < node.inputs[0].shape.numel()
+    if is_pick and not any(op.selectors for op in path_between(source, target)):
         choices += [one for one in node.selectors if one.dtype != torch.bool]
     return any(source in ancestry(choice) for choice in choices)
 

@@ -52,8 +52,10 @@ def _tests_of_batch(meeting: Node) -> list[Node]:
 
 def _is_risk_set(test: Node) -> bool:
     """Whether it tells which examples outlast another one, or each other one."""
-    is_for_one = any(side.effect is Effect.SELECTS and side.entries and not side.shape for side in test.inputs)
-    return is_for_one or test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1
+    is_for_one = any(side.effect is Effect.SELECTS and not side.shape for side in test.inputs)
+    return (is_for_one and all(side.entries for side in test.inputs)) or test.shape.numel() == test.inputs[
+        0
+    ].shape.numel() ** 2 > 1
 
 
 def _marks_time_bins(test: Node, targets: set[Node | None]) -> bool:

@@ -50,10 +50,11 @@ def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) 
 
 def _adds_transitions(head: Node) -> bool:
     """Whether a square of weights is added to each pair of the head's columns, as in a CRF's forward pass."""
-    square = head.shape[-1:] * 2
     sums = [node for node in descendants(head) if node.made_by == "add" and node.shape.numel() != head.shape.numel()]
-    weights = [part for node in sums for part in node.inputs if part.is_weight and part.shape.numel() > 1]
-    return any(weight.shape[-2:] == square for weight in weights)
+    square = head.shape[-1:] * 2
+    sums = [node for node in sums if any(part.is_weight and part.shape[-2:] == square for part in node.inputs)]
+    later = reachable(sums, lambda node: node.users) if square != (1, 1) else []
+    return any(node.made_by in ("logsumexp", "max", "amax") for node in later)
 
 
 def _refusal(kind: str) -> CaptureError:

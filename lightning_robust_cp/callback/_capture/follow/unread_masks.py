@@ -34,7 +34,7 @@ def with_say_in_loss(start: Node) -> Tensor:
             continue
         is_set = flag.value.bool().to(start.device).repeat_interleave(start.shape.numel() // flag.shape.numel())
         for chosen in (is_set.view(start.shape), ~is_set.view(start.shape)):
-            with suppress(RuntimeError):  # a step that needs autocast
+            with suppress(RuntimeError, IndexError, ValueError):  # it needs autocast, or refuses such values
                 if not _changes_loss(chosen, start, path) and _changes_loss(~chosen, start, path):
                     has_say &= ~chosen
     return has_say
