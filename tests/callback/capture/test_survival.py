@@ -85,7 +85,13 @@ def hazards_of_bins(logits, bins, event):
     return (losses * (torch.arange(CLASSES) <= bins[:, None])).sum(1).mean()
 
 
-@pytest.mark.parametrize("loss", [chances_of_bins, hazards_of_bins])
+def summed_chances(logits, bins, event):
+    rows, chances = torch.arange(len(bins)), logits.softmax(1)
+    later = (1 - chances.cumsum(1)[rows, bins]).clamp(min=1e-7)
+    return -(event * chances[rows, bins].log() + ~event * later.log()).mean()
+
+
+@pytest.mark.parametrize("loss", [chances_of_bins, hazards_of_bins, summed_chances])
 def test_a_survival_loss_on_time_bins_is_refused(loss):
     assert "does not support survival" in question(Stepping(lambda m, b: loss(m.net(b["x"]), b["y"], b["keep"])))
 

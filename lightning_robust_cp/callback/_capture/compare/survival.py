@@ -39,8 +39,12 @@ def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
         return False
     is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
     is_of_risks = node.made_by == "logcumsumexp" or any(op.made_by == "exp" for op in ancestry(node))
-    picks = [user for user in descendants(node) if user.made_by == "gather" and len(user.shape) == len(node.shape)]
-    is_cut_off = any(pick.selectors[0].entries and not pick.selectors[0].layers for pick in picks)
+    later = descendants(node)
+    picks = [user for user in later if user.made_by == "gather" and len(user.shape) == len(node.shape)]
+    if any(user.made_by == "log" for user in later) and any(op.made_by == "softmax" for op in ancestry(node)):
+        picks += [user for user in node.users if user.made_by == "getitem"]
+    indices = [index for pick in picks for index in pick.selectors if index.dtype != torch.bool]
+    is_cut_off = any(index.entries and not index.layers for index in indices)
     return (is_along_examples and is_of_risks) or (is_cut_off and has_events)
 
 
