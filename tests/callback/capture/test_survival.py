@@ -131,6 +131,17 @@ def test_a_level_that_a_flag_adds_is_no_censoring(level, error):
     assert_read_quietly(model, meant, make_loader=with_times)
 
 
+def test_a_profit_on_all_rows_beside_a_masked_error_is_no_censoring():
+    def step(m, b):
+        preds = estimate(m, b)
+        return ((preds - b["y"]).abs() * b["keep"]).mean() - (preds.tanh() * b["y"]).mean() / 100
+
+    def kept(m, b):
+        return estimate(m, b)[b["keep"]], b["y"][b["keep"]]
+
+    assert_read_quietly(Stepping(step), kept, make_loader=with_times)
+
+
 def test_a_count_of_0_or_1_with_an_exposure_is_no_censoring():
     def meant(m, b):
         return estimate(m, b).exp() * b["scale"], b["keep"].float()

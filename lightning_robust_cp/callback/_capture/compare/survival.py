@@ -84,10 +84,12 @@ def _terms_at(flag: Node, time: Node, state: int, when: float, output: float) ->
     return tried(time, number_for, _share_of_row)
 
 
-def _directions(values: Tensor, dim: int) -> int:
-    """0 if all lines along `dim` are flat, 2 if one of them both falls and rises, and else 1."""
-    steps = values.where(values.isfinite(), torch.nan).diff(dim=dim)
-    return int(((steps > 0).any(dim).int() + (steps < 0).any(dim).int()).max())
+def _directions(values: Tensor) -> tuple[int, int]:
+    """Of a (times, outputs) table: how many ways it goes as the time rises, and at most as the output does."""
+    values = values.where(values.isfinite(), torch.nan)
+    by_time, by_output = values.diff(dim=0), values.diff(dim=1)
+    at_each_time = (by_output > 0).any(1).int() + (by_output < 0).any(1).int()
+    return int((by_time > 0).any()) + int((by_time < 0).any()), int(at_each_time.max())
 
 
 def _may_censor(flag: Node, time: Node, work: set[Node]) -> set[Node]:
@@ -104,7 +106,7 @@ def _censors(flag: Node, time: Node, work: set[Node]) -> bool:
     trials = [_terms_at(flag, time, *point) for point in product((0, 1), _TIMES, _OUTPUTS)] if terms else []
     for term in terms.intersection(*trials):
         values = torch.tensor([trial[term] for trial in trials], dtype=torch.float64).view(2, len(_TIMES), -1)
-        censored, observed = sorted((_directions(of_state, 0), _directions(of_state, 1)) for of_state in values)
+        censored, observed = sorted(map(_directions, values))
         if censored[0] == 1 and 0 not in censored + observed and censored != observed:
             return True
     return False
