@@ -7,6 +7,7 @@ from torch import distributions as D
 
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, question
 from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.test_own_losses import pinball, with_values_as_y
 
 
 def weibull(location, shape, time, event):
@@ -40,10 +41,6 @@ def exponential(location, shape, time, event):
 
 def hinge(location, shape, time, event):
     return (time[event] - location[event]).abs().mean() + (time[~event] - location[~event]).relu().mean()
-
-
-def with_times(seed):
-    return batches(seed, pack=lambda b: {**b, "y": b["value"]})
 
 
 def cox_in_a_loop(location, shape, time, event):
@@ -104,10 +101,6 @@ def test_logits_that_add_up_along_the_classes_are_no_hazards():
     assert_read_quietly(model, meant)
 
 
-def pinball(error, level):
-    return torch.maximum(level * error, (level - 1) * error)
-
-
 FLAGGED_ERRORS = {
     "two losses": lambda error, flag: torch.where(flag, error.abs(), error**2),
     "two quantiles": lambda error, flag: pinball(error, 0.1 + 0.8 * flag),
@@ -118,7 +111,7 @@ FLAGGED_ERRORS = {
 @pytest.mark.parametrize("loss", FLAGGED_ERRORS.values(), ids=FLAGGED_ERRORS)
 def test_a_flag_that_leaves_an_error_two_sided_is_no_censoring(loss):
     model = Stepping(lambda m, b: loss(b["y"] - estimate(m, b), b["keep"]).mean())
-    assert_read_quietly(model, lambda m, b: (estimate(m, b), b["y"]), make_loader=with_times)
+    assert_read_quietly(model, lambda m, b: (estimate(m, b), b["y"]), make_loader=with_values_as_y)
 
 
 @pytest.mark.parametrize("level", [-1e5, -100, 0.5, 100, 1e5])
@@ -128,7 +121,7 @@ def test_a_level_that_a_flag_adds_is_no_censoring(level, error):
         return estimate(m, b) + level * b["keep"], b["y"]
 
     model = Stepping(lambda m, b: error(torch.sub(*meant(m, b))).mean())
-    assert_read_quietly(model, meant, make_loader=with_times)
+    assert_read_quietly(model, meant, make_loader=with_values_as_y)
 
 
 def test_a_profit_on_all_rows_beside_a_masked_error_is_no_censoring():
@@ -139,7 +132,7 @@ def test_a_profit_on_all_rows_beside_a_masked_error_is_no_censoring():
     def kept(m, b):
         return estimate(m, b)[b["keep"]], b["y"][b["keep"]]
 
-    assert_read_quietly(Stepping(step), kept, make_loader=with_times)
+    assert_read_quietly(Stepping(step), kept, make_loader=with_values_as_y)
 
 
 def test_a_count_of_0_or_1_with_an_exposure_is_no_censoring():
@@ -159,7 +152,7 @@ def test_the_likelihood_of_a_rounded_target_is_a_question_and_no_survival():
         density = D.Normal(outputs[:, 0] + 50, outputs[:, 1].exp() + 5)
         return -(density.cdf(b["value"] + 0.5) - density.cdf(b["value"] - 0.5)).log().mean()
 
-    assert "knows no loss" in question(Stepping(step), with_times(0), target_key="value")
+    assert "knows no loss" in question(Stepping(step), with_values_as_y(0), target_key="value")
 
 
 def test_a_loss_on_another_entry_gets_no_advice_on_the_range_of_the_usual_labels():

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 
 from ..record.functions import MULTIPLYING, ORDER_TESTS
-from ..record.graph import Node, identity, reachable
+from ..record.graph import Node, identity, joins_branches, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .differences import Verdicts, error_at, joined_quantiles
@@ -22,7 +22,7 @@ def _entropy_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
         return pick_at(meeting, model, batch)
     if name in MULTIPLYING:
         return product_at(meeting, model, batch)
-    if name == "where" and len(meeting.inputs) == 2 and all(node.layers for node in meeting.inputs):
+    if joins_branches(meeting):
         return branches_at(meeting, batch)
     is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
     found = of_scores(meeting, model, batch) if is_choice and batch.shape == model.shape else None

@@ -5,7 +5,7 @@ from contextlib import suppress
 import torch
 
 from ..errors import ask, required
-from ..follow.rows import numbered_rows, run_with_values
+from ..follow.rows import numbered_rows, run_path
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.recording import Recording
@@ -101,9 +101,7 @@ def _moves_with_target(row: int, place: int, path: list[Node], pair: Pair) -> bo
     entry = required(pair.entry)
     predictions = []
     for extreme in entry.value.nan_to_num().aminmax():
-        tried = {entry: extreme.where(numbered_rows(entry, None) == place, entry.value)}
-        for node in path:
-            tried[node] = run_with_values(node, tried)
+        tried = run_path(path, {entry: extreme.where(numbered_rows(entry, None) == place, entry.value)})
         predictions.append(pair.as_matrix(tried.get(pair.scores, pair.scores.value))[row])
     lowest, highest = pair.target.value.nan_to_num().aminmax()
     return bool(((predictions[1] - predictions[0]).abs() > _ROUNDING * (highest - lowest)).any())

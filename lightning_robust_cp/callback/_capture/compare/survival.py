@@ -38,10 +38,11 @@ def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
     if node.made_by not in ("cumsum", "cumprod", "logcumsumexp"):
         return False
     is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
-    is_of_risks = node.made_by == "logcumsumexp" or any(op.made_by == "exp" for op in ancestry(node))
+    earlier = {op.made_by for op in ancestry(node)}
+    is_of_risks = node.made_by == "logcumsumexp" or "exp" in earlier
     later = descendants(node)
     picks = [user for user in later if user.made_by == "gather" and len(user.shape) == len(node.shape)]
-    if any(user.made_by == "log" for user in later) and any(op.made_by == "softmax" for op in ancestry(node)):
+    if "softmax" in earlier and any(user.made_by == "log" for user in later):
         picks += [user for user in node.users if user.made_by == "getitem"]
     indices = [index for pick in picks for index in pick.selectors if index.dtype != torch.bool]
     is_cut_off = any(index.entries and not index.layers for index in indices)
@@ -57,9 +58,8 @@ def _tests_of_batch(meeting: Node) -> list[Node]:
 def _is_risk_set(test: Node) -> bool:
     """Whether it tells which examples outlast another one, or each other one."""
     is_for_one = any(side.effect is Effect.SELECTS and not side.shape for side in test.inputs)
-    return (is_for_one and all(side.entries for side in test.inputs)) or test.shape.numel() == test.inputs[
-        0
-    ].shape.numel() ** 2 > 1
+    is_for_each = test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1
+    return (is_for_one and all(side.entries for side in test.inputs)) or is_for_each
 
 
 def _marks_time_bins(test: Node, targets: set[Node | None]) -> bool:

@@ -101,8 +101,10 @@ def counts_masked_rows(pair: Pair) -> bool:
     if result is None or not result.shape or not result.is_float:
         return False
     has_say = _rows_with_any(pair, with_say_in_loss(result))
+    if has_say is None or has_say.all():
+        return False
     counted = targets_of(pair)[1]
-    return has_say is not None and not (has_say if counted is None else has_say[counted]).all()
+    return counted is None or not has_say[counted].all()
 
 
 def _rows_with_any(pair: Pair, counted: Tensor) -> Tensor | None:

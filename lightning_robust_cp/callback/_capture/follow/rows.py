@@ -54,6 +54,14 @@ def run_with_values(node: Node, values: dict[Node, Tensor]) -> Tensor:
     return node.run(value_of)
 
 
+def run_path(path: Sequence[Node], given: dict[Node, Tensor]) -> dict[Node, Tensor]:
+    """The `given` values, and what each operation on the `path` makes of them."""
+    values = dict(given)
+    for node in path:
+        values[node] = run_with_values(node, values)
+    return values
+
+
 def decision_dim(decision: Node) -> int | None:
     """The dimension of classes that an `argmax` or its like decided along. None for a threshold."""
     if decision.made_by == "topk":

@@ -5,27 +5,30 @@ from contextlib import suppress
 import torch
 from torch import Tensor
 
-from ..record.graph import Node, descendants, reachable
-from .rows import run_with_values
+from ..record.graph import Node, descendants, joins_branches, reachable
+from .rows import run_path
 
 
-def _changes_loss(chosen: Tensor, start: Node, path: list[Node]) -> bool:
-    """Whether the end of the `path` changes when the `chosen` elements of `start` fall or rise."""
-    losses = []
-    for size in (1, 1 / 8, 8):
-        values = {start: torch.where(chosen, size, 1.0).to(start.dtype)}
-        for node in path:
-            values[node] = run_with_values(node, values)
-        losses.append(values[path[-1]])
-    return not all(torch.allclose(losses[0], loss, rtol=1e-6, atol=0) for loss in losses[1:])
+def _deciding_side(is_set: Tensor, start: Node, path: list[Node]) -> Tensor | None:
+    """`is_set` or its opposite, if only those elements of `start` change the end of the `path` as they fall or rise."""
+
+    def loss_with(chosen: Tensor, size: float) -> Tensor:
+        return run_path(path, {start: torch.where(chosen, size, 1.0).to(start.dtype)})[path[-1]]
+
+    def changes_loss(chosen: Tensor) -> bool:
+        losses = [loss_with(chosen, size) for size in (1 / 8, 8)]
+        return not all(torch.allclose(unchanged, loss, rtol=1e-6, atol=0) for loss in losses)
+
+    unchanged = loss_with(is_set, 1)
+    sides = list(filter(changes_loss, (is_set, ~is_set)))
+    return sides[0] if len(sides) == 1 else None
 
 
 def with_say_in_loss(start: Node) -> Tensor:
     """False for the elements of an unreduced loss that a flag of the batch keeps from changing the step's loss."""
     has_say = torch.ones(start.shape, dtype=torch.bool, device=start.device)
     path = [node for node in descendants(start) if node.is_in_loss]
-    has_branch = any(node.made_by == "where" and sum(bool(one.layers) for one in node.inputs) > 1 for node in path)
-    if has_branch or any(node.is_random or node.func is None for node in path):
+    if any(joins_branches(node) or node.is_random or node.func is None for node in path):
         return has_say
     behind = reachable(path, lambda node: [] if node is start else node.operands)
     for flag in (node for node in behind if node.is_of_batch):
@@ -33,8 +36,8 @@ def with_say_in_loss(start: Node) -> Tensor:
         if not fits or flag.kept is None or flag.value.all() or not flag.value.any():
             continue
         is_set = flag.value.bool().to(start.device).repeat_interleave(start.shape.numel() // flag.shape.numel())
-        for chosen in (is_set.view(start.shape), ~is_set.view(start.shape)):
-            with suppress(RuntimeError, IndexError, ValueError):  # it needs autocast, or refuses such values
-                if not _changes_loss(chosen, start, path) and _changes_loss(~chosen, start, path):
-                    has_say &= ~chosen
+        with suppress(RuntimeError, IndexError, ValueError):  # it needs autocast, or refuses such values
+            side = _deciding_side(is_set.view(start.shape), start, path)
+            if side is not None:
+                has_say &= side
     return has_say

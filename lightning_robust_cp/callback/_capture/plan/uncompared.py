@@ -34,10 +34,11 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
         return True, None  # the user has said all there is to say
     # The loss may have been computed inside the model, from the values that its output was made of.
     roots = [output.node, *(call.node for call in output.node.layers if call.node and output.source == "model")]
-    if any(meetings_of(root, step.recording) for root in roots) and not could_be_targets(rows, step.hints.task):
+    meetings = {root: meetings_of(root, step.recording) for root in roots}
+    if any(meetings.values()) and not could_be_targets(rows, step.hints.task):
         raise ask("knows no loss in this step, whose targets are no labels for the columns of the model's output")
     for root in roots:
-        sides = [side for side, other, _ in meetings_of(root, step.recording) if target in ancestry(other)]
+        sides = [side for side, other, _ in meetings[root] if target in ancestry(other)]
         if not sides:
             continue
         doubt = doubt_at_meetings(root, target, step.recording, may_change_output=step.hints.columns is not None)

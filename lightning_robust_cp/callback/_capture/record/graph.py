@@ -191,5 +191,10 @@ def identity(node: Node) -> Hashable:
     return node.made_by, node.output_number, repr(map_nested(node.args, Node, identity))
 
 
+def joins_branches(node: Node) -> bool:
+    """Whether it is a `where` between two terms that both come from the model, and so no mask."""
+    return node.made_by == "where" and sum(bool(parent.layers) for parent in node.inputs) == 2
+
+
 def has_effect(path: Iterable[Node], *effects: Effect) -> bool:
     return any(node.effect in effects for node in path)
