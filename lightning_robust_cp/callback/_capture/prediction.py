@@ -32,8 +32,8 @@ from .take.embeddings import Embeddings
 from .take.selection import all_rows
 
 _ROLL_OUT = (
-    "RobustConformalCallback found that `predict_step` feeds the model its own output, as `generate` and recurrent "
-    "forecasters do. The calibration saw no such roll-out, so no coverage holds for its sets"
+    "RobustConformalCallback found that `predict_step` feeds layers their own output, as `generate` and recurrent "
+    "forecasters do. The calibration saw no roll-out, or a shorter one, so no coverage holds for its sets"
 )
 
 
@@ -280,19 +280,19 @@ class PredictCapture:
     def _choose(self, step: Step) -> None:
         calibration, recording = self.calibration, step.recording
         heads = calibration.heads or [head.name for head in recording.heads]
-        is_roll_out = recording.is_rolled_out(heads) and not calibration.is_rolled_out
+        rolled_out = calibration.layers_rolled_further(recording.loops(heads), heads)
         try:
             candidates = _candidates(step, calibration)
-            if is_roll_out:  # the model's own output would be that of the last step alone
+            if set(rolled_out) & set(heads):  # the model's own output would be that of the last step alone
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)
             self._chosen = _choose(step, candidates, calibration, self.columns, self.notices)
             self.watcher.narrow(recording)
         except Question:
-            if not is_roll_out:
+            if not rolled_out:
                 raise
             self._has_given_up = True
-        if is_roll_out:
+        if rolled_out:
             self.notices.warn(f"{_ROLL_OUT}, and it gives none." if self._has_given_up else f"{_ROLL_OUT}.")
 
     def read(self, outputs: object, batch: object) -> tuple[Tensor, Tensor | None] | None:

@@ -1,6 +1,6 @@
 """How a loader's predictions were read. It is stored with a calibration, so that later stages can be held to it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
@@ -26,7 +26,7 @@ class Reading:
     skips_rows: bool = False
     embeddings: EmbeddingSource | None = None
     score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
-    is_rolled_out: bool = False  # the model's output flowed back into it
+    loops: dict[str, int] | None = None  # how often each layer's output flowed back into it, if that is known
     recipe: Recipe | None = None  # for the predictions, where they are not the heads' output
 
     def to_state(self) -> dict[str, Any]:
@@ -47,6 +47,11 @@ class Reading:
     def has_same_target_scale(self, other: "Reading") -> bool:
         return self.target_scale is None or other.target_scale is None or self.target_scale.matches(other.target_scale)
 
+    def layers_rolled_further(self, loops: Mapping[str, int], heads: Collection[str]) -> list[str]:
+        """Those that have more `loops` than here. Formats 1 and 2 stored none, and are taken to have none of a head."""
+        known = self.loops if self.loops is not None else {name: loops[name] for name in loops if name not in heads}
+        return [name for name, count in loops.items() if count > known.get(name, 0)]
+
     def difference_from(self, calibration: "Reading") -> str | None:
         """In words, how this reading differs from the calibration's."""
         if self.heads and calibration.heads and self.heads != calibration.heads:
@@ -55,8 +60,8 @@ class Reading:
             return f"the head's output is taken as ({self.scale}), and in calibration as ({calibration.scale})"
         if not self.has_same_target_scale(calibration):
             return f"the target is taken as ({self.target_scale}), and in calibration as ({calibration.target_scale})"
-        if self.is_rolled_out and not calibration.is_rolled_out:
-            return "the model is fed its own output, and in calibration it was not"
+        if layers := calibration.layers_rolled_further(self.loops or {}, self.heads):
+            return f"'{layers[0]}' is fed its own output more often than in calibration"
         if calibration.skips_rows and not self.is_judged:
             return "no loss shows which rows count, and in calibration the step left some out"
         return None

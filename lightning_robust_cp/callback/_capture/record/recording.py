@@ -1,6 +1,7 @@
 """What one batch did. Call the methods that take tensors with `__torch_function__` off, apart from `keep`."""
 
-from collections.abc import Hashable, Iterable
+from collections import Counter
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any
 
 from torch import Tensor, nn
@@ -44,9 +45,15 @@ class Recording:
     def calls_of(self, module: nn.Module) -> list[Call]:
         return [call for call in self.calls if call.module is module]
 
-    def is_rolled_out(self, heads: Iterable[str]) -> bool:
-        """Whether the output of one of these layers flowed back into it."""
-        return any(call.is_fed_back and call.name in heads for call in self.calls)
+    def loops(self, heads: Collection[str]) -> dict[str, int]:
+        """How often the output of each layer flowed back into it, on the way to these heads."""
+        last = max((call.serial for call in self.calls if call.name in heads), default=0)
+        calls = [call for call in self.calls if call.serial <= last]
+        counts = Counter(call.name for call in calls if call.is_fed_back)
+        inputs = [entry for entry in self.entries if any(call.history & entry.history for call in calls)]
+        # A hidden layer that runs through the input's steps, or all but one, counts once: lengths vary by batch.
+        by_input = {size - spare for entry in inputs for size in entry.shape[1:] for spare in (1, 2)}
+        return {name: 1 if count in by_input and name not in heads else count for name, count in counts.items()}
 
     def keep(self, tensor: Tensor) -> Node:
         with without_torch_function():
