@@ -31,7 +31,7 @@ def _working(fix: Fix, step: Step) -> list[Fix]:
     except (ValueError, RuntimeError, KeyError, AssertionError):  # the last: a value that was not kept
         return []
     is_guess = "task" in fix and not (rows[0].target.is_floating_point() and rows[0].preds.shape[1] == 1)
-    are_usable = all(could_be_targets(part, plan.task) for part in rows)
+    are_usable = all(could_be_targets(part, plan.task, step.hints) for part in rows)
     return [fix] if are_usable and not is_guess and not plan.warnings else []
 
 

@@ -48,7 +48,9 @@ def _hints(model: nn.Module, calibrating: CalibrationOptions, options: CallbackO
     takes_several_columns = score is not None and is_for_intervals and len(getattr(score, "columns", ())) != 1
     columns = describe_score(score)["name"] if score is not None and takes_several_columns else None
     task = None if calibrating.task is None else calibrating.task.cells
-    return Hints(layer, options.target_key, task, calibrating.class_dim, score is not None, columns)
+    return Hints(
+        layer, options.target_key, task, calibrating.class_dim, score is not None, columns, calibrating.ignore_index
+    )
 
 
 class EpochCollection:

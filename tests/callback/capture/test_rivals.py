@@ -402,3 +402,14 @@ def test_padding_that_only_the_epochs_end_masks_warns_until_the_mask_is_returned
 
     assert "'real' out of torch or to the epoch's end" in assert_read_as(Stepping(step), all_steps, None, SERIES)[1][0]
     assert_read_quietly(Stepping(fixed), real_steps, make_loader=SERIES)
+
+
+def test_mixup_in_validation_gets_a_warning():
+    def mixed(m, b):
+        return m.net(0.6 * b["x"] + 0.4 * b["x"].roll(1, 0)), b["y"]
+
+    def step(m, b):
+        logits, labels = mixed(m, b)
+        return 0.6 * CE(logits, labels) + 0.4 * CE(logits, labels.roll(1, 0))
+
+    assert "the target in another form" in assert_read_as(Stepping(step), mixed)[1][0]

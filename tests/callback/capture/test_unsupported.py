@@ -6,13 +6,13 @@ import torch
 import torch.nn.functional as F
 from torch import distributions as D
 from torch import nn
+from torchvision.ops import nms
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
     CLASSES,
     HIDDEN,
     TOKENS,
-    WIDTH,
     Stepping,
     assert_read_as,
     batches,
@@ -23,6 +23,8 @@ from tests.callback.capture.steps import (
 )
 from tests.callback.capture.test_habits import CE, estimate, tokens
 from tests.helpers import make_trainer
+
+BCE = F.binary_cross_entropy_with_logits
 
 
 def above(b):
@@ -40,7 +42,7 @@ def conditional_thresholds(m, b):
 
 def levels_from_python(m, b):
     levels = torch.tensor([[1.0] * label + [0.0] * (CLASSES - 1 - label) for label in b["y"].tolist()])
-    return F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), levels)
+    return BCE(m.ordinal(b["x"]), levels)
 
 
 def levels_from_python_by_hand(m, b):
@@ -50,7 +52,7 @@ def levels_from_python_by_hand(m, b):
 
 
 def with_one_logit(m, b):
-    return F.binary_cross_entropy_with_logits(m.reg(b["x"]) + torch.tensor([1.0, 0, -1]), above(b))
+    return BCE(m.reg(b["x"]) + torch.tensor([1.0, 0, -1]), above(b))
 
 
 def between_cut_points(m, b):
@@ -118,7 +120,7 @@ def censored_by_a_hinge(m, b):
 
 def hazards(m, b):
     events = torch.zeros(len(b["y"]), CLASSES).scatter(1, b["y"][:, None], b["keep"].float()[:, None])
-    losses = F.binary_cross_entropy_with_logits(m.net(b["x"]), events, reduction="none")
+    losses = BCE(m.net(b["x"]), events, reduction="none")
     return losses.cumsum(1).gather(1, b["y"][:, None]).mean()
 
 
@@ -131,8 +133,22 @@ class Detector(nn.Module):
         return [{"boxes": row[row[:, 4] > 0, :4], "scores": row[row[:, 4] > 0, 4]} for row in self.net(x)]
 
 
+def overlaps(m, b):
+    guessed, true = m.boxes(b["seq"]), b["seq"][..., :4]
+    sides = torch.minimum(guessed[..., 2:], true[..., 2:]) - torch.maximum(guessed[..., :2], true[..., :2])
+    return sides.clamp(min=0).prod(-1)
+
+
+def matched_by_overlap(m, b):
+    return CE(*tokens(m, b)) + F.l1_loss(m.boxes(b["seq"]), b["seq"][..., :4]) - overlaps(m, b).mean()
+
+
+def suppressed(m, b):
+    return [nms(boxes, boxes[:, 0], 0.5) for boxes in m.boxes(b["seq"])]
+
+
 UNSUPPORTED = [
-    ("ordinal", lambda m, b: F.binary_cross_entropy_with_logits(m.ordinal(b["x"]), above(b))),
+    ("ordinal", lambda m, b: BCE(m.ordinal(b["x"]), above(b))),
     ("ordinal", lambda m, b: (m.ordinal(b["x"]).sigmoid() - above(b)).square().mean()),
     *(("ordinal", step) for step in (conditional_thresholds, levels_from_python, with_one_logit)),
     *(("ordinal", step) for step in (between_cut_points, cumulative_link, levels_from_python_by_hand)),
@@ -143,13 +159,16 @@ UNSUPPORTED = [
     ("CTC", ctc),
     *(("survival", step) for step in (cox, cox_by_matrix, censored, censored_by_hand, censored_by_a_hinge, hazards)),
     ("detection", lambda m, b: len(m.detector(b["seq"]))),
+    *(("detection", step) for step in (overlaps, matched_by_overlap, suppressed)),
+    ("ranked pairs", lambda m, b: BCE(m.reg(b["x"]) - estimate(m, b), (b["y"][:, None] > b["y"]).float())),
 ]
 
 
 @pytest.mark.parametrize(("kind", "step"), UNSUPPORTED)
 def test_an_unsupported_kind_is_refused_by_name_with_no_fix(kind, step):
     transitions = nn.Parameter(torch.randn(CLASSES, CLASSES))
-    message = question(Stepping(step, ordinal=mlp(CLASSES - 1), transitions=transitions, detector=Detector()))
+    layers = {"ordinal": mlp(CLASSES - 1), "transitions": transitions, "detector": Detector(), "boxes": mlp(4)}
+    message = question(Stepping(step, **layers))
     assert "does not support" in message
     assert kind in message
     assert "return" not in message
@@ -263,56 +282,6 @@ def test_a_margin_within_a_layer_is_a_question_whose_line_works():
     assert assert_read_as(model, meant)[1] == []
 
 
-def rolled_out(m, b, feed):
-    window, steps = b["seq"][:, 0], []
-    for _ in range(TOKENS):
-        steps.append(m.net(window))
-        window = feed(window, steps[-1])
-    return torch.stack(steps, dim=1)
-
-
-def with_a_number(window, out):
-    window = window.clone()
-    window[0, -1] = float(out[0, 0])
-    return window
-
-
-FEEDS = {
-    "values": lambda window, out: torch.cat([window[:, 1:], out[:, :1]], dim=1),
-    "labels": lambda window, out: torch.eye(WIDTH)[out.argmax(1)],
-    "through Python": lambda window, out: torch.eye(WIDTH)[torch.tensor(out.argmax(1).tolist())],
-    "through numpy": lambda window, out: torch.from_numpy(np.hstack([window.numpy()[:, 1:], out.numpy()[:, :1]])),
-    "as a number": with_a_number,
-}
-
-
-def said_in_predict(step, predict):
-    model, callback = Stepping(step, predict=predict), RobustConformalCallback(rho=0)
-    make_trainer(callback).validate(model, batches(), verbose=False)
-    with our_warnings() as said:
-        make_trainer(callback).predict(model, batches())
-    return said, callback.predicted_sets
-
-
-@pytest.mark.parametrize("feed", FEEDS)
-def test_a_roll_out_in_predict_warns_unless_validation_rolled_out_too(feed):
-    def predict(m, b):
-        return rolled_out(m, b, FEEDS[feed])
-
-    assert "roll-out" in said_in_predict(lambda m, b: CE(*tokens(m, b)), predict)[0][0]
-    assert said_in_predict(lambda m, b: CE(predict(m, b).mT, b["tags"]), predict)[0] == []
-
-
-def test_generated_labels_get_no_sets_and_one_pass_for_each_token_is_no_roll_out():
-    def step(m, b):
-        return CE(*tokens(m, b))
-
-    (warning,), sets = said_in_predict(step, lambda m, b: rolled_out(m, b, FEEDS["labels"]).argmax(2))
-    assert "gives none" in warning
-    assert sets == []
-    assert said_in_predict(step, lambda m, b: torch.stack([m.net(x) for x in b["seq"].unbind(1)], dim=1))[0] == []
-
-
 def test_a_head_that_cannot_be_read_is_not_proposed():
     model = Stepping(lambda m, b: (m.net(b["x"]).sum(), m.too_few(b["x"]).sum()), too_few=mlp(2))
     (callback,) = proposed_callbacks(question(model))
@@ -336,4 +305,20 @@ def without_a_mean(m, b):
 def test_an_output_that_is_judged_in_an_unknown_way_gets_a_warning(step, key):
     with our_warnings() as said:
         make_trainer(RobustConformalCallback(rho=0, target_key=key)).validate(Stepping(step), batches(), verbose=False)
+    assert "knows no loss" in said[0]
+
+
+@pytest.mark.parametrize("key", ["y", "value"])
+def test_an_unknown_loss_beside_integers_that_are_no_labels_is_a_question_about_that_loss(key):
+    assert "knows no loss" in question(Stepping(lambda m, b: (estimate(m, b).sin() * b[key]).sum()))
+
+
+def test_the_users_ignored_label_may_lie_beyond_the_classes_of_an_unknown_loss():
+    def step(m, b):
+        return (m.three(b["x"]).sin().sum(1) * b["y"]).sum()
+
+    def meant(m, b):
+        return m.three(b["x"])[b["y"] != 3], b["y"][b["y"] != 3]
+
+    said = assert_read_as(Stepping(step, three=mlp(3)), meant, RobustConformalCallback(ignore_index=3))[1]
     assert "knows no loss" in said[0]

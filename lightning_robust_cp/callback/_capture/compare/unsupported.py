@@ -57,6 +57,19 @@ def _adds_transitions(head: Node) -> bool:
     return any(node.made_by in ("logsumexp", "max", "amax") for node in later)
 
 
+def _compares_boxes(node: Node) -> bool:
+    """Whether it suppresses boxes that overlap, or takes the width of an overlap or a hull from its two edges."""
+    edges = {edge.made_by[:3] for edge in node.inputs if len(edge.inputs) == 2}
+    return node.made_by == "nms" or (node.made_by == "sub" and edges == {"min", "max"})
+
+
+def _is_detection(recording: Recording) -> bool:
+    """Whether the step compares boxes, and the model gives several guesses for each example."""
+    outputs = [head.node for head in recording.heads if head.node and len(head.node.shape) > 2]
+    work = reachable([*outputs, *recording.entries], lambda node: node.users)
+    return bool(outputs) and any(map(_compares_boxes, work))
+
+
 def _refusal(kind: str) -> CaptureError:
     return CaptureError(f"RobustConformalCallback does not support {kind}. Remove the callback.")
 
@@ -74,7 +87,7 @@ def refuse_misleading(
         comparisons, readable = ([one for one in some if one.is_in_loss] for some in (comparisons, readable))
     is_ordinal = any(_is_ordinal(found, labels) for found in readable or comparisons)
     if is_ordinal or _has_cut_points(recording, labels, work):
-        raise _refusal("ordinal thresholds: their logits are neither those of classes nor of several labels")
+        raise _refusal("ordinal thresholds or ranked pairs: their logits are neither those of classes nor of labels")
     if any(map(is_tail, comparisons)) or has_censoring(recording, readable, labels, work):
         raise _refusal(_SURVIVAL)
 
@@ -91,7 +104,7 @@ def refuse_unsupported(recording: Recording, *, is_lost: bool = False) -> None:
         raise _refusal("a CRF: the scores of one token do not say how likely its tags are")
     keys = [keys for call in recording.calls if not call.around for keys in call.outputs]
     keys += [entry.keys for entry in recording.entries if is_lost and entry.keys]
-    if any(key in _BOXES for path in keys for key in path):
+    if any(key in _BOXES for path in keys for key in path) or (is_lost and _is_detection(recording)):
         raise _refusal(_DETECTION)
     if is_lost and any(word in str(key).lower() for path in keys for key in path for word in ("censor", "duration")):
         raise _refusal(_SURVIVAL)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..compare.choice import prefer
+from ..compare.choice import have_same_places, prefer
 from ..compare.pair import Pair
 from ..compare.targets import counts_masked_rows, targets_of
 from ..errors import MASK_LINE, advise
@@ -51,6 +51,12 @@ def _is_other_task(judge: Pair, pair: Pair) -> bool:
     return is_loss and judge.has_classes != pair.has_classes and (judge.columns > 1 or takes_some_columns)
 
 
+def _is_mixed_up(judge: Pair, pair: Pair) -> bool:
+    """As where mixup compares the same predictions with the targets of other examples too."""
+    is_alike = judge.comparison.is_in_loss and judge.scores is pair.scores and judge.places is not None
+    return is_alike and not have_same_places(judge, pair)
+
+
 def _is_beside_unknown_loss(pair: Pair, recording: Recording) -> bool:
     """Whether it is on totals or slopes, and some other part of the step's loss takes the single targets."""
     if pair.entry is None or pair.columns > 1 or without_changes(pair.entry, pair.target) is not None:
@@ -73,6 +79,7 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
         return [advise(f"{takes} counts other rows, so the figures may be wrong", MASK_LINE)]
     if all(_is_other_pass(judge, piece) for judge in judges for piece in pieces):
         return [advise(f"{takes} is on another pass of the model, so the figures may be wrong")]
-    if any(_is_other_task(judge, pair) for judge in judges) or _is_beside_unknown_loss(pair, recording):
+    has_other_form = any(_is_other_task(judge, pair) or _is_mixed_up(judge, pair) for judge in judges)
+    if has_other_form or _is_beside_unknown_loss(pair, recording):
         return [advise(f"{takes} also compares the target in another form, so the sets may not be for what you mean")]
     return []

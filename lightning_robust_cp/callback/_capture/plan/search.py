@@ -11,7 +11,7 @@ from ..record.graph import Call, Node
 from ..record.layers import describe_layer
 from .meetings import meetings_of
 from .output import Output, handed_outputs, named_outputs, outermost, plain_output, rows_of, usual_keys
-from .step import Step
+from .step import Hints, Step
 
 
 def _why_no_output(heads: list[Call]) -> Question:
@@ -57,12 +57,14 @@ def find_output(step: Step, target: Node | None) -> Output:
     return output
 
 
-def could_be_targets(rows: LabelledOutputs, task: Task | None) -> bool:
-    """Whether the targets suit the columns. Negative labels, and 255, are common marks of padding."""
-    columns = rows.preds.shape[1]
-    if columns == 1 or not (task is None or task.has_classes):
-        return True
-    return holds_labels(rows.target) and not ((rows.target >= columns) & (rows.target != 255)).any()
+def could_be_labels(rows: LabelledOutputs, hints: Hints) -> bool:
+    """Whether the targets name the columns. Negative labels, and 255, are common marks of padding."""
+    counted = rows.target[(rows.target != 255) & (rows.target != (hints.ignore_index or 0))]
+    return holds_labels(counted) and not (counted >= max(rows.preds.shape[1], 2)).any()
+
+
+def could_be_targets(rows: LabelledOutputs, task: Task | None, hints: Hints) -> bool:
+    return rows.preds.shape[1] == 1 or not (task is None or task.has_classes) or could_be_labels(rows, hints)
 
 
 def fitting_entries(step: Step, output: Node) -> dict[BatchKey, bool]:
@@ -72,7 +74,7 @@ def fitting_entries(step: Step, output: Node) -> dict[BatchKey, bool]:
     found = {}
     for entry in step.recording.entries:
         with suppress(ValueError):
-            if entry.keys and could_be_targets(rows_of(output, entry, task, step.hints.class_dim), task):
+            if entry.keys and could_be_targets(rows_of(output, entry, task, step.hints.class_dim), task, step.hints):
                 found[as_batch_key(entry.keys)] = entry in met
     return found
 

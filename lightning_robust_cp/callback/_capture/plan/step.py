@@ -26,6 +26,7 @@ class Hints(NamedTuple):
     class_dim: int | None = None
     has_score: bool = False
     columns: str | None = None
+    ignore_index: int | None = None
 
 
 class Tap(NamedTuple):

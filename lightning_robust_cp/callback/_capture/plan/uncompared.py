@@ -10,7 +10,7 @@ from ..record.graph import Node, ancestry
 from ..record.known import Compares
 from .meetings import doubt_at_meetings, doubt_before_leaving, meetings_of
 from .output import Output, are_probabilities, returned_output, rows_of
-from .search import could_be_targets, find_output, find_target_key, fitting_entries
+from .search import could_be_labels, could_be_targets, find_output, find_target_key, fitting_entries
 from .step import Plan, Step
 
 
@@ -35,7 +35,7 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
     # The loss may have been computed inside the model, from the values that its output was made of.
     roots = [output.node, *(call.node for call in output.node.layers if call.node and output.source == "model")]
     meetings = {root: meetings_of(root, step.recording) for root in roots}
-    if any(meetings.values()) and not could_be_targets(rows, step.hints.task):
+    if any(meetings.values()) and not could_be_targets(rows, step.hints.task, step.hints):
         raise ask("knows no loss in this step, whose targets are no labels for the columns of the model's output")
     for root in roots:
         sides = [side for side, other, _ in meetings[root] if target in ancestry(other)]
@@ -77,6 +77,8 @@ def uncompared_plan(step: Step, judge: Pair | None = None) -> Plan:
     task = step.hints.task or (judge.layout.task if judge and is_alike else None)
     has_classes = columns > 1 or is_binary(rows.target) if task is None else task.has_classes
     is_judged, doubt = _doubt(step, output, target, rows)
+    if doubt is not None and task is None and not target.is_float and not could_be_labels(rows, step.hints):
+        raise ask(f"knows no loss in this step, which {doubt}. The usual target holds no labels for that output")
     reading = Reading(
         source=output.source,
         heads=output.node.head_names,
