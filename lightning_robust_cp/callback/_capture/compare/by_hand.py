@@ -29,7 +29,7 @@ def _entropy_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     return found if found is not None and found.compares is Compares.CLASSES and found.link_input else None
 
 
-def _comparison_at(meeting: Node, ordered: set[Hashable], verdicts: Verdicts) -> Comparison | None:
+def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
     operands = meeting.inputs + meeting.selectors
     model = next(node for node in operands if node.layers)
     batch = [node for node in operands if node.is_of_batch][-1]
@@ -42,14 +42,14 @@ def _comparison_at(meeting: Node, ordered: set[Hashable], verdicts: Verdicts) ->
     found = _entropy_at(meeting, model, batch)
     may_be_error = batch in meeting.inputs and batch.dtype != torch.bool and name not in ORDER_TESTS
     if may_be_error and (found is None or found.authority is Authority.GUESS):
-        return error_at(meeting, model, batch, ordered, verdicts) or found
+        return error_at(meeting, model, batch, verdicts) or found
     return found
 
 
-def _with_quantiles(known: Comparison, sided: set[Hashable]) -> Comparison:
-    """A known error is a pinball loss if the step also tests on which side of the target the predictions lie."""
-    is_sided = known.compares is Compares.VALUES and known.spread is None and identity(known.preds) in sided
-    return replace(known, compares=Compares.QUANTILES, class_dim=None) if is_sided else known
+def _with_quantiles(found: Comparison, sided: set[Hashable]) -> Comparison:
+    """An error is a pinball loss if the step also tests on which side of the target the predictions lie."""
+    is_sided = found.compares is Compares.VALUES and found.spread is None and identity(found.preds) in sided
+    return replace(found, compares=Compares.QUANTILES, class_dim=None) if is_sided else found
 
 
 def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison]:
@@ -63,10 +63,9 @@ def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison
     losses = [found.result for found in known if found.result and found.authority is Authority.LOSS]
     after_losses = set(reachable(losses, lambda node: node.users))  # a meeting there only weighs or masks them
 
-    candidates = [_comparison_at(meeting, ordered, verdicts) for meeting in meetings if meeting not in after_losses]
-    by_hand = [found for found in candidates if found is not None]
+    candidates = [_comparison_at(meeting, verdicts) for meeting in meetings if meeting not in after_losses]
+    by_hand = [_with_quantiles(found, ordered) for found in candidates if found is not None]
     pinballs = [found for found in by_hand if found.compares is Compares.QUANTILES]
     others = [found for found in by_hand if found.compares is not Compares.QUANTILES]
     sided = ordered | {identity(found.preds) for found in pinballs}
-    known = [_with_quantiles(found, sided) for found in known]
-    return known + others + joined_quantiles(pinballs)
+    return [_with_quantiles(found, sided) for found in known] + others + joined_quantiles(pinballs)

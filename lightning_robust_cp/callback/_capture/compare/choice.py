@@ -8,7 +8,7 @@ import torch
 from lightning_robust_cp._tasks import CLASSIFICATION
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
-from ..record.graph import Call, Node, ancestry, identity, reachable
+from ..record.graph import Node, ancestry, identity
 from ..record.known import KNOWN, LOSSES, Authority
 from .pair import Pair
 from .pieces import as_pieces
@@ -35,36 +35,18 @@ def _without_accounted(pairs: list[Pair]) -> list[Pair]:
     return [pair for pair in pairs if pair in known or not heads.issuperset(pair.scores.head_names)]
 
 
-def _is_only_tested(pair: Pair) -> bool:
-    """As the error is that chooses the branch of a Huber loss."""
-    results = [pair.comparison.result] if pair.comparison.result else []
-    later = reachable(results, lambda node: [user for user in node.users if user.is_float])
-    return bool(later) and all(node.users and node.shape for node in later)
-
-
-def _name_of_head(calls: frozenset[Call], rivals: Sequence[Call]) -> str:
-    """The name to give as `preds_layer`: the layer, or the innermost module around several."""
-    first = min(calls, key=lambda call: call.name)
-    for outer in reversed(first.around) if len({call.name for call in calls}) > 1 else ():
-        if all(outer in call.around for call in calls) and not any(outer in rival.around for rival in rivals):
-            return outer.name
-    return first.name
-
-
 def _one_head(pairs: list[Pair]) -> list[Pair]:
     """The pairs of the one head, or of the ensemble, that is judged. Several heads are a question."""
     judged = prefer(pairs, lambda pair: pair.authority is Authority.METRIC)
     judged = [pair for pair in pairs if pair.authority in LOSSES] or judged
-    groups = {pair.scores.head_names: pair.scores.layers for pair in judged}
+    groups = list(dict.fromkeys(pair.scores.head_names for pair in judged))
     names = {name for group in groups for name in group}
     if not any(set(first).isdisjoint(second) for first, second in combinations(groups, 2)):
         return [pair for pair in pairs if not names or names.intersection(pair.scores.head_names)]
     ensembles = [pair for pair in pairs if names.issubset(pair.scores.head_names)]
     if ensembles:
         return ensembles
-    calls = [call for layers in groups.values() for call in layers]
-    found = [_name_of_head(layers, [call for call in calls if call not in layers]) for layers in groups.values()]
-    raise ask(SEVERAL_HEADS, [fix_for_head(name) for name in dict.fromkeys(found)])
+    raise ask(SEVERAL_HEADS, [fix_for_head(name) for name in dict.fromkeys(group[0] for group in groups)])
 
 
 def _outdoes(own: Pair, metrics: list[Pair]) -> bool:
@@ -142,7 +124,6 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     pairs = prefer(pairs, lambda pair: not pair.target.is_picked_by_model)
     best = prefer(pairs, lambda pair: pair.scale.of_all_columns.is_unchanged)
     best = prefer(best, lambda pair: pair.authority is Authority.LOSS)
-    best = prefer(best, lambda pair: not _is_only_tested(pair))
     if not any(pair.authority in KNOWN for pair in best):
         best = prefer(best, lambda pair: pair.comparison.is_in_loss)
     best = prefer(best, lambda pair: not pair.selects)

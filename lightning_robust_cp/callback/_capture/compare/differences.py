@@ -40,7 +40,7 @@ def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node, list[Nod
     return model, error, levels
 
 
-def _is_pinball(error: Node, preds: Node, ordered: set[Hashable]) -> bool:
+def _is_pinball(error: Node) -> bool:
     """Whether the step treats the two signs of a difference, or of a ratio less 1, apart."""
 
     def carrying(node: Node) -> list[Node]:
@@ -49,7 +49,7 @@ def _is_pinball(error: Node, preds: Node, ordered: set[Hashable]) -> bool:
     starts = [user for user in error.users if "sub" in user.made_by] if error.made_by == "div" else [error]
     names = {user.made_by for node in reachable(starts, carrying) for user in node.users}
     is_tilted = "abs" in names and not names.isdisjoint(("add", "sub"))  # as in `error.abs() + slope * error`
-    return is_tilted or not names.isdisjoint(_HINGES) or (bool(names) and identity(preds) in ordered)
+    return is_tilted or not names.isdisjoint(_HINGES)
 
 
 def _forms(side: Node) -> list[Node]:
@@ -69,12 +69,12 @@ def _with_value(node: Node) -> Node:
     return node
 
 
-def error_at(meeting: Node, model: Node, batch: Node, ordered: set[Hashable], verdicts: Verdicts) -> Comparison | None:
-    """A term that is best where predictions equal their targets. `ordered` met the batch in `<` or `>`."""
+def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Comparison | None:
+    """A term that is best where predictions equal their targets."""
     if model.kept is None:
         return None
     whole, error, levels = _with_later_levels(meeting, model)
-    if meeting.made_by in ("sub", "rsub", "div") and _is_pinball(error, whole, ordered):
+    if meeting.made_by in ("sub", "rsub", "div") and _is_pinball(error):
         return Comparison.by_hand("a pinball loss", Compares.QUANTILES, whole, batch, meeting)
     sides = [(model, batch)] if levels else list(product(_forms(model), _forms(batch)))
     term = (meeting.signature, *(node.signature for node in descendants(meeting)))

@@ -112,8 +112,7 @@ def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed:
     values = target.value.reshape(shape)
     if len(shape) == 0 or shape[dim] < 2:
         return None
-    is_from_labels = any(node.made_by in ("one_hot", "eq") and node.shape.numel() > 1 for node in ancestry(target))
-    is_from_labels = is_from_labels and all(entry.shape.numel() < values.numel() for entry in target.entries)
+    is_from_labels = any(map(spreads_labels, ancestry(target)))
     if is_from_labels or (may_be_smoothed and not is_binary(values) and len(values.unique()) <= 3):
         if holds_labels(labels_of_smoothed(values, dim)[0]) and _is_heaviest_at_label(target, values, dim):
             return Layout(CLASSIFICATION, dim, is_one_hot=True, is_smoothed=True)
