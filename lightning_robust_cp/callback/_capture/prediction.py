@@ -220,7 +220,7 @@ def _choose(
     if chosen is None or (explicit is not None and _has_rows_of_its_own(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)
     if converted:  # otherwise the recipe itself made them
-        doubt = doubt_by_recipe(chosen.conversion.apply(chosen.node.value), calibration, step.recording)
+        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording)
         if doubt is not None:
             notices.warn(doubt)
     heads = chosen.node.head_names

@@ -8,10 +8,11 @@ from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp.callback._notices import Notices
 from ..errors import PREDICT_LINE, SEVERAL_HEADS, SPREAD_LINE, Question, advise, ask, fix_for_head
 from ..follow.recipe import follow_recipe
-from ..follow.scale import Scale
+from ..follow.scale import Scale, output_path, output_scale
 from ..plan.output import are_close
 from ..plan.step import Plan
 from ..reading import Reading
+from ..record.graph import Node
 from ..record.recording import Recording
 
 _BY_BATCH = Scale(("changed differently in each batch",))
@@ -61,12 +62,20 @@ def to_calibration_scale(preds: Tensor, target: Tensor, plan: Plan, calibration:
     return preds, target if target_conversion is None else target_conversion.apply(target)
 
 
-def doubt_by_recipe(preds: Tensor, calibration: Reading, recording: Recording) -> str | None:
-    """A regression's scale leaves details out, such as which level the batch adds, or a spread. Its recipe has all."""
-    made = follow_recipe(calibration.recipe, recording) if calibration.probabilities is None else None
-    if made is None or made.shape.numel() != preds.numel():
+def _before_link(scores: Node) -> Node:
+    scale = output_scale(scores, of_classes=True)
+    forms = (node for node in output_path(scores)[::-1] if node.kept is not None)
+    return next((node for node in forms if output_scale(node).matches(scale)), scores)
+
+
+def doubt_by_recipe(preds: Node, conversion: Scale, calibration: Reading, recording: Recording) -> str | None:
+    """A scale leaves details out, such as which level the batch adds, or each class's prior. The recipe has all."""
+    made = follow_recipe(calibration.recipe, recording)
+    if made is not None and calibration.probabilities is not None:
+        made, preds = _before_link(made), _before_link(preds)
+    if made is None or made.shape.numel() != preds.shape.numel():
         return None
-    is_same = are_close(preds.flatten().sort().values, made.value.flatten().sort().values)
+    is_same = are_close(conversion.apply(preds.value).flatten().sort().values, made.value.flatten().sort().values)
     cause = f"gets other predictions from this step than the calibration's steps make of {list(calibration.heads)}"
     return None if is_same else advise(f"{cause}, so the sets may be wrong", PREDICT_LINE)
 
@@ -92,7 +101,7 @@ def _difference(plan: Plan, calibration: Reading, recording: Recording) -> str |
         converted = replace(reading, scale=calibration.scale)  # the stored scale is the mean's, without the spread
     if converted.difference_from(calibration) is None:
         made = follow_recipe(reading.recipe, recording) if conversion is None else None
-        return None if made is None else doubt_by_recipe(made.value, calibration, recording)
+        return None if made is None else doubt_by_recipe(made, Scale(), calibration, recording)
     is_converted = conversion is not None or not (target_conversion or Scale()).is_unchanged
     outcome = "Its figures are converted to the calibration's scale" if is_converted else "Its figures may be wrong"
     return advise(
