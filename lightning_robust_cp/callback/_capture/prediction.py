@@ -13,22 +13,21 @@ from lightning_robust_cp._tasks import REGRESSION
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
-from .compare.layout import head_columns
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
-from .follow.rows import numbered_rows, places_values, replay, values_at
-from .follow.scale import Scale, columns_in_words, is_after_sigmoid, output_path, output_scale
+from .follow.scale import Scale, is_after_sigmoid, output_path, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
-from .record.functions import FLIPS, Effect
-from .record.graph import Node, ancestry, has_effect, path_between, reachable
+from .record.functions import Effect
+from .record.graph import Node, ancestry, has_effect, reachable
 from .record.journal import Journal
 from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
 from .take.embeddings import Embeddings
+from .take.returned_rows import in_returned_order, may_return_other_rows
 from .take.selection import all_rows
 
 _ROLL_OUT = (
@@ -52,27 +51,8 @@ def _returned_at(keys: Keys, step: Step) -> Node:
     return step.recording.keep(required(dict(tensors_in(step.returned.whole)).get(keys)))
 
 
-def _returned_nodes(step: Step) -> list[Node]:
-    return [step.recording.keep(tensor) for _, tensor in tensors_in(step.returned.whole)]
-
-
-def _in_returned_order(output: Node, step: Step) -> Node:
-    """The model's output in the order that the step gives it, as by undoing a sort."""
-    ends = _returned_nodes(step)
-    whole = [node for end in ends for node in path_between(output, end) if node.shape.numel() == output.shape.numel()]
-    moves = [node for node in whole if node.effect is Effect.SELECTS or node.made_by in FLIPS or places_values(node)]
-    moves = [node for node in moves if not node.is_picked_by_model and not columns_in_words(node)]
-    if not moves:
-        return output
-    places = numbered_rows(output, None)
-    order = replay(output, moves[-1], places)
-    if order is None or torch.equal(order.flatten(), places.flatten()):
-        return output
-    return values_at(output, order.reshape(output.shape))
-
-
 def _output_at(tap: Tap | None, step: Step) -> Node:
-    return _in_returned_order(step.output(tap), step)
+    return in_returned_order(step.output(tap), step)
 
 
 def _candidates(step: Step, calibration: Reading) -> list[_Candidate]:
@@ -157,7 +137,7 @@ def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
     if node is None or not _uses_same_levels(node, step.recording, calibration):
         return None
-    if any(head.node and _in_returned_order(head.node, step) is not head.node for head in node.layers):
+    if any(head.node and in_returned_order(head.node, step) is not head.node for head in node.layers):
         return None
     return _Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)))
 
@@ -188,22 +168,6 @@ def _has_column(returned: Node, preds: Node) -> bool:
     return bool(returned.shape) and any(are_close(column, preds.value) for column in returned.value.unbind(-1))
 
 
-def _has_rows_of_its_own(preds: Node, step: Step) -> bool:
-    """Whether the model got several crops of each example, or padding, and the step makes one row of each again."""
-    counts = {entry.shape[:1] for entry in step.recording.entries}
-    ends = _returned_nodes(step)
-    if preds.shape[:1] in counts | {end.shape[:1] for end in ends}:
-        return False
-    width = head_columns(preds)[0]
-
-    def rows_in(node: Node) -> int:
-        return node.shape.numel() // (width if width in node.shape[1:] else 1)
-
-    outputs = [head.node for head in preds.heads if head.node is not None]
-    later = [(output, node) for output in outputs for end in ends for node in path_between(output, end)]
-    return any(node.is_float and node.shape[:1] in counts and rows_in(node) != rows_in(one) for one, node in later)
-
-
 def _choose(
     step: Step, candidates: list[_Candidate], calibration: Reading, columns: int, notices: Notices
 ) -> _Candidate:
@@ -217,7 +181,7 @@ def _choose(
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     chosen = next(iter(converted), None) or _by_recipe(step, calibration)
-    if chosen is None or (explicit is not None and _has_rows_of_its_own(chosen.node, step)):
+    if chosen is None or (explicit is not None and may_return_other_rows(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)
     if converted:  # otherwise the recipe itself made them
         doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording)
@@ -227,9 +191,9 @@ def _choose(
     if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
         notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
-    if _has_rows_of_its_own(chosen.node, step):
+    if may_return_other_rows(chosen.node, step):
         cause = f"gives sets for the model's output {tuple(chosen.node.shape)}, whose rows are not those that"
-        notices.warn(advise(f"{cause} `predict_step` returns", PREDICT_LINE))
+        notices.warn(advise(f"{cause} `predict_step` returns, or may be in another order", PREDICT_LINE))
     # Sets of labels mean the same on any scale, and samples have no scale of their own.
     shown = [one.node for one in candidates if one.is_returned and one.node.layers]
     shown = shown if calibration.probabilities is None else shown[: explicit is not None]

@@ -253,6 +253,50 @@ def test_sets_come_in_the_order_that_predict_returns(unsorting, finish):
     assert torch.equal(torch.cat(callback.predicted_sets), expected)
 
 
+def unsorted_in_a_loop(part, b):
+    buffer = torch.empty_like(part)
+    for row, place in enumerate(b["scale"].argsort().tolist()):
+        buffer[place] = part[row]
+    return buffer
+
+
+def unsorted_in_numpy(part, b):
+    return part.numpy()[b["scale"].argsort().argsort().numpy()]
+
+
+def predicted_after_sorting(finish):
+    """The warnings, and whether the sets are in the order of the batch."""
+    model = Stepping(
+        lambda m, b: F.cross_entropy(m.net(b["x"]), b["y"]),
+        predict=lambda m, b: finish(m.net(sorted_rows(b["x"], b)), b),
+    )
+    callback, _ = validate(model, rho=0, alpha=0.5)
+    with our_warnings() as said, torch.no_grad():
+        make_trainer(callback).predict(model, batches())
+        expected = callback.predictor(model.net(default_collate(examples())["x"]))
+    return said, torch.equal(torch.cat(callback.predicted_sets), expected)
+
+
+@pytest.mark.parametrize(
+    ("unsort", "finish"),
+    [
+        (UNSORTINGS["index"], lambda logits: logits.argmax(1)),
+        (UNSORTINGS["assignment"], lambda logits: logits.softmax(1)[:, 1]),
+        (unsorted_in_a_loop, torch.clone),
+        (unsorted_in_numpy, torch.clone),
+    ],
+)
+def test_an_order_that_cannot_be_followed_gets_a_warning_whose_fix_works(unsort, finish):
+    (warning,), _ = predicted_after_sorting(lambda logits, b: unsort(finish(logits), b))
+    assert "in another order" in warning
+    assert predicted_after_sorting(lambda logits, b: {"preds": unsort(logits, b)})[1]
+
+
+@pytest.mark.parametrize("finish", [lambda logits, _: logits, lambda logits, _: logits.argmax(1)])
+def test_rows_that_stay_sorted_get_no_warning(finish):
+    assert predicted_after_sorting(finish) == ([], False)
+
+
 def test_predict_repeats_no_change_on_rows_that_it_has_reordered_since():
     model = Stepping(
         lambda m, b: F.mse_loss((m.reg(b["x"])[:, 0] + 4).exp(), b["value"]),

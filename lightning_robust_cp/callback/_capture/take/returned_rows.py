@@ -1,0 +1,67 @@
+"""Holds the rows that get sets to those that `predict_step` returns."""
+
+import torch
+
+from ..compare.layout import head_columns
+from ..containers import tensors_in
+from ..follow.rows import numbered, numbered_rows, places_values, rearranges, replay, values_at
+from ..follow.scale import columns_in_words, output_path
+from ..plan.step import Step
+from ..record.functions import FLIPS, PLACING, Effect
+from ..record.graph import Node, path_between, reachable
+
+
+def _returned_nodes(step: Step) -> list[Node]:
+    return [step.recording.keep(tensor) for _, tensor in tensors_in(step.returned.whole)]
+
+
+def in_returned_order(output: Node, step: Step) -> Node:
+    """The model's output in the order that the step gives it, as by undoing a sort."""
+    ends = _returned_nodes(step)
+    whole = [node for end in ends for node in path_between(output, end) if node.shape.numel() == output.shape.numel()]
+    moves = [node for node in whole if node.effect is Effect.SELECTS or node.made_by in FLIPS or places_values(node)]
+    moves = [node for node in moves if not node.is_picked_by_model and not columns_in_words(node)]
+    if not moves:
+        return output
+    places = numbered_rows(output, None)
+    order = replay(output, moves[-1], places)
+    if order is None or torch.equal(order.flatten(), places.flatten()):
+        return output
+    return values_at(output, order.reshape(output.shape))
+
+
+def _pools_rows(preds: Node, step: Step) -> bool:
+    """Whether the model got several crops of each example, or padding, and the step makes one row of each again."""
+    counts = {entry.shape[:1] for entry in step.recording.entries}
+    ends = _returned_nodes(step)
+    if preds.shape[:1] in counts | {end.shape[:1] for end in ends}:
+        return False
+    width = head_columns(preds)[0]
+
+    def rows_in(node: Node) -> int:
+        return node.shape.numel() // (width if width in node.shape[1:] else 1)
+
+    outputs = [head.node for head in preds.heads if head.node is not None]
+    later = [(output, node) for output in outputs for end in ends for node in path_between(output, end)]
+    return any(node.is_float and node.shape[:1] in counts and rows_in(node) != rows_in(one) for one, node in later)
+
+
+def _sorts_examples(entry: Node) -> bool:
+    """Only the step's own work counts, since a module that sorts puts its rows back."""
+    forms = reachable([entry], lambda node: [user for user in node.users if not user.layers and not user.around])
+    moves = [node for node in forms if rearranges(node) and node.shape and node.shape == entry.shape]
+    orders = [replay(entry, move, numbered(entry, [0])) for move in moves]
+    return any(order is not None and bool((order[1:] < order[:-1]).any()) for order in orders)
+
+
+def _may_undo_sorting(preds: Node, step: Step) -> bool:
+    """Whether the step may put its results back in a way that `in_returned_order` missed, as in numpy or a loop."""
+    paths = [output_path(end) for end in _returned_nodes(step) if end.layers]
+    stays = bool(paths) and not any(rearranges(op) or op.made_by in PLACING for path in paths for op in path)
+    is_followed = preds.made_by == "take"
+    return not stays and not is_followed and any(map(_sorts_examples, step.recording.entries))
+
+
+def may_return_other_rows(preds: Node, step: Step) -> bool:
+    """Whether sets for `preds` may not line up with what the step returns."""
+    return preds not in _returned_nodes(step) and (_pools_rows(preds, step) or _may_undo_sorting(preds, step))
