@@ -191,7 +191,17 @@ def from_padded(layer, b):
     return layer(F.pad(b["x"], (0, 0, 0, 7)))[:-7]
 
 
-@pytest.mark.parametrize("run", [from_crops, from_padded])
+def labels_of_some(layer, b):
+    labels = torch.full([len(b["x"])], -1)
+    labels[b["keep"]] = layer(b["x"][b["keep"]]).argmax(1)
+    return labels
+
+
+def flipped_back_in_numpy(layer, b):
+    return layer(b["seq"].flip(1)).numpy()[:, ::-1]
+
+
+@pytest.mark.parametrize("run", [from_crops, from_padded, labels_of_some, flipped_back_in_numpy])
 @pytest.mark.parametrize(("layer", "step"), [("net", judging(CE, plain)), ("reg", judging(MSE, values))])
 def test_predict_warns_if_its_sets_have_other_rows_than_the_step_returns(run, layer, step):
     assert "whose rows are not those" in said_in("predict", step, lambda m, b: run(getattr(m, layer), b))[0]
@@ -211,6 +221,13 @@ def test_tokens_that_the_model_took_flat_are_no_other_rows():
         return m.net(b["seq"].flatten(0, 1)), b["tags"].flatten()
 
     assert said_in("predict", judging(CE, flat), lambda m, b: flat(m, b)[0].view(-1, 5, 4).softmax(-1)) == []
+
+
+def test_features_in_another_order_are_no_other_rows():
+    def swapped(m, b):
+        return m.net(b["x"].flip(1)), b["y"]
+
+    assert said_in("predict", judging(CE, swapped), lambda m, b: swapped(m, b)[0].numpy()) == []
 
 
 def test_predict_adds_back_the_level_that_the_step_takes_off_its_input():

@@ -30,8 +30,8 @@ def in_returned_order(output: Node, step: Step) -> Node:
     return values_at(output, order.reshape(output.shape))
 
 
-def _pools_rows(preds: Node, step: Step) -> bool:
-    """Whether the model got several crops of each example, or padding, and the step makes one row of each again."""
+def _changes_row_count(preds: Node, step: Step) -> bool:
+    """Whether the model got crops, padding or only some examples, and the step makes one row of each again."""
     counts = {entry.shape[:1] for entry in step.recording.entries}
     ends = _returned_nodes(step)
     if preds.shape[:1] in counts | {end.shape[:1] for end in ends}:
@@ -43,25 +43,29 @@ def _pools_rows(preds: Node, step: Step) -> bool:
 
     outputs = [head.node for head in preds.heads if head.node is not None]
     later = [(output, node) for output in outputs for end in ends for node in path_between(output, end)]
-    return any(node.is_float and node.shape[:1] in counts and rows_in(node) != rows_in(one) for one, node in later)
+    return any(node.shape[:1] in counts and rows_in(node) != rows_in(one) for one, node in later)
 
 
-def _sorts_examples(entry: Node) -> bool:
+def _reorders_rows(entry: Node, preds: Node) -> bool:
     """Only the step's own work counts, since a module that sorts puts its rows back."""
     forms = reachable([entry], lambda node: [user for user in node.users if not user.layers and not user.around])
-    moves = [node for node in forms if rearranges(node) and node.shape and node.shape == entry.shape]
-    orders = [replay(entry, move, numbered(entry, [0])) for move in moves]
-    return any(order is not None and bool((order[1:] < order[:-1]).any()) for order in orders)
+    moves = [node for node in forms if rearranges(node) and node.shape == entry.shape]
+    shared_dims = [dim for dim, size in enumerate(entry.shape) if preds.shape[dim : dim + 1] == (size,)]
+    places = numbered(entry, shared_dims)
+    orders = [replay(entry, move, places) for move in moves]
+    return any(order is not None and not torch.equal(order, places) for order in orders)
 
 
 def _may_undo_sorting(preds: Node, step: Step) -> bool:
     """Whether the step may put its results back in a way that `in_returned_order` missed, as in numpy or a loop."""
     paths = [output_path(end) for end in _returned_nodes(step) if end.layers]
     stays = bool(paths) and not any(rearranges(op) or op.made_by in PLACING for path in paths for op in path)
-    is_followed = preds.made_by == "take"
-    return not stays and not is_followed and any(map(_sorts_examples, step.recording.entries))
+    is_followed = preds.made_by == "take"  # by `values_at`
+    return not stays and not is_followed and any(_reorders_rows(entry, preds) for entry in step.recording.entries)
 
 
 def may_return_other_rows(preds: Node, step: Step) -> bool:
     """Whether sets for `preds` may not line up with what the step returns."""
-    return preds not in _returned_nodes(step) and (_pools_rows(preds, step) or _may_undo_sorting(preds, step))
+    if preds in _returned_nodes(step):
+        return False
+    return _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
