@@ -17,6 +17,7 @@ from tests.callback.capture.steps import (
     our_warnings,
 )
 from tests.callback.capture.test_doubts import validate
+from tests.callback.capture.test_own_losses import assert_predicts
 from tests.helpers import assert_same_calibration, make_trainer
 
 
@@ -295,6 +296,20 @@ def test_an_order_that_cannot_be_followed_gets_a_warning_whose_fix_works(unsort,
 @pytest.mark.parametrize("finish", [lambda logits, _: logits, lambda logits, _: logits.argmax(1)])
 def test_rows_that_stay_sorted_get_no_warning(finish):
     assert predicted_after_sorting(finish) == ([], False)
+
+
+@pytest.mark.parametrize("option", ["per_class", "per_target"])
+@pytest.mark.parametrize("reverse", [lambda part: part.flip(1), lambda part: part[:, [3, 2, 1, 0]]])
+@pytest.mark.parametrize("predict_reverses", [False, True])
+def test_each_column_keeps_its_threshold_where_validation_reverses_them(option, reverse, predict_reverses):
+    def meant(m, b):
+        return reverse(m.net(b["x"])), b["y" if option == "per_class" else "teacher"]
+
+    loss = F.cross_entropy if option == "per_class" else F.mse_loss
+    model = Stepping(
+        lambda m, b: loss(*meant(m, b)), predict=lambda m, b: meant(m, b)[0] if predict_reverses else m.net(b["x"])
+    )
+    assert_predicts(model, RobustConformalCallback(rho=0, **{option: True}), meant)
 
 
 def test_predict_repeats_no_change_on_rows_that_it_has_reordered_since():

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ..record.functions import BLANKING, CHANGING, LINKS, Effect
+from ..record.functions import BLANKING, CHANGING, FLIPS, LINKS, Effect
 from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.layers import column_dim
 from .rows import numbered, replay
@@ -169,7 +169,7 @@ def columns_in_words(node: Node) -> str | None:
     head = min(node.layers, key=lambda call: call.node.serial if call.node else -1, default=None)
     if head is None or head.node is None or len(head.node.shape) < 2 or node.shape.numel() == 0:
         return None
-    cuts = [op for op in path_between(head.node, node) if op.effect is Effect.SELECTS]
+    cuts = [op for op in path_between(head.node, node) if op.effect is Effect.SELECTS or op.made_by in FLIPS]
     if cuts and _masks_cells(cuts[-1]):
         return columns_in_words(cuts[-1].inputs[0])
     columns = replay(head.node, node, numbered(head.node, [column_dim(head)])) if cuts else None
