@@ -42,9 +42,12 @@ class PredictedSets:
             embeddings_layer = None if name is None else find_layer(model, "embeddings_layer", name)
             need: Need = "if returned" if reading.embeddings == "step" else "needed"
             embeddings = Embeddings(need, embeddings_layer, options.covariates_key, notices)
-        columns = calibration.scorer.columns if calibration.task.cells == calibration.task else 1
+        has_cells = calibration.task.cells != calibration.task
+        columns = 1 if has_cells else calibration.scorer.columns
         watcher = Watcher.shared(model, loader, (layer, None if embeddings is None else embeddings.layer))
-        self._reader: PredictCapture | None = PredictCapture(watcher, layer, embeddings, reading, columns, notices)
+        self._reader: PredictCapture | None = PredictCapture(
+            watcher, layer, embeddings, reading, columns, has_cells, notices
+        )
 
     def start_batch(self, batch: object) -> None:
         if self._reader is not None:

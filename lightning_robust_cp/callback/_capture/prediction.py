@@ -169,7 +169,7 @@ def _has_column(returned: Node, preds: Node) -> bool:
 
 
 def _choose(
-    step: Step, candidates: list[_Candidate], calibration: Reading, columns: int, notices: Notices
+    step: Step, candidates: list[_Candidate], calibration: Reading, columns: int, has_cells: bool, notices: Notices
 ) -> _Candidate:
     explicit = next((candidate for candidate in candidates if candidate.is_explicit), None)
     if not calibration.heads:
@@ -184,7 +184,7 @@ def _choose(
     if chosen is None or (explicit is not None and may_return_other_rows(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)
     if converted:  # otherwise the recipe itself made them
-        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording)
+        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
         if doubt is not None:
             notices.warn(doubt)
     heads = chosen.node.head_names
@@ -232,6 +232,7 @@ class PredictCapture:
     embeddings: Embeddings | None
     calibration: Reading
     columns: int  # as many as the predictor takes
+    has_cells: bool  # it takes several targets or labels for each example
     notices: Notices
     _journal: Journal | None = None
     _chosen: _Candidate | None = None
@@ -250,7 +251,7 @@ class PredictCapture:
             if set(rolled_out) & set(heads):  # the model's own output would be that of the last step alone
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)
-            self._chosen = _choose(step, candidates, calibration, self.columns, self.notices)
+            self._chosen = _choose(step, candidates, calibration, self.columns, self.has_cells, self.notices)
             self.watcher.narrow(recording)
         except Question:
             if not rolled_out:

@@ -312,6 +312,39 @@ def test_each_column_keeps_its_threshold_where_validation_reverses_them(option, 
     assert_predicts(model, RobustConformalCallback(rho=0, **{option: True}), meant)
 
 
+def each_step(m, b):
+    return m.reg(b["seq"])[..., 0]
+
+
+def reversed_steps(m, b):
+    return each_step(m, b).flip(1)
+
+
+@pytest.mark.parametrize("per_target", [False, True])
+@pytest.mark.parametrize(
+    ("step", "predict"),
+    [
+        (lambda m, b: F.mse_loss(each_step(m, b), b["series"]), reversed_steps),
+        (lambda m, b: F.mse_loss(reversed_steps(m, b), b["series"]), reversed_steps),
+        (lambda m, b: F.mse_loss(2 * reversed_steps(m, b), b["series"].flip(1)), lambda m, b: 2 * each_step(m, b)),
+    ],
+)
+def test_targets_in_another_order_get_a_warning_where_each_has_its_threshold(step, predict, per_target):
+    model = Stepping(step, predict=predict)
+    callback, _ = validate(model, rho=0, per_target=per_target)
+    with our_warnings() as said:
+        make_trainer(callback).predict(model, batches())
+    assert ["other predictions" in warning for warning in said] == [True] * per_target
+
+
+def test_several_targets_of_unsorted_examples_get_their_sets():
+    model = Stepping(
+        lambda m, b: F.mse_loss(each_step(m, b), b["series"]),
+        predict=lambda m, b: UNSORTINGS["index"](each_step(m, by_scale(b)), b),
+    )
+    assert_predicts(model, RobustConformalCallback(rho=0, per_target=True), lambda m, b: (each_step(m, b),))
+
+
 def test_predict_repeats_no_change_on_rows_that_it_has_reordered_since():
     model = Stepping(
         lambda m, b: F.mse_loss((m.reg(b["x"])[:, 0] + 4).exp(), b["value"]),

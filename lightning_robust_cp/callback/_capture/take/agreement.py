@@ -68,14 +68,21 @@ def _before_link(scores: Node) -> Node:
     return next((node for node in forms if output_scale(node).matches(scale)), scores)
 
 
-def doubt_by_recipe(preds: Node, conversion: Scale, calibration: Reading, recording: Recording) -> str | None:
-    """A scale leaves details out, such as which level the batch adds, or each class's prior. The recipe has all."""
+def doubt_by_recipe(
+    preds: Node, conversion: Scale, calibration: Reading, recording: Recording, *, has_cells: bool = False
+) -> str | None:
+    """A scale leaves details out, such as which level the batch adds, or each class's prior. The recipe has all.
+
+    Rows may come in any order. Cells may not, since each can have its own threshold.
+    """
     made = follow_recipe(calibration.recipe, recording)
     if made is not None and calibration.probabilities is not None:
         made, preds = _before_link(made), _before_link(preds)
     if made is None or made.shape.numel() != preds.shape.numel():
         return None
-    is_same = are_close(conversion.apply(preds.value).flatten().sort().values, made.value.flatten().sort().values)
+    cells = made.shape[1:].numel() if has_cells and made.shape == preds.shape else 1
+    given, expected = (values.reshape(-1, cells) for values in (conversion.apply(preds.value), made.value))
+    is_same = are_close(given.sort(0).values, expected.sort(0).values)
     cause = f"gets other predictions from this step than the calibration's steps make of {list(calibration.heads)}"
     return None if is_same else advise(f"{cause}, so the sets may be wrong", PREDICT_LINE)
 
