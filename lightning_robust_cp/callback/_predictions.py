@@ -44,9 +44,11 @@ class PredictedSets:
             embeddings = Embeddings(need, embeddings_layer, options.covariates_key, notices)
         has_cells = calibration.task.cells != calibration.task
         columns = 1 if has_cells else calibration.scorer.columns
+        covariates_key = None if embeddings is None else options.covariates_key
+        needs_batch_order = any(key is not None for key in (options.strata_key, options.weight_key, covariates_key))
         watcher = Watcher.shared(model, loader, (layer, None if embeddings is None else embeddings.layer))
         self._reader: PredictCapture | None = PredictCapture(
-            watcher, layer, embeddings, reading, columns, has_cells, notices
+            watcher, layer, embeddings, reading, columns, has_cells, needs_batch_order, notices
         )
 
     def start_batch(self, batch: object) -> None:

@@ -27,12 +27,16 @@ from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
 from .take.embeddings import Embeddings
-from .take.returned_rows import in_returned_order, may_return_other_rows
+from .take.returned_rows import has_batch_order, in_returned_order, may_return_other_rows
 from .take.selection import all_rows
 
 _ROLL_OUT = (
     "RobustConformalCallback found that `predict_step` feeds layers their own output, as `generate` and recurrent "
     "forecasters do. The calibration saw no roll-out, or a shorter one, so no coverage holds for its sets"
+)
+_OTHER_ORDER = (
+    "RobustConformalCallback takes strata, weights and covariates in the batch's order, but `predict_step` reorders "
+    "the examples, so the sets may be wrong. Return the predictions in the batch's order"
 )
 
 
@@ -163,9 +167,10 @@ def _trusted(step: Step, explicit: _Candidate | None, calibration: Reading, noti
     return explicit
 
 
-def _has_column(returned: Node, preds: Node) -> bool:
-    """As where a step returns the mean beside the variance."""
-    return bool(returned.shape) and any(are_close(column, preds.value) for column in returned.value.unbind(-1))
+def _holds(returned: Node, preds: Node) -> bool:
+    """As a whole or as a column, as where a step returns the mean beside the variance."""
+    columns = returned.value.unbind(-1) if returned.shape else ()
+    return any(are_close(part, preds.value) for part in (returned.value, *columns))
 
 
 def _choose(
@@ -200,7 +205,7 @@ def _choose(
     scales = [_scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
     is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
     is_same = any(scale.matches(calibration.scale) for scale in scales)
-    is_same |= any(_has_column(node, chosen.node) for node in shown)
+    is_same |= any(_holds(node, chosen.node) for node in shown)
     if scales and not is_raw and not is_same and calibration.score != "normalized":
         notices.warn(
             f"RobustConformalCallback gives sets on the scale that it calibrated: the output of "
@@ -216,7 +221,10 @@ def _embeddings_of(preds: Tensor, node: Node, step: Step, embeddings: Embeddings
     matrix: Matrix | None = preds.reshape(-1, 1)
     if calibration.embeddings != "predictions":
         no_target = step.recording.keep(torch.zeros_like(preds))
-        matrix = embeddings.read(step, [all_rows(step, node, no_target, REGRESSION, None)])
+        selection = all_rows(step, node, no_target, REGRESSION, None)
+        if calibration.source == "loss" and len(preds) < preds.numel():  # validation found each in the head's rows
+            selection.output = None
+        matrix = embeddings.read(step, [selection])
     if matrix is None:
         line = 'return {"preds": preds, "embeddings": features}'
         raise ask("needs the embeddings for 'learned_spread', and cannot find them in `predict_step`", line=line)
@@ -233,6 +241,7 @@ class PredictCapture:
     calibration: Reading
     columns: int  # as many as the predictor takes
     has_cells: bool  # it takes several targets or labels for each example
+    needs_batch_order: bool  # it takes strata, weights or covariates from the batch
     notices: Notices
     _journal: Journal | None = None
     _chosen: _Candidate | None = None
@@ -252,6 +261,8 @@ class PredictCapture:
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)
             self._chosen = _choose(step, candidates, calibration, self.columns, self.has_cells, self.notices)
+            if self.needs_batch_order and not has_batch_order(self._chosen.node, step):
+                self.notices.warn(_OTHER_ORDER)
             self.watcher.narrow(recording)
         except Question:
             if not rolled_out:

@@ -1,6 +1,7 @@
 """Holds the rows that get sets to those that `predict_step` returns."""
 
 import torch
+from torch import Tensor
 
 from ..compare.layout import head_columns
 from ..containers import tensors_in
@@ -46,14 +47,17 @@ def _changes_row_count(preds: Node, step: Step) -> bool:
     return any(node.shape[:1] in counts and rows_in(node) != rows_in(one) for one, node in later)
 
 
-def _reorders_rows(entry: Node, preds: Node) -> bool:
-    """Only the step's own work counts, since a module that sorts puts its rows back."""
+def _new_orders(entry: Node, preds: Node, dims: int) -> list[Tensor]:
+    """Each other order that the step gives the entry, in those of its first `dims` that `preds` has too.
+
+    Only the step's own work counts, since a module that sorts puts its rows back.
+    """
     forms = reachable([entry], lambda node: [user for user in node.users if not user.layers and not user.around])
     moves = [node for node in forms if rearranges(node) and node.shape == entry.shape]
-    shared_dims = [dim for dim, size in enumerate(entry.shape) if preds.shape[dim : dim + 1] == (size,)]
+    shared_dims = [dim for dim, size in enumerate(entry.shape[:dims]) if preds.shape[dim : dim + 1] == (size,)]
     places = numbered(entry, shared_dims)
     orders = [replay(entry, move, places) for move in moves]
-    return any(order is not None and not torch.equal(order, places) for order in orders)
+    return [order for order in orders if order is not None and not torch.equal(order, places)]
 
 
 def _may_undo_sorting(preds: Node, step: Step) -> bool:
@@ -61,7 +65,9 @@ def _may_undo_sorting(preds: Node, step: Step) -> bool:
     paths = [output_path(end) for end in _returned_nodes(step) if end.layers]
     stays = bool(paths) and not any(rearranges(op) or op.made_by in PLACING for path in paths for op in path)
     is_followed = preds.made_by == "take"  # by `values_at`
-    return not stays and not is_followed and any(_reorders_rows(entry, preds) for entry in step.recording.entries)
+    if stays or is_followed:
+        return False
+    return any(_new_orders(entry, preds, len(preds.shape)) for entry in step.recording.entries)
 
 
 def may_return_other_rows(preds: Node, step: Step) -> bool:
@@ -69,3 +75,13 @@ def may_return_other_rows(preds: Node, step: Step) -> bool:
     if preds in _returned_nodes(step):
         return False
     return _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
+
+
+def has_batch_order(preds: Node, step: Step) -> bool:
+    """False if the step has reordered the examples, before the model or after it, and not put them back."""
+    examples = torch.arange(len(preds.value), device=preds.device)
+    outputs = [head.node for head in preds.heads if head.node is not None and head.node.shape[:1] == preds.shape[:1]]
+    moved = replay(outputs[0], preds, numbered(outputs[0], [0])) if outputs else None
+    after = examples if moved is None else moved.reshape(len(examples), -1)[:, 0]
+    before = [order for entry in step.recording.entries for order in _new_orders(entry, preds, 1)] or [examples]
+    return any(bool((order[after].reshape(len(examples), -1) == examples[:, None]).all()) for order in before)

@@ -1,0 +1,82 @@
+"""In `predict`, each row's set uses that row's own stratum, weight and embedding."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.utils.data import default_collate
+
+from lightning_robust_cp import RobustConformalCallback, calibrate
+from tests.callback.capture.steps import Stepping, batches, examples, our_warnings
+from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.test_orders import UNSORTINGS, by_scale, each_step, sorted_rows
+from tests.helpers import make_trainer
+
+EVERYTHING = default_collate(examples())
+SPREAD = {"score": "learned_spread"}
+# The callback's options, and what its predictor takes beside the predictions.
+OPTIONS = {
+    "strata": ({"strata_key": "y"}, lambda m, b: {"strata": b["y"]}),
+    "weights": ({"weight_key": "scale"}, lambda m, b: {"weights": b["scale"]}),
+    "covariates": ({**SPREAD, "covariates_key": "x"}, lambda m, b: {"embeddings": b["x"]}),
+    "features": (SPREAD, lambda m, b: {"embeddings": m.reg[:2](b["x"])}),
+}
+LEFT_SORTED = [lambda m, b: estimate(m, by_scale(b)), lambda m, b: sorted_rows(estimate(m, b), b)]
+
+
+def judged(m, b):
+    return F.mse_loss(estimate(m, b), b["value"])
+
+
+def predicted(model, **options):
+    callback = RobustConformalCallback(rho=0, **options)
+    trainer = make_trainer(callback)
+    trainer.validate(model.requires_grad_(False), batches(), verbose=False)
+    with our_warnings() as said:
+        trainer.predict(model, batches(size=len(examples())))
+    return callback.predictor, callback.predicted_sets[0], said
+
+
+@pytest.mark.parametrize("option", OPTIONS)
+@pytest.mark.parametrize("unsorting", ["index", "assignment"])
+def test_rows_that_are_put_back_have_their_own(option, unsorting):
+    options, arguments = OPTIONS[option]
+    model = Stepping(judged, predict=lambda m, b: UNSORTINGS[unsorting](estimate(m, by_scale(b)), b))
+    predictor, sets, said = predicted(model, **options)
+    torch.testing.assert_close(sets, predictor(estimate(model, EVERYTHING), **arguments(model, EVERYTHING)))
+    assert said == []
+
+
+@pytest.mark.parametrize("option", ["strata", "weights", "covariates"])
+@pytest.mark.parametrize("predict", LEFT_SORTED)
+def test_rows_that_stay_sorted_get_a_warning_if_the_batch_gives_them_something(option, predict):
+    (warning,) = predicted(Stepping(judged, predict=predict), **OPTIONS[option][0])[2]
+    assert "in the batch's order" in warning
+
+
+@pytest.mark.parametrize("predict", LEFT_SORTED)
+def test_rows_that_stay_sorted_have_their_own_features(predict):
+    model, b = Stepping(judged, predict=predict), by_scale(EVERYTHING)
+    predictor, sets, said = predicted(model, **SPREAD)
+    torch.testing.assert_close(sets, predictor(estimate(model, b), model.reg[:2](b["x"])))
+    assert said == []
+
+
+@pytest.mark.parametrize(
+    ("forecast", "features"),
+    [
+        (lambda m, b: 2 * each_step(m, b), lambda m, b: m.reg[:2](b["seq"])),
+        (lambda m, b: 2 * m.net(b["x"]), lambda m, b: m.net[:2](b["x"])),
+    ],
+    ids=["a head for each step", "a head for all steps"],
+)
+def test_the_spread_of_an_unscaled_forecast_gets_the_features_that_it_was_fitted_on(forecast, features):
+    def step(m, b):
+        preds = forecast(m, b)
+        return F.mse_loss(preds, b["series"][:, : preds.shape[1]])
+
+    model = Stepping(step, predict=forecast)
+    _, sets, said = predicted(model, **SPREAD)
+    preds, embeddings = forecast(model, EVERYTHING), features(model, EVERYTHING)
+    reference = calibrate(preds[..., None], EVERYTHING["series"][:, : preds.shape[1]], embeddings, rho=0, **SPREAD)
+    torch.testing.assert_close(sets, reference(preds, embeddings), rtol=1e-4, atol=1e-4)
+    assert said == []
