@@ -98,6 +98,18 @@ def test_embeddings_follow_rows_that_the_step_reorders_after_the_head():
     assert_same_calibration(predictor, calibrate(preds[..., None], b["series"], embeddings))
 
 
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_returned_last_token_has_its_examples_pooled_features(is_sorted):
+    def step(m, b):
+        logits = UNSORTINGS["index"](m.net(sorted_rows(b["seq"], b)), b) if is_sorted else m.net(b["seq"])
+        return {"preds": logits[:, -1], "target": b["y"]}
+
+    predictor, _, b, model = calibrated(step)
+    with torch.no_grad():
+        expected = calibrate(model.net(b["seq"])[:, -1], b["y"], model.net[:2](b["seq"]).mean(dim=1))
+    assert_same_calibration(predictor, expected)
+
+
 def as_it_is(part, b):
     return part
 

@@ -80,3 +80,10 @@ def test_the_spread_of_an_unscaled_forecast_gets_the_features_that_it_was_fitted
     reference = calibrate(preds[..., None], EVERYTHING["series"][:, : preds.shape[1]], embeddings, rho=0, **SPREAD)
     torch.testing.assert_close(sets, reference(preds, embeddings), rtol=1e-4, atol=1e-4)
     assert said == []
+
+
+def test_undoing_a_sort_changes_no_features_of_a_forecast():
+    model = Stepping(lambda m, b: F.mse_loss(each_step(m, b), b["series"]), predict=each_step)
+    expected = predicted(model, **SPREAD)[1]
+    model.steps["predict"] = lambda m, b: UNSORTINGS["index"](each_step(m, by_scale(b)), b)
+    torch.testing.assert_close(predicted(model, **SPREAD)[1], expected)

@@ -12,8 +12,8 @@ import torch
 
 from ..follow.rows import numbered_rows, rearranges
 from ..follow.scale import output_path
-from ..record.functions import FLIPS, JOINING
-from ..record.graph import Node, ancestry, before_reshaping, path_between
+from ..record.functions import FLIPS, JOINING, Effect
+from ..record.graph import Node, ancestry, before_reshaping, has_effect, path_between
 from ..record.layers import column_dim
 from ..record.operations import is_plain_index
 from .selection import Frame, Selection
@@ -98,9 +98,13 @@ def _keeps_order(*compared: Node) -> bool:
 
 def frames_for_layer(selection: Selection) -> Iterator[Frame]:
     """The head's own comes first if the step has reordered its output since."""
-    is_as_compared = selection.output is not None and selection.output.taken is None
-    if is_as_compared and any(map(rearranges, output_path(selection.pair.scores))):
-        yield from _of_head(selection)
+    output, path = selection.output, output_path(selection.pair.scores)
+    if output is not None and output.taken is None:
+        if has_effect(path, Effect.MOVES):
+            yield from _of_head(selection)
+        elif any(map(rearranges, path)):  # it may have sorted the examples, which are pooled as they would have been
+            frames = (frame for frame in _of_head(selection) if frame.lead[0] == output.lead[0])
+            yield from (frame._replace(is_flat=output.is_flat) for frame in frames)
     yield from _of_model(selection)
 
 

@@ -79,6 +79,8 @@ def may_return_other_rows(preds: Node, step: Step) -> bool:
 
 def has_batch_order(preds: Node, step: Step) -> bool:
     """False if the step has reordered the examples, before the model or after it, and not put them back."""
+    if min(preds.shape[:1], default=0) < 2:
+        return True
     examples = torch.arange(len(preds.value), device=preds.device)
     outputs = [head.node for head in preds.heads if head.node is not None and head.node.shape[:1] == preds.shape[:1]]
     moved = replay(outputs[0], preds, numbered(outputs[0], [0])) if outputs else None
