@@ -186,7 +186,8 @@ def _choose(
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     chosen = next(iter(converted), None) or _by_recipe(step, calibration)
-    if chosen is None or (explicit is not None and may_return_other_rows(chosen.node, step)):
+    has_other_rows = chosen is not None and may_return_other_rows(chosen.node, step)
+    if chosen is None or (explicit is not None and has_other_rows):
         return _trusted(step, explicit, calibration, notices)
     if converted:  # otherwise the recipe itself made them
         doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
@@ -196,7 +197,7 @@ def _choose(
     if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
         notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
-    if may_return_other_rows(chosen.node, step):
+    if has_other_rows:
         cause = f"gives sets for the model's output {tuple(chosen.node.shape)}, whose rows are not those that"
         notices.warn(advise(f"{cause} `predict_step` returns, or may be in another order", PREDICT_LINE))
     # Sets of labels mean the same on any scale, and samples have no scale of their own.

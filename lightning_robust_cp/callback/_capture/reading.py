@@ -27,7 +27,7 @@ class Reading:
     embeddings: EmbeddingSource | None = None
     score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
     loops: dict[str, int] | None = None  # how often each layer's output flowed back into it, if that is known
-    recipe: Recipe | None = None  # for the predictions, where they are not the heads' output
+    recipe: Recipe | None = None  # for the predictions, unless they are the heads' unchanged class scores
 
     def to_state(self) -> dict[str, Any]:
         return asdict(self)

@@ -17,19 +17,12 @@ from tests.callback.capture.steps import (
     our_warnings,
     question,
 )
+from tests.callback.capture.test_critics import by_hand
 from tests.callback.capture.test_habits import CE, MSE, estimate, kept, plain, unscaled, values
-from tests.callback.capture.test_own_losses import assert_predicts
+from tests.callback.capture.test_own_losses import assert_predicts, one_hot
 from tests.callback.capture.test_stages import judging, said_in
 from tests.callback.capture.test_unsupported import BCE, MARGINS, cosines
 from tests.helpers import assert_same_calibration, make_trainer
-
-
-def one_hot(b):
-    return F.one_hot(b["y"], CLASSES).float()
-
-
-def by_hand(logits, labels):
-    return -logits.log_softmax(1).gather(1, labels[:, None]).mean()
 
 
 def with_features(m, b):
@@ -68,23 +61,19 @@ def returning_unscaled(m, b):
     return {"loss": MSE(output, (b["value"] - 50) / 8), "preds": output * 8 + 50}
 
 
-def renamed(seed):
-    return changed_batches(label=lambda b, _: b["value"], answer=lambda b, _: b["y"])(seed)
-
-
 QUIET = {
     "a teacher's features": (with_features, plain),
     "sorted values": (with_sorted_values, values),
     "a copy from numpy": (with_a_copy_from_numpy, plain),
     "a metric on fewer rows": (with_metric_on_some, kept),
-    "a binary loss on a one-hot": (lambda m, b: BCE(m.net(b["x"]), one_hot(b)), plain),
+    "a binary loss on a one-hot": (lambda m, b: BCE(m.net(b["x"]), one_hot(b["y"])), plain),
     "returned without the margin": (returning_logits_without_margin, lambda m, b: (cosines(m, b), b["y"])),
     "returned unscaled": (returning_unscaled, unscaled),
     "a weight of 0 for a class": (
         lambda m, b: CE(*plain(m, b), weight=torch.tensor([0.0, 1, 1, 1])),
         lambda m, b: [part[b["y"] > 0] for part in plain(m, b)],
     ),
-    "a one-hot in a later batch": (lambda m, b: CE(m.net(b["x"]), one_hot(b)), plain),
+    "a cross-entropy on a one-hot": (lambda m, b: CE(m.net(b["x"]), one_hot(b["y"])), plain),
 }
 
 
@@ -99,6 +88,7 @@ def test_a_teacher_is_passed_over_where_no_entry_is_the_usual_target():
         logits = m.net(b["x"])
         return by_hand(logits, b["y"]) + MSE(logits, b["teacher"])
 
+    renamed = changed_batches(label=lambda b, _: b["value"], answer=lambda b, _: b["y"])
     assert_read_quietly(Stepping(step), plain, make_loader=renamed)
 
 

@@ -251,32 +251,6 @@ def test_rows_that_are_put_back_in_order_meet_their_own_targets(unsorting, loss)
     assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), b["y"]))
 
 
-@pytest.mark.parametrize("unsorting", UNSORTINGS)
-@pytest.mark.parametrize("finish", [torch.clone, lambda logits: logits.argmax(1)], ids=["logits", "labels"])
-def test_sets_come_in_the_order_that_predict_returns(unsorting, finish):
-    def predict(m, b):
-        return finish(UNSORTINGS[unsorting](m.net(sorted_rows(b["x"], b)), b))
-
-    model = Stepping(lambda m, b: F.cross_entropy(m.net(b["x"]), b["y"]), predict=predict)
-    callback, _ = validate(model, rho=0, alpha=0.5)
-    with our_warnings() as said, torch.no_grad():
-        make_trainer(callback).predict(model, batches())
-        expected = callback.predictor(model.net(default_collate(examples())["x"]))
-    assert said == []
-    assert torch.equal(torch.cat(callback.predicted_sets), expected)
-
-
-def unsorted_in_a_loop(part, b):
-    buffer = torch.empty_like(part)
-    for row, place in enumerate(b["scale"].argsort().tolist()):
-        buffer[place] = part[row]
-    return buffer
-
-
-def unsorted_in_numpy(part, b):
-    return part.numpy()[b["scale"].argsort().argsort().numpy()]
-
-
 def predicted_after_sorting(finish):
     """The warnings, and whether the sets are in the order of the batch."""
     model = Stepping(
@@ -288,6 +262,25 @@ def predicted_after_sorting(finish):
         make_trainer(callback).predict(model, batches())
         expected = callback.predictor(model.net(default_collate(examples())["x"]))
     return said, torch.equal(torch.cat(callback.predicted_sets), expected)
+
+
+@pytest.mark.parametrize("unsorting", UNSORTINGS)
+@pytest.mark.parametrize("finish", [torch.clone, lambda logits: logits.argmax(1)], ids=["logits", "labels"])
+def test_sets_come_in_the_order_that_predict_returns(unsorting, finish):
+    said, is_in_order = predicted_after_sorting(lambda logits, b: finish(UNSORTINGS[unsorting](logits, b)))
+    assert said == []
+    assert is_in_order
+
+
+def unsorted_in_a_loop(part, b):
+    buffer = torch.empty_like(part)
+    for row, place in enumerate(b["scale"].argsort().tolist()):
+        buffer[place] = part[row]
+    return buffer
+
+
+def unsorted_in_numpy(part, b):
+    return part.numpy()[b["scale"].argsort().argsort().numpy()]
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ from torch.utils.data import default_collate
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
 from tests.callback.capture.steps import Stepping, batches, examples, our_warnings
-from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.test_habits import MSE, estimate, values
 from tests.callback.capture.test_orders import UNSORTINGS, by_scale, each_step, sorted_rows
+from tests.callback.capture.test_stages import judging
 from tests.helpers import make_trainer
 
 EVERYTHING = default_collate(examples())
@@ -21,10 +22,6 @@ OPTIONS = {
     "features": (SPREAD, lambda m, b: {"embeddings": m.reg[:2](b["x"])}),
 }
 LEFT_SORTED = [lambda m, b: estimate(m, by_scale(b)), lambda m, b: sorted_rows(estimate(m, b), b)]
-
-
-def judged(m, b):
-    return F.mse_loss(estimate(m, b), b["value"])
 
 
 def predicted(model, **options):
@@ -40,7 +37,7 @@ def predicted(model, **options):
 @pytest.mark.parametrize("unsorting", ["index", "assignment"])
 def test_rows_that_are_put_back_have_their_own(option, unsorting):
     options, arguments = OPTIONS[option]
-    model = Stepping(judged, predict=lambda m, b: UNSORTINGS[unsorting](estimate(m, by_scale(b)), b))
+    model = Stepping(judging(MSE, values), predict=lambda m, b: UNSORTINGS[unsorting](estimate(m, by_scale(b)), b))
     predictor, sets, said = predicted(model, **options)
     torch.testing.assert_close(sets, predictor(estimate(model, EVERYTHING), **arguments(model, EVERYTHING)))
     assert said == []
@@ -49,13 +46,13 @@ def test_rows_that_are_put_back_have_their_own(option, unsorting):
 @pytest.mark.parametrize("option", ["strata", "weights", "covariates"])
 @pytest.mark.parametrize("predict", LEFT_SORTED)
 def test_rows_that_stay_sorted_get_a_warning_if_the_batch_gives_them_something(option, predict):
-    (warning,) = predicted(Stepping(judged, predict=predict), **OPTIONS[option][0])[2]
+    (warning,) = predicted(Stepping(judging(MSE, values), predict=predict), **OPTIONS[option][0])[2]
     assert "in the batch's order" in warning
 
 
 @pytest.mark.parametrize("predict", LEFT_SORTED)
 def test_rows_that_stay_sorted_have_their_own_features(predict):
-    model, b = Stepping(judged, predict=predict), by_scale(EVERYTHING)
+    model, b = Stepping(judging(MSE, values), predict=predict), by_scale(EVERYTHING)
     predictor, sets, said = predicted(model, **SPREAD)
     torch.testing.assert_close(sets, predictor(estimate(model, b), model.reg[:2](b["x"])))
     assert said == []

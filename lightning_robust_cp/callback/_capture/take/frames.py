@@ -98,8 +98,9 @@ def _keeps_order(*compared: Node) -> bool:
 
 def frames_for_layer(selection: Selection) -> Iterator[Frame]:
     """The head's own comes first if the step has reordered its output since."""
-    output, path = selection.output, output_path(selection.pair.scores)
+    output = selection.output
     if output is not None and output.taken is None:
+        path = output_path(selection.pair.scores)
         if has_effect(path, Effect.MOVES):
             yield from _of_head(selection)
         elif any(map(rearranges, path)):  # it may have sorted the examples, which are pooled as they would have been
