@@ -41,7 +41,7 @@ class PredictedSets:
             name = options.embeddings_layer
             embeddings_layer = None if name is None else find_layer(model, "embeddings_layer", name)
             need: Need = "if returned" if reading.embeddings == "step" else "needed"
-            embeddings = Embeddings(need, embeddings_layer, options.covariates_key, notices)
+            embeddings = Embeddings(need, embeddings_layer, options.covariates_key, notices, reading.pools_embeddings)
         has_cells = calibration.task.cells != calibration.task
         columns = 1 if has_cells else calibration.scorer.columns
         covariates_key = None if embeddings is None else options.covariates_key

@@ -29,7 +29,8 @@ _LOST = (IndexError, KeyError, TypeError, AttributeError, AssertionError, Runtim
 
 def _for_predict(plan: Plan, step: Step) -> Reading:
     """The plan's reading, with what `trainer.predict` needs to make the same predictions."""
-    reading = replace(plan.reading, loops=step.recording.loops(plan.reading.heads))
+    loops = step.recording.loops(plan.reading.heads)
+    reading = replace(plan.reading, loops=loops, may_cut_input=step.recording.may_cut_input)
     if len(plan.comparisons) > 1 or (reading.scale.is_unchanged and reading.probabilities is not None):
         return reading
     if plan.uses_output:

@@ -20,8 +20,7 @@ from .follow.scale import Scale, is_after_sigmoid, output_path, output_scale
 from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
-from .record.functions import Effect
-from .record.graph import Node, ancestry, has_effect, reachable
+from .record.graph import Node, ancestry, reachable
 from .record.journal import Journal
 from .record.recording import Recording
 from .record.watcher import Watcher
@@ -115,11 +114,11 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
 def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) -> bool:
     """Whether each level in `made` is one that the step works with too, or is made of what it applies to the output.
 
-    If neither stage cuts the batch, the model's input means the same in both, and so does a level that is made of it.
+    If neither stage cuts the model's input, that means the same in both, and so does a level that is made of it.
     """
     applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
     of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
-    if not calibration.skips_rows and not has_effect(of_batch, Effect.SELECTS):
+    if not calibration.may_cut_input and not recording.may_cut_input:
         applied += [entry for head in made.layers for entry in head.entries]
     used = [node for node in of_batch if node.users and node.kept is not None]
     levels = {part for node in output_path(made) for part in node.inputs}
@@ -223,8 +222,8 @@ def _embeddings_of(preds: Tensor, node: Node, step: Step, embeddings: Embeddings
     if calibration.embeddings != "predictions":
         no_target = step.recording.keep(torch.zeros_like(preds))
         selection = all_rows(step, node, no_target, REGRESSION, None)
-        if calibration.source == "loss" and len(preds) < preds.numel():  # validation found each in the head's rows
-            selection.output = None
+        if embeddings.pools is None and calibration.source == "loss" and len(preds) < preds.numel():
+            embeddings.pools = False  # format 2 did not store it
         matrix = embeddings.read(step, [selection])
     if matrix is None:
         line = 'return {"preds": preds, "embeddings": features}'

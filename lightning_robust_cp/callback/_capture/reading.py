@@ -24,7 +24,9 @@ class Reading:
     probabilities: bool | None = None  # whether the predictions are probabilities, if that is known
     is_judged: bool = True  # the step was seen to compare the two
     skips_rows: bool = False
+    may_cut_input: bool = True  # the model may have got only a part of an entry of the batch
     embeddings: EmbeddingSource | None = None
+    pools_embeddings: bool | None = None  # whether a layer's are averaged over tokens or pixels, if that is known
     score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
     loops: dict[str, int] | None = None  # how often each layer's output flowed back into it, if that is known
     recipe: Recipe | None = None  # for the predictions, unless they are the heads' unchanged class scores

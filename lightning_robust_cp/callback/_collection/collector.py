@@ -216,11 +216,11 @@ class Collector:
 
     def _report(self) -> _ProcessReport:
         capture = self.capture
-        reading = capture.plans.agreement.reading
+        reading, embeddings = capture.plans.agreement.reading, capture.embeddings
         return _ProcessReport(
             layout={name: (tuple(column.shape[1:]), column.dtype) for name, column in self._buffer.columns.items()},
             class_dim=self._class_dim,
-            reading=reading and replace(reading, embeddings=capture.embeddings.source),
+            reading=reading and replace(reading, embeddings=embeddings.source, pools_embeddings=embeddings.pools),
             task=capture.plans.agreement.task,
             grouping=self._grouping,
             batches=self._batches,

@@ -79,6 +79,21 @@ def test_the_spread_of_an_unscaled_forecast_gets_the_features_that_it_was_fitted
     assert said == []
 
 
+def test_a_checkpoint_that_stored_no_pooling_gives_the_same_sets():
+    def forecast(m, b):
+        return 2 * each_step(m, b)
+
+    model = Stepping(lambda m, b: F.mse_loss(forecast(m, b), b["series"]), predict=forecast)
+    first, second = RobustConformalCallback(rho=0, **SPREAD), RobustConformalCallback(rho=0, **SPREAD)
+    make_trainer(first).validate(model, batches(), verbose=False)
+    state = first.state_dict()
+    assert state["reading"].pop("pools_embeddings") is False
+    second.load_state_dict(state)
+    for callback in (first, second):
+        make_trainer(callback).predict(model, batches())
+    torch.testing.assert_close(first.predicted_sets, second.predicted_sets)
+
+
 def test_undoing_a_sort_changes_no_features_of_a_forecast():
     model = Stepping(lambda m, b: F.mse_loss(each_step(m, b), b["series"]), predict=each_step)
     expected = predicted(model, **SPREAD)[1]

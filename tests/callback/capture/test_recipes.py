@@ -100,12 +100,20 @@ LEVELS = {
 }
 
 
+LOSSES = {
+    "all rows": lambda preds, b: MSE(preds, b["value"]),
+    "a mask by product": lambda preds, b: ((preds - b["value"]).abs() * b["keep"]).mean(),
+    "a mask by index": lambda preds, b: MSE(preds[b["keep"]], b["value"][b["keep"]]),
+}
+
+
 @pytest.mark.parametrize("restore", LEVELS.values(), ids=LEVELS)
-def test_predict_adds_the_windows_level_to_a_raw_output(restore):
+@pytest.mark.parametrize("loss", LOSSES.values(), ids=LOSSES)
+def test_predict_adds_the_windows_level_to_a_raw_output(restore, loss):
     def restored(m, b):
         return [restore(estimate(m, b), b)]
 
-    model = Stepping(lambda m, b: MSE(*restored(m, b), b["value"]), predict=estimate)
+    model = Stepping(lambda m, b: loss(*restored(m, b), b), predict=estimate)
     assert_predicts(model, RobustConformalCallback(), restored)
 
 
@@ -127,6 +135,11 @@ OTHER_LEVELS = {
     "the whole window": (
         lambda b: {"window": b["seq"]},
         lambda m, b: MSE(m.reg(b["window"][:, :-1].mean(1))[:, 0] + b["window"][:, -2, 0], b["window"][:, -1, 0]),
+        lambda m, b: m.reg(b["window"].mean(1)),
+    ),
+    "an input that only validation cuts": (
+        lambda b: {"window": b["seq"], "y": b["value"]},
+        lambda m, b: MSE(m.reg(b["window"][:, :-1].mean(1))[:, 0] + b["window"][:, -2, 0], b["y"]),
         lambda m, b: m.reg(b["window"].mean(1)),
     ),
     "sorted rows": (

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._private_names import without_torch_function
 from ..containers import Keys
-from .graph import Call, Node, next_serial, reachable
+from .functions import Effect
+from .graph import Call, Node, ancestry, has_effect, next_serial, reachable
 from .known import PARTS, Compares, Comparison
 from .lineage import Lineage
 
@@ -18,6 +19,7 @@ class Recording:
         self.logged_losses = logged_losses
         self.lineage = Lineage()
         self.entries: list[Node] = []  # the tensors of the batch, as they were before the step
+        self.model_inputs: list[Node] = []  # what the first layers got of them
         self.calls: list[Call] = []  # in the order in which they began
         self.open: list[Call] = []
         self.comparisons: list[Comparison] = []  # the known ones
@@ -41,6 +43,11 @@ class Recording:
     def heads(self) -> list[Call]:
         """The layers whose outputs no further layer read."""
         return [call for call in self.calls if call.node is not None and call.module is not None and not call.is_read]
+
+    @property
+    def may_cut_input(self) -> bool:
+        """False if the model was seen to get whole entries of the batch."""
+        return not self.model_inputs or any(has_effect(ancestry(node), Effect.SELECTS) for node in self.model_inputs)
 
     def calls_of(self, module: nn.Module) -> list[Call]:
         return [call for call in self.calls if call.module is module]

@@ -38,6 +38,7 @@ def read_inputs(recording: Recording, call: Call, inputs: Iterable[Tensor], kind
         call.input = recording.lineage.hold(node, tensor, [call]) if is_embedding else call.input
         call.history |= node.history
         if number == 0:
+            recording.model_inputs += [node] if node.is_of_batch else []
             call.entries = node.entries.union(*(earlier.entries for earlier in node.layers))
         if call.module is not None:
             _mark_read(node.layers, with_feeders=True)

@@ -36,19 +36,21 @@ def take_batch(
     step: Step, plan: Plan, task: Task | None, examples: Examples, embeddings: Embeddings, calibration: Reading | None
 ) -> CapturedBatch:
     selections = select(step, plan)
-    for selection in selections if calibration is not None else ():
-        selection.preds, selection.target = to_calibration_scale(selection.preds, selection.target, plan, calibration)  # type: ignore[arg-type]
     counted = None
     if isinstance(task, CellTask):
-        filler = task.filler(bool((calibration or plan.reading).probabilities))
-        selections = assemble(step, selections, task, examples.ignored, filler)
+        selections = assemble(step, plan, selections, task, examples.ignored)
     else:
         counted = joined([counted_rows(step, selection) for selection in selections])
     first = selections[0]
     places = joined([selection.examples for selection in selections])
+    preds = joined([selection.preds for selection in selections])
+    target = joined([selection.target for selection in selections])
+    if calibration is not None:
+        by_cell, target = to_calibration_scale(preds.reshape(-1, first.pair.columns), target, plan, calibration)
+        preds = by_cell.reshape(preds.shape)
     return CapturedBatch(
-        preds=joined([selection.preds for selection in selections]),
-        target=joined([selection.target for selection in selections]),
+        preds=preds,
+        target=target,
         embeddings=embeddings.read(step, selections),
         per_row=examples.per_row(step.batch, selections),
         counted=counted,

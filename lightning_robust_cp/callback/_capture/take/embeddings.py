@@ -32,32 +32,15 @@ _MOST_COVARIATES = 512
 
 def _pooled(embeddings: Tensor) -> Tensor:
     """A feature map averaged over its pixels, or a sequence over its tokens."""
-    if is_flat(embeddings):
-        return embeddings
     return embeddings.mean(dim=1) if embeddings.ndim == 3 else embeddings.flatten(2).mean(dim=2)
 
 
-def _per_row(values: Tensor, frames: Iterable[Frame], device: torch.device, may_pool: bool) -> Matrix | None:
-    """(rows, width) by the first of the `frames` that the values fit, if there is one."""
-    for frame in frames:
-        with suppress(ValueError):
-            vectors = _pooled(values) if may_pool and frame.is_flat else values
-            matrix = lay_out_embeddings(vectors, tuple(frame.lead), frame.class_dim, device)
-            return matrix if frame.taken is None else rows_at(matrix, frame.taken)
-    return None
-
-
-def _given(given: Node, selection: Selection, of_layer: bool) -> Matrix | None:
-    frames = frames_for_returned(given, selection, is_input=True)
-    frames = chain(frames_for_layer(selection), frames) if of_layer else frames
-    return _per_row(given.value, frames, selection.preds.device, may_pool=of_layer)
-
-
-def _head_input(selection: Selection) -> Matrix | None:
-    features = None if selection.head is None else selection.head.input
-    if features is None or features.kept is None:
-        return None
-    return _per_row(features.value, frames_for_layer(selection), selection.preds.device, may_pool=True)
+def _is_time_first(frame: Frame, selection: Selection) -> bool:
+    """Whether its first line holds several examples, which pooling would mix."""
+    if selection.examples is None or len(frame.lead) < 2:
+        return False
+    first_line = slice(frame.lead[1]) if frame.taken is None else frame.taken < frame.lead[1]
+    return len(selection.examples[first_line].unique()) > 1
 
 
 def _layer_output(layer: nn.Module, selection: Selection, recording: Recording) -> Node:
@@ -92,6 +75,7 @@ class Embeddings:
     layer: nn.Module | None
     covariates_key: BatchKey | None
     notices: Notices
+    pools: bool | None  # whether a layer's are averaged, once the calibration or a batch has settled that
     source: EmbeddingSource | None = None  # where the last batch's came from, if it had any
     description: str | None = None
     _width: int | None = None
@@ -115,6 +99,34 @@ class Embeddings:
         self._width = embeddings.shape[1]
         return embeddings
 
+    def _per_row(self, values: Tensor, frames: Iterable[Frame], selection: Selection) -> Matrix | None:
+        """(rows, width) by the first of the `frames` that the values fit, if there is one."""
+        has_tokens = self.source == "layer" and not is_flat(values)
+        # A later batch may lack a dimension only because it has a single token or example.
+        is_telling = has_tokens or (self.source == "layer" and values.ndim == 2 and self._width is None)
+        for frame in frames:
+            pools = has_tokens and (frame.is_flat if self.pools is None else self.pools)
+            pools = pools and not _is_time_first(frame, selection)
+            if is_telling and self.pools not in (None, pools):
+                return None
+            with suppress(ValueError):
+                vectors = _pooled(values) if pools else values
+                matrix = lay_out_embeddings(vectors, tuple(frame.lead), frame.class_dim, selection.preds.device)
+                self.pools = pools if is_telling else self.pools
+                return matrix if frame.taken is None else rows_at(matrix, frame.taken)
+        return None
+
+    def _given(self, given: Node, selection: Selection) -> Matrix | None:
+        frames = frames_for_returned(given, selection, is_input=True)
+        frames = chain(frames_for_layer(selection), frames) if self.source == "layer" else frames
+        return self._per_row(given.value, frames, selection)
+
+    def _head_input(self, selection: Selection) -> Matrix | None:
+        features = None if selection.head is None else selection.head.input
+        if features is None or features.kept is None:
+            return None
+        return self._per_row(features.value, frames_for_layer(selection), selection)
+
     def _find(self, step: Step, selections: list[Selection]) -> Matrix | None:
         if self.covariates_key is not None:
             self.source, self.description = "batch", f"the batch's {self.covariates_key!r}"
@@ -130,8 +142,8 @@ class Embeddings:
         else:
             head = selections[0].head
             self.source, self.description = "layer", f"the input of '{head and head.name}'"
-            return joined([_head_input(selection) for selection in selections])
-        embeddings = joined([_given(values, selection, self.source == "layer") for selection in selections])
+            return joined([self._head_input(selection) for selection in selections])
+        embeddings = joined([self._given(values, selection) for selection in selections])
         if embeddings is None or self._width not in (None, embeddings.shape[1]):
             cause = f"got embeddings {tuple(values.shape)} from {self.description}. It needs a vector"
             raise ask(f"{cause} for each prediction or example, of one width in all batches", line=EMBEDDINGS_LINE)

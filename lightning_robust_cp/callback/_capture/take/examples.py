@@ -17,11 +17,12 @@ from lightning_robust_cp._tasks.strata import StratumNames, stratum_numbers
 from ..compare.pair import Pair
 from ..containers import BatchKey, entry, named_entry, nested_entry
 from ..errors import MASK_LINE, CaptureError, ask
+from ..follow.recipe import follow_recipe
 from ..follow.rows import numbered, numbered_rows, replay
-from ..plan.step import Step
+from ..plan.step import Plan, Step
 from ..record.functions import Effect
 from ..record.graph import Node, path_between
-from .frames import frames_for_batch, frames_for_returned
+from .frames import forms_of_target, frames_for_batch, frames_for_returned
 from .selection import Frame, Selection
 
 
@@ -107,10 +108,27 @@ def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, 
     return places, shape
 
 
-def _assemble(step: Step, selections: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> Selection:
+def _with_cut_cells(step: Step, plan: Plan, selection: Selection, preds: Tensor, places: Tensor) -> Tensor:
+    """`preds` holds the cells at `places`. Those that the step cut out count too, as for the size of a set."""
+    whole = step.output(plan.tap) if plan.uses_output else follow_recipe(plan.reading.recipe, step.recording)
+    whole = whole or (selection.head.node if selection.head else None)
+    if whole is None or whole.kept is None or whole.shape.numel() != preds.numel():
+        return preds
+    # They are in the order of the cells, or in one that the target had before it was cut.
+    in_order = whole.value.reshape(preds.shape).to(preds)
+    first, *later = forms_of_target(selection)
+    orders = [replay(first, form, numbered_rows(first, None)) for form in later if form.shape.numel() == len(preds)]
+    for uncut in (in_order, *(in_order[order.flatten().argsort()] for order in orders if order is not None)):
+        if uncut[places].allclose(preds[places], equal_nan=True):
+            return uncut.index_put([places], preds[places])
+    return preds
+
+
+def _assemble(step: Step, plan: Plan, selections: list[Selection], task: CellTask, ignored: Ignored) -> Selection:
     """One row for each example, from a row for each cell. Cells that the step left out are missing targets."""
     located = [_cells_of(selection, len(selections) == 1) for selection in selections]
     first, shape = selections[0], located[0][1]
+    filler = task.filler(bool(plan.reading.probabilities))
     preds = first.preds.new_full((math.prod(shape), first.preds.shape[1]), filler)
     dtype = torch.promote_types(task.target_dtype(first.target), torch.float32)
     target = torch.full((len(preds),), math.nan, dtype=dtype, device=preds.device)
@@ -119,6 +137,8 @@ def _assemble(step: Step, selections: list[Selection], task: CellTask, ignored: 
         counted = counted_rows(step, selection)
         target[places] = values if counted is None else values.masked_fill(~counted, math.nan)
         preds[places] = selection.preds
+    if sum(len(places) for places, _ in located) < len(preds):
+        preds = _with_cut_cells(step, plan, first, preds, torch.cat([places for places, _ in located]))
     class_dim = first.class_dim
     if task.has_classes:  # it tells masks, whose size may change, from tags
         class_dim = 1 if len(_lead_of(first.pair)) > 2 else None
@@ -137,11 +157,11 @@ def _assemble(step: Step, selections: list[Selection], task: CellTask, ignored: 
     return Selection(*rows, None, class_dim, first.example_count, examples, output, first.head, first.pair, per_example)
 
 
-def assemble(step: Step, pieces: list[Selection], task: CellTask, ignored: Ignored, filler: float) -> list[Selection]:
+def assemble(step: Step, plan: Plan, pieces: list[Selection], task: CellTask, ignored: Ignored) -> list[Selection]:
     """The pieces of a loss fill the same rows, unless each has windows of its own."""
     are_apart = len(pieces) > 1 and _has_windows(pieces[0].pair)
     groups = [[piece] for piece in pieces] if are_apart else [pieces]
-    return [_assemble(step, group, task, ignored, filler) for group in groups]
+    return [_assemble(step, plan, group, task, ignored) for group in groups]
 
 
 class Examples(NamedTuple):

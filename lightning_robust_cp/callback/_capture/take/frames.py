@@ -33,7 +33,7 @@ def _of_model(selection: Selection) -> Iterator[Frame]:
     return chain(filter(None, [selection.output]), _of_head(selection))
 
 
-def _forms_of_target(selection: Selection) -> list[Node]:
+def forms_of_target(selection: Selection) -> list[Node]:
     """The tensors that all of the target passed through, from the batch's entry to the compared one."""
     target = selection.pair.target
     root = selection.pair.entry or before_reshaping(target)
@@ -111,7 +111,7 @@ def frames_for_layer(selection: Selection) -> Iterator[Frame]:
 
 def frames_for_batch(selection: Selection) -> Iterator[Frame]:
     """A value for each token goes with the target at its place, though the step may shift the output against that."""
-    first, *later = _forms_of_target(selection)
+    first, *later = forms_of_target(selection)
     if selection.example_count and selection.examples is None and first.shape.numel() == len(selection.target):
         yield Frame(first.shape or (1,), selection.class_dim)  # the rows are in order, so nothing need be copied
     yield from chain(_of_forms([first], selection), _of_examples(selection), _of_model(selection))
@@ -127,7 +127,7 @@ def frames_for_returned(given: Node, selection: Selection, *, is_input: bool = F
     scores, target = selection.pair.scores, selection.pair.target
     own = _rearrangements(given)
     if own and (shared := own & (_rearrangements(scores) | _rearrangements(target))):
-        forms = _forms_of_target(selection)
+        forms = forms_of_target(selection)
         yield from _of_forms([form for form in forms if shared <= _rearrangements(form)] or forms[::-1], selection)
     if given.layers or (is_input and (not given.entries or _keeps_order(scores, target))):
         yield from _of_model(selection)
