@@ -9,6 +9,7 @@ import torch
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from .compare.differences import Verdicts
 from .compare.earlier import rewound
+from .compare.heads import ends_in_scalar
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
 from .containers import Returned
@@ -143,7 +144,8 @@ class PlanCache:
         except Question as question:
             refuse_unsupported(step.recording, is_lost=True)
             answered = with_tried_fixes(question, step)
-            is_met = any(meetings_of(head.node, step.recording) for head in step.recording.heads if head.node)
+            heads = [head.node for head in step.recording.heads if head.node]
+            is_met = any(ends_in_scalar(met) for head in heads for _, _, met in meetings_of(head, step.recording))
             if pairs or step.returned.preds is not None or is_met:
                 raise answered from None
             self._open_question = self._open_question or answered

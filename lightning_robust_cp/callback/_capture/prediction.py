@@ -183,8 +183,13 @@ def _choose(
         if not any(are_close(explicit.node.value, other.node.value) for other in candidates if other.node.layers):
             return explicit
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
+    by_recipe = _by_recipe(step, calibration)
+    if calibration.score == "cqr" and by_recipe is not None and explicit is None:
+        # Neither the medians of several horizons nor a flat head hold the quantiles in their columns.
+        converted = [found for found in converted if found.node.shape.numel() == by_recipe.node.shape.numel()]
+        converted = [found for found in converted if columns in found.node.shape[1:]]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
-    chosen = next(iter(converted), None) or _by_recipe(step, calibration)
+    chosen = next(iter(converted), None) or by_recipe
     has_other_rows = chosen is not None and may_return_other_rows(chosen.node, step)
     if chosen is None or (explicit is not None and has_other_rows):
         return _trusted(step, explicit, calibration, notices)
@@ -204,7 +209,7 @@ def _choose(
     shown = shown if calibration.probabilities is None else shown[: explicit is not None]
     scales = [_scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
     is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
-    is_same = any(scale.matches(calibration.scale) for scale in scales)
+    is_same = any(calibration.scale.matches(one) for scale in scales for one in (scale, scale.of_all_columns))
     is_same |= any(_holds(node, chosen.node) for node in shown)
     if scales and not is_raw and not is_same and calibration.score != "normalized":
         notices.warn(

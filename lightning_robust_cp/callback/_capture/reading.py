@@ -47,7 +47,12 @@ class Reading:
         return unknown.source != "model" or known.source != "loss"
 
     def has_same_target_scale(self, other: "Reading") -> bool:
-        return self.target_scale is None or other.target_scale is None or self.target_scale.matches(other.target_scale)
+        first, second = self.target_scale, other.target_scale
+        if first is None or second is None:
+            return True
+        if self.probabilities is not None:  # of labels, a clamp changes only the marks of padding
+            first, second = first.without("clamp"), second.without("clamp")
+        return first.matches(second)
 
     def layers_rolled_further(self, loops: Mapping[str, int], heads: Collection[str]) -> list[str]:
         """Those that have more `loops` than here. Formats 1 and 2 stored none, and are taken to have none of a head."""

@@ -1,22 +1,28 @@
 """What forecasters do: windows, padding, and losses that are taken in parts."""
 
+from functools import partial
 from unittest.mock import patch
 
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import distributions as D
 from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
+from torch.utils.data import default_collate
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
 from lightning_robust_cp.callback._capture.plan_cache import PlanCache
 from tests.callback.capture.steps import (
+    CLASSES,
     TOKENS,
+    WIDTH,
     Stepping,
     assert_read_as,
     assert_read_quietly,
     batches,
     changed_batches,
+    examples,
     meant_rows,
     mlp,
 )
@@ -155,3 +161,59 @@ def test_a_level_gets_a_warning_if_it_includes_the_target(case, offset):
         assert "depend on the target" in said[0]
     else:
         assert said == []
+
+
+def with_windows(b):
+    return {"window": torch.cat([b["x"], b["teacher"]], dim=1), "known": b["series"][:, :CLASSES] > -0.5}
+
+
+def past_and_future(b):
+    return b["window"][:, :WIDTH], b["window"][:, WIDTH:]
+
+
+def with_level(m, b):
+    past, future = past_and_future(b)
+    return m.net(past) + past[:, -1:], future
+
+
+@pytest.mark.parametrize("is_masked", [False, True])
+def test_the_end_of_a_window_gives_the_targets_though_the_loss_gets_them_flat(is_masked):
+    def step(m, b):
+        return F.l1_loss(*(part[b["known"]] if is_masked else part.flatten() for part in with_level(m, b)))
+
+    model, callback = Stepping(step).requires_grad_(False), RobustConformalCallback(rho=0, per_target=True)
+    make_trainer(callback).validate(model, batches(pack=with_windows), verbose=False)
+    b = with_windows(default_collate(examples()))
+    preds, future = with_level(model, b)
+    future = future.where(b["known"] | (not is_masked), torch.nan)
+    expected = calibrate(preds, future, rho=0, per_target=True, ignore_nan=True)
+    torch.testing.assert_close(callback.predictor(preds), expected(preds))
+
+
+def test_a_step_may_skip_a_batch_after_it_has_added_the_level():
+    def meant(m, b):
+        forecast, future = with_level(m, b)
+        return None if m.index % 2 == 0 else (forecast.flatten(), future.flatten())
+
+    def step(m, b):
+        rows = meant(m, b)
+        return rows and F.l1_loss(*rows)
+
+    assert_read_quietly(Stepping(step), meant, make_loader=lambda seed: batches(seed, pack=with_windows))
+
+
+def test_the_mask_of_a_likelihood_is_no_binary_target_of_a_sigmoid_within_it():
+    def meant(m, b):
+        past, future = past_and_future(b)
+        mean, spread = m.net(past)[:, :2].unbind(1)
+        return torch.stack([mean, spread.sigmoid()], dim=1), future[:, 0]
+
+    def step(m, b):
+        parameters, target = meant(m, b)
+        return (D.Normal(*parameters.unbind(1)).log_prob(target) * b["known"][:, 0]).sum()
+
+    def counted(m, b):
+        return [part[b["known"][:, 0]] for part in meant(m, b)]
+
+    loader = partial(batches, pack=with_windows)
+    assert_read_quietly(Stepping(step), counted, make_loader=loader, score="normalized")

@@ -162,3 +162,19 @@ def test_predict_asks_where_the_batchs_level_may_be_another(pack, step, predict)
     trainer.validate(model, batches(pack=pack), verbose=False)
     with pytest.raises(ValueError, match="needs the same from `predict_step`"):
         trainer.predict(model, batches(pack=pack))
+
+
+@pytest.mark.parametrize("horizon", [2, 3])
+@pytest.mark.parametrize("change", [lambda steps: steps.cumsum(1), lambda steps: 3 * steps + 2], ids=["sum", "scale"])
+def test_the_medians_of_several_horizons_are_not_taken_for_quantiles(horizon, change):
+    levels = torch.tensor([0.05, 0.5, 0.95])
+
+    def quantiles(m, b):
+        return change(m.wide(b["x"]).view(-1, horizon, 3))
+
+    def step(m, b):
+        errors = b["series"][:, :horizon, None] - quantiles(m, b)
+        return torch.maximum(levels * errors, (levels - 1) * errors).mean()
+
+    model = Stepping(step, predict=lambda m, b: quantiles(m, b)[..., 1], wide=mlp(3 * horizon))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [quantiles(m, b)])

@@ -4,10 +4,21 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import distributions as D
+from torch import nn
 from torch.utils.data import default_collate
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
-from tests.callback.capture.steps import TOKENS, Stepping, batches, examples, our_warnings
+from tests.callback.capture.steps import (
+    CLASSES,
+    TOKENS,
+    WIDTH,
+    Stepping,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    examples,
+    our_warnings,
+)
 from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_orders import by_scale, each_step
 from tests.helpers import assert_same_calibration, make_trainer
@@ -117,3 +128,79 @@ def test_features_that_cannot_be_pooled_as_in_the_calibration_are_not_used(test)
     logged = figures(Stepping(batch_first, test=test))
     assert logged["test/coverage"] == logged["val/coverage"]
     assert "test/unfamiliar" not in logged
+
+
+def test_a_mask_that_leaves_as_many_labels_as_examples_keeps_them_in_their_columns():
+    def pack(b):
+        return {**with_missing_labels(b), "known": F.one_hot(b["y"], CLASSES).bool()}
+
+    def by_product(m, b):
+        return F.binary_cross_entropy_with_logits(3 * m.net(b["x"]), b["y"], b["known"].float())
+
+    def returned(m, b):
+        return {"loss": by_product(m, b), "preds": 3 * m.net(b["x"]), "target": b["y"], "mask": b["known"]}
+
+    model = Stepping(CUTS["tempered"][0])
+    logged = figures(model, pack)
+    model.steps = dict.fromkeys(model.steps, returned)
+    assert logged == pytest.approx(figures(model, pack), abs=1e-4)
+
+
+def real_tokens(m, b):
+    return m.net(b["seq"])[b["real"]], b["tags"][b["real"]]
+
+
+def test_a_mask_from_lengths_is_no_risk_set_in_a_square_batch():
+    def step(m, b):
+        is_real = torch.arange(TOKENS)[None] < b["length"][:, None]
+        likelihood = (D.Categorical(logits=m.net(b["seq"])).log_prob(b["tags"]) * is_real).sum()
+        m.log("likelihood", likelihood, batch_size=1)
+
+    def with_lengths(b):
+        return {**b, "length": b["real"].sum(dim=1)}
+
+    assert_read_quietly(Stepping(step), real_tokens, make_loader=lambda seed: batches(seed, TOKENS, with_lengths))
+
+
+def test_one_hot_pixels_are_no_ordinal_levels_where_the_width_is_that_of_the_classes():
+    def logits(m, b):
+        return m.pixels(b["seq"].mT)
+
+    def step(m, b):
+        return (logits(m, b).softmax(1) - F.one_hot(b["tags"], TOKENS).mT).square().mean()
+
+    loader = changed_batches(tags=lambda b, _: b["y"][:, None].repeat(1, TOKENS))
+    model = Stepping(step, pixels=nn.Conv1d(WIDTH, TOKENS, 1))
+    assert_read_quietly(model, lambda m, b: (logits(m, b).mT.flatten(0, 1), b["tags"].flatten()), make_loader=loader)
+
+
+def test_a_batch_that_is_all_padding_counts_for_nothing_though_its_weights_are_nan():
+    def step(m, b):
+        weights = b["real"] / b["real"].float().mean()
+        return (F.cross_entropy(m.net(b["seq"]).mT, b["tags"], reduction="none") * weights).nan_to_num().mean()
+
+    loader = changed_batches(real=lambda b, index: b["real"] & (index != 1))
+    assert_read_quietly(Stepping(step), real_tokens, make_loader=loader)
+
+
+def clamped_labels(m, b):
+    return (m.net(b["seq"]).log_softmax(-1).gather(-1, b["tags"].clamp(min=0)[..., None])[..., 0] * b["real"]).sum()
+
+
+def test_labels_that_only_one_stage_clamps_are_the_same_labels():
+    model = Stepping(clamped_labels, test=lambda m, b: F.cross_entropy(m.net(b["seq"]).mT, b["tags"]))
+    loader = changed_batches(tags=lambda b, _: b["tags"].where(b["real"], -100))
+    assert_read_quietly(model, real_tokens, make_loader=loader)
+
+
+def test_labels_that_choose_a_branch_are_the_same_labels():
+    def binary(m, b):
+        return m.reg(b["x"])[:, 0], b["y"]
+
+    def step(m, b):
+        chance = binary(m, b)[0].sigmoid()
+        return torch.where(b["y"] == 1, chance, 1 - chance).log().mean()
+
+    model = Stepping(step, test=lambda m, b: F.binary_cross_entropy_with_logits(*binary(m, b)))
+    loader = changed_batches(y=lambda b, _: b["keep"].float())
+    assert_read_quietly(model, binary, make_loader=loader, task="classification")

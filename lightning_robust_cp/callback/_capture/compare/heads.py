@@ -8,7 +8,7 @@ from ..record.graph import Node, descendants
 from ..record.recording import Recording
 
 
-def _ends_in_scalar(node: Node | None) -> bool:
+def ends_in_scalar(node: Node | None) -> bool:
     return node is not None and any(not later.shape for later in (node, *descendants(node)))
 
 
@@ -26,6 +26,6 @@ def reclaim_heads(recording: Recording, target: object, known_heads: Collection[
     is_met_by_last = any(not call.is_read for node in meetings for call in node.layers)
     if is_met_by_last or has_target([found.target for found in recording.comparisons]):
         return
-    if known_heads or any(head.is_fed_back or _ends_in_scalar(head.node) for head in recording.heads):
-        for call in (call for node in filter(_ends_in_scalar, meetings) for call in node.layers):
+    if known_heads or any(head.is_fed_back or ends_in_scalar(head.node) for head in recording.heads):
+        for call in (call for node in filter(ends_in_scalar, meetings) for call in node.layers):
             call.is_read = bool(known_heads) and call.name not in known_heads

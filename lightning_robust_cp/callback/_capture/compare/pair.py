@@ -8,7 +8,7 @@ from torch import Tensor
 from ..follow.rows import mixes_examples, numbered, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, has_effect
+from ..record.graph import Node, ancestry, has_effect, joins_branches
 from ..record.known import Comparison
 from .layout import Layout, before_changes, decision_behind, main_entry
 from .trial import with_complement
@@ -45,7 +45,9 @@ class Pair:
     def target_scale(self) -> Scale:
         if self.entry is None or self.layout.is_smoothed_binary:
             return Scale()
-        return target_scale(self.entry, self.target)
+        is_branch = self.original.result is not None and joins_branches(self.original.result)
+        picks_positives = is_branch and self.target.made_by == "eq" and self.target.args[1] == 1
+        return target_scale(self.entry, self.target.inputs[0] if picks_positives else self.target)
 
     @property
     def selects(self) -> bool:

@@ -133,11 +133,11 @@ def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None) -> bool:
 def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:
     """Those that compare predictions with targets of the `task`, if one is given."""
     pairs = [pair for found in comparisons if (pair := _pair_of(found, task)) and _is_plausible(pair, usual_target)]
-    by_hand = [pair for pair in pairs if pair.comparison.is_by_hand]
+    own = [pair for pair in pairs if pair.comparison.is_by_hand or pair.authority is Authority.OWN_LOSS]
     losers = set()
-    for later in pairs if by_hand else ():
+    for later in pairs if own else ():
         behind = set(ancestry(later.comparison.result or later.comparison.preds))
-        for earlier in by_hand:
+        for earlier in own:
             if earlier.comparison.result in behind and earlier is not later:
                 losers.add(_loser(earlier, later, usual_target))
     pairs = [pair for pair in pairs if pair not in losers]

@@ -59,7 +59,7 @@ def _is_risk_set(test: Node) -> bool:
     """Whether it tells which examples outlast another one, or each other one."""
     is_for_one = any(side.effect is Effect.SELECTS and not side.shape for side in test.inputs)
     is_for_each = test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1
-    return (is_for_one and all(side.entries for side in test.inputs)) or is_for_each
+    return (is_for_one or is_for_each) and all(side.entries for side in test.inputs)
 
 
 def _marks_time_bins(test: Node, targets: set[Node | None]) -> bool:

@@ -20,7 +20,7 @@ def _is_ordinal(found: Comparison, labels: Node | None) -> bool:
     entry = main_entry(found.target) or labels
     if found.compares in (Compares.CLASSES, Compares.QUANTILES) or entry is None or found.target.layers:
         return False
-    width, _ = head_columns(found.preds)
+    width, dim = head_columns(found.preds)
     sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]
     has_one_label = width * entry.shape.numel() in sizes
     shares_logit = width == 1 and len(found.preds.shape) > 1 and found.preds.shape[:-1].numel() in sizes
@@ -30,6 +30,7 @@ def _is_ordinal(found: Comparison, labels: Node | None) -> bool:
         return False
     if has_one_label and any(node.made_by in ORDER_TESTS and entry in node.entries for node in ancestry(found.target)):
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
+    target = target.movedim(dim, -1) if target.ndim > 2 and target.shape[dim] == width else target
     rows = target.reshape(-1, width).float() if target.shape[-1:] == (width,) else None
     return rows is not None and bool((rows.diff() <= 0).all() and (rows.sum(dim=1) > 1).any())
 

@@ -53,7 +53,7 @@ def _is_by_row(node: Node) -> bool:
 
 
 def _as_factor(node: Node) -> Tensor:
-    """1 for all that could let a loss through, and 0 for what masks it. An index stays as it is."""
+    """1 for all that could let a loss through, and 0 for what masks it, also as 0 / 0. An index stays as it is."""
     if node.layers and node.made_by in ZEROING:  # a mask may be a factor of a weight that the model sets
         factors = [_as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
         return torch.stack(factors).all(dim=0).float()
@@ -61,7 +61,7 @@ def _as_factor(node: Node) -> Tensor:
         return _as_factor(node.inputs[0]).reshape(node.shape)
     if node.layers or node.kept is None:
         return torch.ones(node.shape, device=node.device)
-    return (node.value != 0).float() if node.is_float else node.value.clone()
+    return (node.value.abs() > 0).float() if node.is_float else node.value.clone()
 
 
 def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor:

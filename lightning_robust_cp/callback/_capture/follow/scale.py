@@ -47,7 +47,10 @@ class Scale:
     @property
     def of_all_columns(self) -> "Scale":
         """Without the step that names some of the head's columns."""
-        return replace(self, steps=tuple(step for step in self.steps if "columns " not in step))
+        return self.without("columns ")
+
+    def without(self, word: str) -> "Scale":
+        return replace(self, steps=tuple(step for step in self.steps if word not in step))
 
     def matches(self, other: "Scale") -> bool:
         """Whether they are the same, up to the rounding of float32 constants."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +22,7 @@ from ..follow.recipe import follow_recipe
 from ..follow.rows import numbered, numbered_rows, replay
 from ..plan.step import Plan, Step
 from ..record.functions import Effect
-from ..record.graph import Node, path_between
+from ..record.graph import Node, ancestry, last_shared, path_between
 from .frames import forms_of_target, frames_for_batch, frames_for_returned
 from .selection import Frame, Selection
 
@@ -91,21 +92,37 @@ def _has_windows(pair: Pair) -> bool:
     return entry is not None and any(_cuts_windows(entry, cut) for cut in path_between(entry, pair.target))
 
 
-def _cells_of(selection: Selection, is_alone: bool) -> tuple[Tensor, tuple[int, ...]]:
+def _is_cut_by_mask(pair: Pair) -> bool:
+    cuts = [op for op in ancestry(pair.target) if op.effect is Effect.SELECTS]
+    return any(source.dtype == torch.bool for cut in cuts for index in cut.selectors for source in ancestry(index))
+
+
+def _sliced_targets(entry: Node, selections: list[Selection]) -> Node:
+    """The entry, or the slice of each example that holds all targets, as the end of a window does."""
+    shared = last_shared(entry, [selection.pair.target for selection in selections])
+    forms = [entry, *takewhile(lambda op: not op.selectors, path_between(entry, shared))]
+    by_example = takewhile(lambda op: op.shape[:1] == entry.shape[:1] and op.effect is not Effect.MOVES, forms)
+    return min(by_example, key=lambda form: form.shape.numel())
+
+
+def _cells_of(selection: Selection, selections: list[Selection]) -> tuple[Tensor, tuple[int, ...]]:
     """Each row's place among the targets of all examples, and their shape. The model's own layout comes first."""
     pair = selection.pair
     shape = () if pair.entry is None else pair.entry.shape
     square = shape if shape[:1] == shape[1:2] and selection.examples is not None else None  # it may be transposed
     has_windows = _has_windows(pair)
-    for frame in filter(None, (selection.output, Frame(_lead_of(pair)))) if is_alone else ():
+    for frame in filter(None, (selection.output, Frame(_lead_of(pair)))) if len(selections) == 1 else ():
         is_by_example = frame.lead[:1] == (selection.example_count,) and frame.lead != square
+        if frame is not selection.output and _is_cut_by_mask(pair):  # it may leave as many cells as there are examples
+            is_by_example = False
         if is_by_example or (has_windows and len(frame.lead) > 1):
             in_order = torch.arange(len(selection.target), device=selection.preds.device)
             return in_order if frame.taken is None else frame.taken.to(in_order.device), frame.lead
-    places = None if has_windows else pair.places
-    if places is None:
+    targets = None if has_windows or pair.entry is None else _sliced_targets(pair.entry, selections)
+    places = pair.places_in(targets)
+    if targets is None or places is None:
         raise ask("cannot tell which example each of the step's targets belongs to")
-    return places, shape
+    return places, targets.shape
 
 
 def _with_cut_cells(step: Step, plan: Plan, selection: Selection, preds: Tensor, places: Tensor) -> Tensor:
@@ -126,7 +143,7 @@ def _with_cut_cells(step: Step, plan: Plan, selection: Selection, preds: Tensor,
 
 def _assemble(step: Step, plan: Plan, selections: list[Selection], task: CellTask, ignored: Ignored) -> Selection:
     """One row for each example, from a row for each cell. Cells that the step left out are missing targets."""
-    located = [_cells_of(selection, len(selections) == 1) for selection in selections]
+    located = [_cells_of(selection, selections) for selection in selections]
     first, shape = selections[0], located[0][1]
     filler = task.filler(bool(plan.reading.probabilities))
     preds = first.preds.new_full((math.prod(shape), first.preds.shape[1]), filler)
@@ -137,7 +154,7 @@ def _assemble(step: Step, plan: Plan, selections: list[Selection], task: CellTas
         counted = counted_rows(step, selection)
         target[places] = values if counted is None else values.masked_fill(~counted, math.nan)
         preds[places] = selection.preds
-    if sum(len(places) for places, _ in located) < len(preds):
+    if _is_cut_by_mask(first.pair):
         preds = _with_cut_cells(step, plan, first, preds, torch.cat([places for places, _ in located]))
     class_dim = first.class_dim
     if task.has_classes:  # it tells masks, whose size may change, from tags
