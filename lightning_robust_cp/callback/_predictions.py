@@ -1,6 +1,7 @@
 """Delivers sets during `trainer.predict`."""
 
 from collections.abc import MutableMapping
+from dataclasses import replace
 
 from torch import Tensor, nn
 
@@ -22,6 +23,7 @@ class PredictedSets:
 
     _examples = 0
     _empty: Tensor | float = 0.0  # an example counts by the share of its sets that are empty
+    _transposed: RobustPredictor | None = None  # for classes in another dimension than the calibration's
 
     def __init__(
         self,
@@ -68,9 +70,12 @@ class PredictedSets:
 
     def end_batch(self, predictor: RobustPredictor, outputs: object, batch: object, key: str, keep: bool) -> None:
         """Add the batch's sets to `outputs` under `key`, if that is a dict, and to `sets`, if they are to be kept."""
-        found = None if self._reader is None else self._reader.read(outputs, batch)
-        if found is None:
+        if self._reader is None or (found := self._reader.read(outputs, batch)) is None:
             return
+        class_dim = self._reader.class_dim
+        if self._transposed is None and class_dim not in (None, predictor.calibration.class_dim):
+            self._transposed = RobustPredictor(replace(predictor.calibration, class_dim=class_dim))
+        predictor = self._transposed or predictor
         sets = predictor(*found, **self._strata_and_weights(predictor.calibration, batch))
         if can_miss_by_being_empty(predictor.calibration) and len(sets):
             self._empty = self._empty + are_empty(predictor.calibration, sets).float().mean() * len(sets)

@@ -32,7 +32,8 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
     """The plan's reading, with what `trainer.predict` needs to make the same predictions."""
     loops = step.recording.loops(plan.reading.heads)
     reading = replace(plan.reading, loops=loops, may_cut_input=step.recording.may_cut_input)
-    if len(plan.comparisons) > 1 or (reading.scale.is_unchanged and reading.probabilities is not None):
+    are_plain_scores = plan.uses_output and reading.scale.is_unchanged and reading.probabilities is not None
+    if len(plan.comparisons) > 1 or are_plain_scores:
         return reading
     if plan.uses_output:
         return replace(reading, recipe=recipe_for(step.output(plan.tap)))

@@ -17,7 +17,7 @@ from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
 from .follow.scale import Scale, is_after_sigmoid, output_path, output_scale
-from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
+from .plan.output import are_close, class_dim_of, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
 from .record.graph import Node, ancestry, reachable
@@ -48,6 +48,7 @@ class _Candidate(NamedTuple):
     is_explicit: bool = False
     conversion: Scale = Scale()
     needs_link: bool = False
+    class_dim: int | None = None  # if it has several dimensions after the first, and that is known
 
 
 def _returned_at(keys: Keys, step: Step) -> Node:
@@ -84,10 +85,6 @@ def _candidates(step: Step, calibration: Reading) -> list[_Candidate]:
     return explicit + (own + returned if calibration.source in ("model", "layer") else returned + own)
 
 
-def _with_columns(preds: Tensor, columns: int) -> tuple[Tensor, int]:
-    return (preds[..., None], -1) if columns == 1 else (preds, -1 if preds.shape[-1] == columns else 1)
-
-
 def _scale_of(node: Node, calibration: Reading) -> Scale:
     return output_scale(node, of_classes=calibration.probabilities is not None)
 
@@ -101,14 +98,15 @@ def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Ca
     if calibration.probabilities is None:
         return candidate._replace(conversion=conversion)
     is_probabilities = is_after_sigmoid(node)
+    class_dim = class_dim_of(node, columns)
     if columns > 1:
         if len(node.shape) == 1 and node.shape != (columns,):  # another head's estimate, or one class's score
             return None
-        values, dim = _with_columns(node.value, columns)
-        is_probabilities = looks_like_probabilities(values.movedim(dim, -1).reshape(-1, values.shape[dim]))
+        values = node.value.movedim(class_dim or -1, -1)
+        is_probabilities = looks_like_probabilities(values.reshape(-1, values.shape[-1]))
     needs_link = is_probabilities != calibration.probabilities
     is_exact = conversion.is_unchanged or not is_probabilities
-    return candidate._replace(conversion=conversion, needs_link=needs_link) if is_exact else None
+    return candidate._replace(conversion=conversion, needs_link=needs_link, class_dim=class_dim) if is_exact else None
 
 
 def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) -> bool:
@@ -184,10 +182,10 @@ def _choose(
             return explicit
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
     by_recipe = _by_recipe(step, calibration)
-    if calibration.score == "cqr" and by_recipe is not None and explicit is None:
-        # Neither the medians of several horizons nor a flat head hold the quantiles in their columns.
-        converted = [found for found in converted if found.node.shape.numel() == by_recipe.node.shape.numel()]
-        converted = [found for found in converted if columns in found.node.shape[1:]]
+    if by_recipe is not None and explicit is None and columns > 1:
+        converted = [found for found in converted if columns in found.node.shape[1:]]  # unlike a flat head's output
+        if calibration.score == "cqr":  # the medians of several horizons may be as many as the quantiles
+            converted = [found for found in converted if found.node.shape.numel() == by_recipe.node.shape.numel()]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     chosen = next(iter(converted), None) or by_recipe
     has_other_rows = chosen is not None and may_return_other_rows(chosen.node, step)
@@ -252,6 +250,11 @@ class PredictCapture:
     _chosen: _Candidate | None = None
     _has_given_up: bool = False
 
+    @property
+    def class_dim(self) -> int | None:
+        """Where the predictions hold their classes, if a loss may have got them transposed in calibration."""
+        return self._chosen.class_dim if self._chosen is not None and self.calibration.source == "loss" else None
+
     def start(self, batch: object) -> None:
         is_all_returned = self._chosen is not None and self._chosen.is_returned and self.embeddings is None
         self._journal = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
@@ -291,7 +294,8 @@ class PredictCapture:
         preds = self._chosen.conversion.apply(node.value)
         if self._chosen.needs_link:
             probabilities = bool(self.calibration.probabilities)
-            preds = with_link(*_with_columns(preds, self.columns), probabilities=probabilities).reshape(preds.shape)
+            scores = preds[..., None] if self.columns == 1 else preds
+            preds = with_link(scores, self._chosen.class_dim or -1, probabilities=probabilities).reshape(preds.shape)
         if self.embeddings is None:
             return preds, None
         return preds, _embeddings_of(preds, node, step, self.embeddings, self.calibration)

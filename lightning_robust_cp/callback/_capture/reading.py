@@ -29,7 +29,7 @@ class Reading:
     pools_embeddings: bool | None = None  # whether a layer's are averaged over tokens or pixels, if that is known
     score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
     loops: dict[str, int] | None = None  # how often each layer's output flowed back into it, if that is known
-    recipe: Recipe | None = None  # for the predictions, unless they are the heads' unchanged class scores
+    recipe: Recipe | None = None  # for the predictions, unless they are class scores just as the model gave them
 
     def to_state(self) -> dict[str, Any]:
         return asdict(self)

@@ -8,8 +8,11 @@ from torch import nn
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
+    CLASSES,
+    TOKENS,
     Stepping,
     batches,
+    meant_rows,
     mlp,
 )
 from tests.callback.capture.test_habits import CE, MSE, estimate, plain
@@ -178,3 +181,30 @@ def test_the_medians_of_several_horizons_are_not_taken_for_quantiles(horizon, ch
 
     model = Stepping(step, predict=lambda m, b: quantiles(m, b)[..., 1], wide=mlp(3 * horizon))
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [quantiles(m, b)])
+
+
+@pytest.mark.parametrize("finish", [torch.clone, lambda logits: logits.softmax(-1)], ids=["logits", "probabilities"])
+def test_predict_knows_the_classes_of_a_square_output_that_the_loss_got_transposed(finish):
+    def logits(m, b):
+        return (m.net(b["seq"]) + m.other(b["seq"]))[:, :CLASSES]
+
+    def step(m, b):
+        return CE(logits(m, b).mT, b["tags"][:, :CLASSES])
+
+    model = Stepping(step, predict=lambda m, b: finish(logits(m, b)), other=mlp(CLASSES)).requires_grad_(False)
+    callback = RobustConformalCallback(rho=0, alpha=0.5)
+    trainer = make_trainer(callback)
+    trainer.validate(model, batches(), verbose=False)
+    trainer.predict(model, batches(2))
+    (scores,) = meant_rows(model, lambda m, b: [logits(m, b)], batches(2))
+    assert torch.equal(torch.cat(callback.predicted_sets).flatten(0, 1), callback.predictor(scores.flatten(0, 1)))
+
+
+def test_predict_repeats_the_view_that_parts_a_flat_head_into_tokens():
+    def logits(m, b):
+        return m.wide(b["x"]).view(-1, CLASSES, TOKENS)
+
+    model = Stepping(
+        lambda m, b: CE(logits(m, b), b["tags"]), predict=lambda m, b: m.wide(b["x"]), wide=mlp(CLASSES * TOKENS)
+    )
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [logits(m, b)])

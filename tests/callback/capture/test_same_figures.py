@@ -204,3 +204,12 @@ def test_labels_that_choose_a_branch_are_the_same_labels():
     model = Stepping(step, test=lambda m, b: F.binary_cross_entropy_with_logits(*binary(m, b)))
     loader = changed_batches(y=lambda b, _: b["keep"].float())
     assert_read_quietly(model, binary, make_loader=loader, task="classification")
+
+
+def test_a_mask_is_not_taken_for_the_labels_of_a_loss_that_cannot_be_read():
+    def step(m, b):
+        chances = m.net(b["x"])[:, :2].sigmoid()
+        return (torch.where(b["y"][:, :2] == 1, chances, 1 - chances).log() * b["known"][:, :2]).sum()
+
+    (warning,) = validate(Stepping(step), batches(pack=with_missing_labels), task="multilabel")[1]
+    assert "knows no loss" in warning

@@ -69,8 +69,8 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     if found.compares is not Compares.LOGITS or usual_target in (None, pair.entry) or not _is_mask(pair):
         return True
     # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
-    if found.result is None or usual_target in found.result.entries:  # they weigh a loss on the usual target
-        return False
+    if found.result is None or usual_target in reachable([found.result], lambda node: node.operands):
+        return False  # they weigh a loss on the usual target
     nearby = reachable(descendants(found.result), lambda node: node.inputs)
     return any(node.made_by in LOGARITHMS for node in nearby)
 

@@ -20,6 +20,7 @@ from ..containers import BatchKey, entry, named_entry, nested_entry
 from ..errors import MASK_LINE, CaptureError, ask
 from ..follow.recipe import follow_recipe
 from ..follow.rows import numbered, numbered_rows, replay
+from ..follow.scale import output_path
 from ..plan.step import Plan, Step
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, last_shared, path_between
@@ -128,11 +129,12 @@ def _cells_of(selection: Selection, selections: list[Selection]) -> tuple[Tensor
 def _with_cut_cells(step: Step, plan: Plan, selection: Selection, preds: Tensor, places: Tensor) -> Tensor:
     """`preds` holds the cells at `places`. Those that the step cut out count too, as for the size of a set."""
     whole = step.output(plan.tap) if plan.uses_output else follow_recipe(plan.reading.recipe, step.recording)
-    whole = whole or (selection.head.node if selection.head else None)
-    if whole is None or whole.kept is None or whole.shape.numel() != preds.numel():
+    found = [node for node in (*output_path(selection.pair.scores), whole) if node and node.kept is not None]
+    found = [node for node in found if node.shape.numel() == preds.numel()]
+    if not found:
         return preds
     # They are in the order of the cells, or in one that the target had before it was cut.
-    in_order = whole.value.reshape(preds.shape).to(preds)
+    in_order = found[-1].value.reshape(preds.shape).to(preds)
     first, *later = forms_of_target(selection)
     orders = [replay(first, form, numbered_rows(first, None)) for form in later if form.shape.numel() == len(preds)]
     for uncut in (in_order, *(in_order[order.flatten().argsort()] for order in orders if order is not None)):
