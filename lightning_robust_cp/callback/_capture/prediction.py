@@ -13,11 +13,12 @@ from lightning_robust_cp._tasks import REGRESSION
 from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
+from .compare.layout import class_dim_of
 from .containers import Keys, Returned, tensors_in
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
 from .follow.recipe import follow_recipe
 from .follow.scale import Scale, is_after_sigmoid, output_path, output_scale
-from .plan.output import are_close, class_dim_of, named_outputs, outermost, output_of, plain_output, returned_output
+from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from .plan.step import Hints, Step, Tap
 from .reading import Reading
 from .record.graph import Node, ancestry, reachable
@@ -253,7 +254,8 @@ class PredictCapture:
     @property
     def class_dim(self) -> int | None:
         """Where the predictions hold their classes, if a loss may have got them transposed in calibration."""
-        return self._chosen.class_dim if self._chosen is not None and self.calibration.source == "loss" else None
+        is_found = self.calibration.source in ("loss", "model")
+        return self._chosen.class_dim if self._chosen is not None and is_found else None
 
     def start(self, batch: object) -> None:
         is_all_returned = self._chosen is not None and self._chosen.is_returned and self.embeddings is None

@@ -84,7 +84,7 @@ class LoaderCapture:
         if plan is None:
             return None
         task = self.examples.task or agreement.task
-        rows = take_batch(step, plan, task, self.examples, self.embeddings, agreement.calibration)
+        rows = take_batch(step, plan, task, self.examples, self.embeddings, agreement.standard_for(plan))
         self._is_plain = is_plain(step, plan, rows)
         self._shortcut = shortcut_for(outline, journal, step, plan, rows) if self._is_plain and outline else None
         if plan is not last_plan:

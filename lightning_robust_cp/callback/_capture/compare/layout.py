@@ -8,7 +8,7 @@ from torch import Size, Tensor
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
-from ..follow.rows import broadcasts_to, decision_dim, numbered_rows, replay
+from ..follow.rows import broadcasts_to, decision_dim, numbered, numbered_rows, replay
 from ..follow.scale import columns_in_words, is_after_sigmoid, output_path, output_scale
 from ..record.functions import CHANGING, DECIDING, Effect
 from ..record.graph import Node, ancestry
@@ -75,6 +75,16 @@ def head_columns(preds: Node) -> tuple[int, int]:
     return shape[dim], dim
 
 
+def class_dim_of(node: Node, classes: int) -> int | None:
+    """1 or -1 for scores of tokens or pixels. Where both dimensions fit, it is the one that the head's columns fill."""
+    dims = [dim for dim in (-1, 1) if classes > 1 and len(node.shape) > 2 and node.shape[dim] == classes]
+    head = max(node.layers, key=lambda call: call.serial, default=None)
+    if len(dims) == 2 and head is not None and head.node is not None:
+        columns = replay(head.node, node, numbered(head.node, [column_dim(head)]), trusting=True)
+        dims = [dim for dim in dims if (dim == column_dim(head) if columns is None else columns.diff(dim=dim).any())]
+    return dims[0] if len(dims) == 1 else None
+
+
 def labels_of_smoothed(target: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The class with the most weight, and whether there is one. A masked row is the same for all classes."""
     highest = target.amax(dim, keepdim=True)
@@ -121,7 +131,8 @@ def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed:
 
 def _of_classes(preds: Node, target: Node, dim: int | None) -> Layout | None:
     if dim is None:
-        dims = [dim for dim in (head_columns(preds)[1], 1, -1) if len(preds.shape) > 1]
+        width, in_head = head_columns(preds)
+        dims = [dim for dim in (class_dim_of(preds, width) or in_head, 1, -1) if len(preds.shape) > 1]
         return next(filter(None, (_of_classes(preds, target, dim) for dim in dims)), None)
     if len(preds.shape) == 0:
         return None

@@ -24,6 +24,7 @@ def _is_ordinal(found: Comparison, labels: Node | None) -> bool:
     sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]
     has_one_label = width * entry.shape.numel() in sizes
     shares_logit = width == 1 and len(found.preds.shape) > 1 and found.preds.shape[:-1].numel() in sizes
+    shares_logit = shares_logit and sum(sizes) != found.preds.shape.numel()  # a loop may give each column its own
     width = found.preds.shape[-1] if shares_logit else width
     target = found.target.value
     if width == 1 or not (has_one_label or shares_logit) or not is_binary(target):

@@ -47,8 +47,9 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
 
 def _class_dim_of(output: Node, base: Node, pair: Pair) -> int | None:
     """Where the output holds the pair's columns, if it holds just those and its rows can be followed."""
-    for dim in (column_hint(output), -1, 1):
+    for tried in (column_hint(output), -1, 1):
         try:
+            dim = arrange(output.value, pair.columns, tried)[1] or tried  # the shape may allow only the other one
             stand_in = stand_in_for(base, output, pair.columns, dim, of_columns=True)
         except ValueError:
             return None

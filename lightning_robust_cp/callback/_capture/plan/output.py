@@ -14,7 +14,7 @@ from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
 from ..compare.pair import Pair
 from ..containers import Keys
 from ..errors import ask
-from ..follow.rows import numbered, numbered_rows, replay
+from ..follow.rows import numbered, numbered_rows
 from ..follow.scale import is_after_sigmoid, output_path, output_scale
 from ..reading import Source
 from ..record.functions import Effect
@@ -102,16 +102,6 @@ def head_behind(node: Node, recording: Recording) -> Call | None:
 
 def column_hint(node: Node) -> int:
     return next(map(column_dim, node.heads), -1)
-
-
-def class_dim_of(node: Node, classes: int) -> int | None:
-    """1 or -1 for scores of tokens or pixels. Where both dimensions fit, it is the one that the head's columns fill."""
-    dims = [dim for dim in (-1, 1) if classes > 1 and len(node.shape) > 2 and node.shape[dim] == classes]
-    head = node.heads[-1]
-    if len(dims) == 2 and head.node is not None:
-        columns = replay(head.node, node, numbered(head.node, [column_dim(head)]), trusting=True)
-        dims = [dim for dim in dims if (dim == column_dim(head) if columns is None else columns.diff(dim=dim).any())]
-    return dims[0] if len(dims) == 1 else None
 
 
 def are_close(values: Tensor, expected: Tensor) -> bool:

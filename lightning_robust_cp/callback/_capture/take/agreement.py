@@ -144,6 +144,11 @@ class Agreement:
     def expected(self) -> Reading | None:
         return self.reading if self.is_meant else self.calibration
 
+    def standard_for(self, plan: Plan) -> Reading | None:
+        """The reading to convert the plan's rows to. One batch may give logits, and another their softmax."""
+        has_other_link = self.reading is not None and self.reading.probabilities != plan.reading.probabilities
+        return self.calibration or (self.reading if has_other_link else None)
+
     def add(self, plan: Plan, recording: Recording) -> None:
         """Batches in which the step merely ran the model have no say once one is meant."""
         difference = None
