@@ -208,6 +208,13 @@ def written_in_a_loop(logits, labels):
     return logits
 
 
+def written_class_by_class(cosines, labels):
+    logits = cosines.clone()
+    for label in torch.arange(CLASSES):
+        logits[labels == label, label] -= 0.3
+    return logits
+
+
 MARGINS = {
     "subtracted": lambda c, y: c - 0.3 * F.one_hot(y, CLASSES),
     "where": lambda c, y: torch.where(torch.arange(CLASSES) == y[:, None], (c.acos() + 0.5).cos(), c),
@@ -219,6 +226,8 @@ MARGINS = {
     "of guarded labels": lambda c, y: torch.where(torch.arange(CLASSES) == y.clamp(min=0)[:, None], c - 0.3, c),
     "from numpy": lambda c, y: c - 0.3 * torch.from_numpy(np.eye(CLASSES, dtype="f")[y.numpy()]),
     "in a loop": written_in_a_loop,
+    "class by class": lambda c, y: torch.stack([c[:, k] - 0.3 * (y == k) for k in range(CLASSES)], dim=1),
+    "written class by class": written_class_by_class,
     "the label's group": lambda c, y: c.masked_fill(torch.arange(CLASSES) // 2 != y[:, None] // 2, -torch.inf),
     "the batch's classes": lambda c, y: c.masked_fill(~torch.isin(torch.arange(CLASSES), y[:3]), -1e9),
 }

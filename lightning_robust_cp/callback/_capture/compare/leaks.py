@@ -24,9 +24,17 @@ def _value_sources(node: Node) -> list[Node]:
     return [parent for parent in node.inputs if parent.dtype != torch.bool] if node.inner is None else [node.inner]
 
 
+def _tested_class(node: Node, labels: set[Node]) -> object:
+    """The `k`, if it is made of `labels == k` alone."""
+    while node.made_by != "eq" and len(node.inputs) == 1:
+        node = node.inputs[0]
+    return node.argument(1, "other") if node.made_by == "eq" and node.inputs[0] in labels else None
+
+
 def _singles_out_class(preds: Node, entry: Node) -> bool:
     """Whether labels index the logits, or are spread over the classes, also by way of numpy or Python."""
     labels = {entry}
+    tested: set[object] = set()  # one class may be padding. Several come from a loop over all
     for node in reachable([preds], lambda node: node.operands if node.inner is None else [node.inner]):
         is_wider = node.shape.numel() > entry.shape.numel()
         if node.escaped & entry.history and is_wider and node.shape.numel() == preds.shape.numel():
@@ -36,7 +44,9 @@ def _singles_out_class(preds: Node, entry: Node) -> bool:
                 return True
             if node.dtype != torch.bool and node.effect is not Effect.MIXES:
                 labels.add(node)
-    return False
+        if node.layers and node.effect is Effect.CHANGES:
+            tested.update(_tested_class(operand, labels) for operand in node.operands)
+    return len(tested - {None}) > 1
 
 
 def _goes_by_classes(node: Node, labels: Node) -> bool:
