@@ -1,33 +1,26 @@
 """Finds, in `predict_step`, the predictions on the scale that was calibrated. No comparison shows them there."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from lightning_robust_cp._math.indexed_rows import Matrix, dense
 from lightning_robust_cp._tasks import REGRESSION
-from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
-from .compare.layout import class_dim_of
-from .containers import Keys, Returned, tensors_in
-from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask, required
-from .follow.recipe import follow_recipe
-from .follow.scale import Scale, is_after_sigmoid, output_path, output_scale
-from .plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
-from .plan.step import Hints, Step, Tap
+from .containers import Returned
+from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask
+from .plan.output import are_close
+from .plan.step import Hints, Step
 from .reading import Reading
-from .record.graph import Node, ancestry, reachable
+from .record.graph import Node, ancestry
 from .record.journal import Journal
-from .record.recording import Recording
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
+from .take.candidates import Candidate, all_candidates, on_calibrated_scale, scale_of
 from .take.embeddings import Embeddings
-from .take.returned_rows import has_batch_order, in_returned_order, may_return_other_rows
+from .take.returned_rows import has_batch_order, may_return_other_rows
 from .take.selection import all_rows
 
 _ROLL_OUT = (
@@ -40,111 +33,7 @@ _OTHER_ORDER = (
 )
 
 
-class _Candidate(NamedTuple):
-    """A tensor of the first batch, and how to get it from a later step."""
-
-    node: Node
-    get: Callable[[Step], Node]
-    is_returned: bool = False
-    is_explicit: bool = False
-    conversion: Scale = Scale()
-    needs_link: bool = False
-    class_dim: int | None = None  # if it has several dimensions after the first, and that is known
-
-
-def _returned_at(keys: Keys, step: Step) -> Node:
-    return step.recording.keep(required(dict(tensors_in(step.returned.whole)).get(keys)))
-
-
-def _output_at(tap: Tap | None, step: Step) -> Node:
-    return in_returned_order(step.output(tap), step)
-
-
-def _candidates(step: Step, calibration: Reading) -> list[_Candidate]:
-    """The most explicit first. Of several passes of the model, only those that went into what the step returned."""
-    recording = step.recording
-    explicit = [_Candidate(output.node, Step.output, True, True) for output in [returned_output(step)] if output]
-    returned = [
-        _Candidate(recording.keep(tensor), partial(_returned_at, keys), True, calibration.source == "step" and not keys)
-        for keys, tensor in tensors_in(step.returned.whole)
-    ]
-    used = {call for candidate in explicit + returned for call in candidate.node.layers}
-    heads = [head for head in recording.heads if head.name in calibration.heads] or recording.heads
-    heads = [head for head in heads if head in used] or heads
-    models = {outermost(head) for head in heads}
-    if step.hints.preds_layer is not None:
-        found = named_outputs(step.hints.preds_layer, recording)
-        found = [output for output in found if not output.node.layers.isdisjoint(heads)] or found
-        found = found if len(found) == 1 else []
-    elif (plain := plain_output(heads, recording)) is not None:
-        found = [plain]
-    else:
-        model = models.pop() if len(models) == 1 and calibration.heads else None
-        found = [] if model is None else [output_of(model, keys, "model", recording) for keys in model.outputs]
-    own = [_Candidate(_output_at(output.tap, step), partial(_output_at, output.tap)) for output in found]
-    returned = [candidate for candidate in returned if candidate.node.is_float]
-    return explicit + (own + returned if calibration.source in ("model", "layer") else returned + own)
-
-
-def _scale_of(node: Node, calibration: Reading) -> Scale:
-    return output_scale(node, of_classes=calibration.probabilities is not None)
-
-
-def _converted(candidate: _Candidate, calibration: Reading, columns: int) -> _Candidate | None:
-    """The candidate with a linear change or a link that takes it to the calibration's scale, if there is one."""
-    node = candidate.node
-    conversion = _scale_of(node, calibration).conversion_to(calibration.scale)
-    if conversion is None or not node.layers or not node.shape or calibration.score == "normalized":
-        return None
-    if calibration.probabilities is None:
-        return candidate._replace(conversion=conversion)
-    is_probabilities = is_after_sigmoid(node)
-    class_dim = class_dim_of(node, columns)
-    if columns > 1:
-        if len(node.shape) == 1 and node.shape != (columns,):  # another head's estimate, or one class's score
-            return None
-        values = node.value.movedim(class_dim or -1, -1)
-        is_probabilities = looks_like_probabilities(values.reshape(-1, values.shape[-1]))
-    needs_link = is_probabilities != calibration.probabilities
-    is_exact = conversion.is_unchanged or not is_probabilities
-    return candidate._replace(conversion=conversion, needs_link=needs_link, class_dim=class_dim) if is_exact else None
-
-
-def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) -> bool:
-    """Whether each level in `made` is one that the step works with too, or is made of what it applies to the output.
-
-    If neither stage cuts the model's input, that means the same in both, and so does a level that is made of it.
-    """
-    applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
-    of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
-    if not calibration.may_cut_input and not recording.may_cut_input:
-        applied += [entry for head in made.layers for entry in head.entries]
-    used = [node for node in of_batch if node.users and node.kept is not None]
-    levels = {part for node in output_path(made) for part in node.inputs}
-
-    def is_seen(node: Node) -> bool:
-        seen = used if node in levels else applied
-        return not node.layers and any(are_close(node.value.float(), other.value) for other in seen)
-
-    behind = reachable([made], lambda node: [] if is_seen(node) else node.inputs)
-    return all(is_seen(node) for node in behind if node.keys is not None)
-
-
-def _by_recipe(step: Step, calibration: Reading) -> _Candidate | None:
-    recipe = calibration.recipe
-    # Sets of other classes than those of the predictions that the user returns would be misread.
-    if calibration.probabilities is not None and step.returned.preds is not None:
-        return None
-    node = follow_recipe(recipe, step.recording)
-    # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
-    if node is None or not _uses_same_levels(node, step.recording, calibration):
-        return None
-    if any(head.node and in_returned_order(head.node, step) is not head.node for head in node.layers):
-        return None
-    return _Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)))
-
-
-def _trusted(step: Step, explicit: _Candidate | None, calibration: Reading, notices: Notices) -> _Candidate:
+def _trusted(step: Step, explicit: Candidate | None, calibration: Reading, notices: Notices) -> Candidate:
     """What the step returned as its predictions, where nothing shows that they are the calibrated ones."""
     expected = f"the output of {list(calibration.heads)} ({calibration.scale})"
     line = PREDICT_LINE
@@ -152,7 +41,7 @@ def _trusted(step: Step, explicit: _Candidate | None, calibration: Reading, noti
         expected, line = "a mean and a standard deviation", SPREAD_LINE
     elif not calibration.heads:
         expected = "the predictions that `validation_step` returned" if calibration.source == "step" else "the model"
-    scale = _scale_of(explicit.node, calibration) if explicit and calibration.heads and explicit.node.layers else None
+    scale = scale_of(explicit.node, calibration) if explicit and calibration.heads and explicit.node.layers else None
     if explicit is None or (scale is not None and scale.is_unchanged):
         raise ask(f"was calibrated on {expected}, and needs the same from `predict_step`", line=line)
     if not calibration.heads and step.returned.preds is None:
@@ -171,42 +60,13 @@ def _holds(returned: Node, preds: Node) -> bool:
     return any(are_close(part, preds.value) for part in (returned.value, *columns))
 
 
-def _choose(
-    step: Step, candidates: list[_Candidate], calibration: Reading, columns: int, has_cells: bool, notices: Notices
-) -> _Candidate:
-    explicit = next((candidate for candidate in candidates if candidate.is_explicit), None)
-    if not calibration.heads:
-        is_plain = explicit is None and calibration.source != "step" and candidates and not candidates[0].is_returned
-        return candidates[0] if is_plain else _trusted(step, explicit, calibration, notices)
-    if explicit is not None and not explicit.node.layers:  # it cannot be traced, unless its values show what it is
-        if not any(are_close(explicit.node.value, other.node.value) for other in candidates if other.node.layers):
-            return explicit
-    converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
-    by_recipe = _by_recipe(step, calibration)
-    if by_recipe is not None and explicit is None and columns > 1:
-        converted = [found for found in converted if columns in found.node.shape[1:]]  # unlike a flat head's output
-        if calibration.score == "cqr":  # the medians of several horizons may be as many as the quantiles
-            converted = [found for found in converted if found.node.shape.numel() == by_recipe.node.shape.numel()]
-    converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
-    chosen = next(iter(converted), None) or by_recipe
-    has_other_rows = chosen is not None and may_return_other_rows(chosen.node, step)
-    if chosen is None or (explicit is not None and has_other_rows):
-        return _trusted(step, explicit, calibration, notices)
-    if converted:  # otherwise the recipe itself made them
-        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
-        if doubt is not None:
-            notices.warn(doubt)
-    heads = chosen.node.head_names
-    if heads != calibration.heads and (converted or not set(calibration.heads) <= set(heads)):
-        cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
-        notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
-    if has_other_rows:
-        cause = f"gives sets for the model's output {tuple(chosen.node.shape)}, whose rows are not those that"
-        notices.warn(advise(f"{cause} `predict_step` returns, or may be in another order", PREDICT_LINE))
-    # Sets of labels mean the same on any scale, and samples have no scale of their own.
+def _warn_of_returned_scale(
+    chosen: Candidate, candidates: list[Candidate], calibration: Reading, notices: Notices
+) -> None:
+    """Sets of labels mean the same on any scale, and samples have no scale of their own."""
     shown = [one.node for one in candidates if one.is_returned and one.node.layers]
-    shown = shown if calibration.probabilities is None else shown[: explicit is not None]
-    scales = [_scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
+    shown = shown if calibration.probabilities is None else shown[: any(one.is_explicit for one in candidates)]
+    scales = [scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
     is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
     is_same = any(calibration.scale.matches(one) for scale in scales for one in (scale, scale.of_all_columns))
     is_same |= any(_holds(node, chosen.node) for node in shown)
@@ -216,6 +76,34 @@ def _choose(
             f"{list(calibration.heads)} ({calibration.scale}). `predict_step` returns another ({scales[0]}). For sets "
             "on that scale, return its predictions and targets from `validation_step`, and validate again."
         )
+
+
+def _choose(
+    step: Step, candidates: list[Candidate], calibration: Reading, columns: int, has_cells: bool, notices: Notices
+) -> Candidate:
+    explicit = next((candidate for candidate in candidates if candidate.is_explicit), None)
+    if not calibration.heads:
+        is_plain = explicit is None and calibration.source != "step" and candidates and not candidates[0].is_returned
+        return candidates[0] if is_plain else _trusted(step, explicit, calibration, notices)
+    if explicit is not None and not explicit.node.layers:  # it cannot be traced, unless its values show what it is
+        if not any(are_close(explicit.node.value, other.node.value) for other in candidates if other.node.layers):
+            return explicit
+    chosen = on_calibrated_scale(candidates, step, calibration, columns)
+    has_other_rows = chosen is not None and may_return_other_rows(chosen.node, step)
+    if chosen is None or (explicit is not None and has_other_rows):
+        return _trusted(step, explicit, calibration, notices)
+    if not chosen.is_by_recipe:
+        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
+        if doubt is not None:
+            notices.warn(doubt)
+    heads = chosen.node.head_names
+    if heads != calibration.heads and (not chosen.is_by_recipe or not set(calibration.heads) <= set(heads)):
+        cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
+        notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
+    if has_other_rows:
+        cause = f"gives sets for the model's output {tuple(chosen.node.shape)}, whose rows are not those that"
+        notices.warn(advise(f"{cause} `predict_step` returns, or may be in another order", PREDICT_LINE))
+    _warn_of_returned_scale(chosen, candidates, calibration, notices)
     return chosen
 
 
@@ -248,7 +136,7 @@ class PredictCapture:
     needs_batch_order: bool  # it takes strata, weights or covariates from the batch
     notices: Notices
     _journal: Journal | None = None
-    _chosen: _Candidate | None = None
+    _chosen: Candidate | None = None
     _has_given_up: bool = False
 
     @property
@@ -266,7 +154,7 @@ class PredictCapture:
         heads = calibration.heads or [head.name for head in recording.heads]
         rolled_out = calibration.layers_rolled_further(recording.loops(heads), heads)
         try:
-            candidates = _candidates(step, calibration)
+            candidates = all_candidates(step, calibration)
             if set(rolled_out) & set(heads):  # the model's own output would be that of the last step alone
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)

@@ -169,7 +169,8 @@ def test_predict_asks_where_the_batchs_level_may_be_another(pack, step, predict)
 
 @pytest.mark.parametrize("horizon", [2, 3])
 @pytest.mark.parametrize("change", [lambda steps: steps.cumsum(1), lambda steps: 3 * steps + 2], ids=["sum", "scale"])
-def test_the_medians_of_several_horizons_are_not_taken_for_quantiles(horizon, change):
+@pytest.mark.parametrize("per_target", [False, True])
+def test_the_medians_of_several_horizons_are_not_taken_for_quantiles(horizon, change, per_target):
     levels = torch.tensor([0.05, 0.5, 0.95])
 
     def quantiles(m, b):
@@ -180,7 +181,7 @@ def test_the_medians_of_several_horizons_are_not_taken_for_quantiles(horizon, ch
         return torch.maximum(levels * errors, (levels - 1) * errors).mean()
 
     model = Stepping(step, predict=lambda m, b: quantiles(m, b)[..., 1], wide=mlp(3 * horizon))
-    assert_predicts(model, RobustConformalCallback(), lambda m, b: [quantiles(m, b)])
+    assert_predicts(model, RobustConformalCallback(per_target=per_target), lambda m, b: [quantiles(m, b)])
 
 
 @pytest.mark.parametrize("finish", [torch.clone, lambda logits: logits.softmax(-1)], ids=["logits", "probabilities"])
