@@ -48,9 +48,9 @@ def through_numpy(m, b):
     return MSE(torch.from_numpy(m.reg(b[0])[:, 0].numpy() * 8 + 50), b[1])
 
 
-def log_rate(m, b):
+def best_at_half(m, b):
     out = m.reg(b[0])[:, 0]
-    return (out.exp() - b[1] * out).mean()
+    return (2 * out.exp() - b[1] * out).mean()
 
 
 BY_HAND = {
@@ -58,7 +58,7 @@ BY_HAND = {
     "changes the target": lambda m, b: (m.reg(b[0])[:, 0] * b[1].log()).mean(),
     "takes only a part": lambda m, b: (m.reg(b[0])[b[1] > 0, 0] * b[1][b[1] > 0]).mean(),
     "masks its loss": lambda m, b: (m.reg(b[0])[:, 0] * b[1] * (b[0][:, 0] > 0)).mean(),
-    "in a way that it does not know": log_rate,
+    "in a way that it does not know": best_at_half,
     "times 8": lambda m, b: m.outside.append((m.reg(b[0]) * 8, b[1])),
     "could not trace": through_numpy,
 }

@@ -22,9 +22,9 @@ from tests.callback.capture.test_own_losses import one_hot
 from tests.helpers import make_trainer
 
 
-class PoissonLoss(nn.modules.loss._Loss):
+class ProductLoss(nn.modules.loss._Loss):
     def forward(self, out, target, mask):
-        return ((out.exp() - target * out) * mask).sum()
+        return (target * out * mask).sum()
 
 
 def returns_all_rows(m, b):
@@ -36,7 +36,7 @@ def returns_all_rows(m, b):
     ("step", "cause"),
     [
         (lambda m, b: MSE(estimate(m, b) * b["keep"], b["padded"]), "If those are padding"),
-        (lambda m, b: m.poisson(*values(m, b), b["keep"]), "masks its loss"),
+        (lambda m, b: m.product(*values(m, b), b["keep"]), "masks its loss"),
         (returns_all_rows, "leaves some out"),
     ],
 )
@@ -46,7 +46,7 @@ def test_a_mask_that_is_idle_at_first_still_gets_its_warning(step, cause, idle_b
         return b["keep"] | (index < idle_batches)
 
     loader = changed_batches(keep=keep, padded=lambda b, index: b["value"] * keep(b, index))
-    (warning,) = validate(Stepping(step, poisson=PoissonLoss()), loader(0))[1]
+    (warning,) = validate(Stepping(step, product=ProductLoss()), loader(0))[1]
     assert cause in warning
 
 

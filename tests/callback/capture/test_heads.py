@@ -15,7 +15,7 @@ from tests.callback.capture.steps import (
     meant_rows,
     mlp,
 )
-from tests.callback.capture.test_habits import CE
+from tests.callback.capture.test_habits import CE, plain, unscaled
 from tests.callback.capture.test_masks_and_leaks import said_in_validation
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.helpers import make_trainer
@@ -127,3 +127,16 @@ def test_the_order_of_a_head_and_its_attention_does_not_change_the_task(is_gate_
     callback = RobustConformalCallback()
     make_trainer(callback).validate(Stepping(step), batches(), verbose=False)
     assert callback.predictor.task == "multilabel"
+
+
+@pytest.mark.parametrize(
+    ("judge", "meant"),
+    [(lambda preds, y: (preds - y).abs().mean(), unscaled), (lambda z, y: (z.argmax(1) == y).sum(), plain)],
+    ids=["an error", "an accuracy"],
+)
+def test_predictions_that_the_step_makes_twice_are_no_two_members(judge, meant):
+    def step(m, b):
+        preds, target = meant(m, b)
+        return judge(preds + 0, target), judge(preds + 0, target)
+
+    assert_read_quietly(Stepping(step), meant)

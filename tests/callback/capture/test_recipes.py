@@ -209,3 +209,33 @@ def test_predict_repeats_the_view_that_parts_a_flat_head_into_tokens():
         lambda m, b: CE(logits(m, b), b["tags"]), predict=lambda m, b: m.wide(b["x"]), wide=mlp(CLASSES * TOKENS)
     )
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [logits(m, b)])
+
+
+def named_entries(m, b):
+    return estimate(m, b), b["scale"], b["value"]
+
+
+def ends_of_a_window(m, b):
+    return m.reg(F.pad(b["x"][:, :-1], (0, 1)))[:, 0], b["x"][:, -2], b["x"][:, -1]
+
+
+@pytest.mark.parametrize("parts", [named_entries, ends_of_a_window])
+def test_a_level_that_is_taken_off_last_is_no_target_though_neither_has_a_usual_name(parts):
+    def step(m, b):
+        output, level, target = parts(m, b)
+        return (target - output - level).square().mean()
+
+    def forecast(m, b):
+        return sum(parts(m, b)[:2])
+
+    assert_predicts(Stepping(step, predict=forecast), RobustConformalCallback(), lambda m, b: [forecast(m, b)])
+
+
+def test_what_the_model_was_given_is_no_target_though_the_output_is_taken_off_it():
+    def denoised(m, b):
+        return b["series"] - m.noise(b["series"])
+
+    model = Stepping(
+        lambda m, b: (denoised(m, b) - b["seq"][..., 0]).abs().mean(), predict=denoised, noise=nn.Linear(TOKENS, TOKENS)
+    )
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [denoised(m, b)])

@@ -54,10 +54,15 @@ def _is_pinball(error: Node) -> bool:
 
 def _forms(side: Node) -> list[Node]:
     """One side of a meeting, and what that was made from, value by value, as the rate is behind its logarithm."""
-    changed = before_reshaping(side)
-    parents = [parent for parent in changed.inputs if parent.layers or parent.entries]
-    is_pointwise = changed.effect is Effect.CHANGES and [parent.shape for parent in parents] == [side.shape]
-    return [side, *_forms(parents[0])] if is_pointwise else [side]
+
+    def made_from(form: Node) -> list[Node]:
+        changed = before_reshaping(form)
+        parents = [parent for parent in changed.inputs if parent.layers or parent.entries]
+        is_of_model = all(parent.layers for parent in parents)  # as a mean and a dispersion are
+        is_pointwise = changed.effect is Effect.CHANGES and (is_of_model or len(parents) == 1)
+        return [parent for parent in parents if is_pointwise and parent.shape == side.shape]
+
+    return reachable([side], made_from)[::-1]
 
 
 def _with_value(node: Node) -> Node:
@@ -76,7 +81,9 @@ def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Com
     whole, error, levels = _with_later_levels(meeting, model)
     if meeting.made_by in ("sub", "rsub", "div") and _is_pinball(error):
         return Comparison.by_hand("a pinball loss", Compares.QUANTILES, whole, batch, meeting)
-    sides = [(model, batch)] if levels else list(product(_forms(model), _forms(batch)))
+    forms = [(model, batch)] if levels else list(product(_forms(model), _forms(batch)))
+    sides = [(*pair, False) for pair in forms]
+    sides += [] if levels else [(*pair, True) for pair in forms]  # as in `log_rate.exp() - counts * log_rate`
     term = (meeting.signature, *(node.signature for node in descendants(meeting)))
     if term not in verdicts:  # a trial reads constants, and so waits for the device
         passed = (place for place, pair in enumerate(sides) if is_error_of(*pair, meeting, levels))
@@ -84,7 +91,8 @@ def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Com
     place = verdicts[term]
     if place is None or _with_value(sides[place][0]).kept is None:
         return None
-    preds, target = sides[place]
+    preds, target, is_logarithm = sides[place]
+    preds = apply(torch.exp, preds) if is_logarithm else preds
     return Comparison.by_hand("an error", Compares.VALUES, whole if levels else preds, target, meeting)
 
 

@@ -12,7 +12,7 @@ from ..follow.scale import columns_in_words
 from ..record.functions import CHANGING, LOGARITHMS, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, last_shared, path_between, reachable
 from ..record.known import LOSSES, Authority, Compares, Comparison
-from .layout import Layout, before_changes, find_layout
+from .layout import Layout, before_changes, find_layout, is_binary
 from .pair import Pair
 from .targets import targets_of
 from .trial import is_flipped, with_complement
@@ -57,12 +57,22 @@ def _is_of_statistics(pair: Pair) -> bool:
     return not pair.has_classes and pair.places is None and not mixtures.isdisjoint(pair.scale.steps)
 
 
+def _has_counts(pair: Pair) -> bool:
+    """A binomial or negative binomial likelihood has the terms of a binary one."""
+    if pair.comparison.compares not in (Compares.LOGITS, Compares.PROBABILITIES) or pair.columns > 1:
+        return False
+    target, counted = targets_of(pair)
+    return not is_binary((target if counted is None else target[counted]).nan_to_num())
+
+
 def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     found = pair.comparison
     if not found.is_by_hand:
         return True
     is_constant = not found.target.history  # no value of the batch had a say in it, even by way of numpy
     if _is_of_statistics(pair) or (is_constant and usual_target is not None) or _may_be_misses(pair):
+        return False
+    if _has_counts(pair):
         return False
     if found.authority is Authority.GUESS:
         return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
@@ -73,6 +83,15 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
         return False  # they weigh a loss on the usual target
     nearby = reachable(descendants(found.result), lambda node: node.inputs)
     return any(node.made_by in LOGARITHMS for node in nearby)
+
+
+def _ends_in_level(earlier: Pair, later: Pair) -> bool:
+    """As `target - output - level` does. In `noisy - output - clean`, the first is what the model was given."""
+    first, second = earlier.comparison.result, later.comparison.result
+    if not (first and second and first.made_by == second.made_by == "sub"):
+        return False
+    is_given = any(earlier.entry in head.entries for head in earlier.scores.layers) and earlier.entry is not later.entry
+    return not first.inputs[0].layers and bool(second.inputs[0].layers) and not is_given
 
 
 def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
@@ -88,7 +107,7 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry
     if is_margin and not earlier.has_classes:
         return earlier
-    return later if later.has_classes else earlier
+    return later if later.has_classes or _ends_in_level(earlier, later) else earlier
 
 
 def _is_distillation(pair: Pair, main: Pair) -> bool:

@@ -3,6 +3,7 @@
 So the answer depends neither on how the term is spelled, nor on the values and the masks of the batch at hand.
 """
 
+import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
@@ -56,11 +57,15 @@ def tried(start: Node, given: Callable[[Node], float | None], run: Callable = nu
     return numbers
 
 
-def is_error_of(preds: Node, target: Node, meeting: Node, levels: Collection[Node]) -> bool:
-    """Whether some term from `meeting` on is at its lowest, or highest, where the two are equal and `levels` are 0."""
+def is_error_of(preds: Node, target: Node, is_logarithm: bool, meeting: Node, levels: Collection[Node]) -> bool:
+    """Whether some term from `meeting` on is at its lowest, or highest, where the two are equal and `levels` are 0.
+
+    With `is_logarithm`, it is the exponential of `preds` that should equal the target.
+    """
 
     def terms(guess: float) -> dict[Node, float]:
-        given = {**dict.fromkeys(map(identity, levels), 0.0), identity(target): _TARGET, identity(preds): guess}
+        given = {**dict.fromkeys(map(identity, levels), 0.0), identity(target): _TARGET}
+        given[identity(preds)] = math.log(guess) if is_logarithm else guess
         return tried(meeting, lambda node: given.get(identity(node)))
 
     below, at, above = (terms(_TARGET * factor) for factor in (0.99, 1, 1.01))

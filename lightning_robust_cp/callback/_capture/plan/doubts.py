@@ -12,6 +12,7 @@ from ..record.functions import ORDER_TESTS, Effect
 from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority
 from .meetings import doubt_at_meetings, doubt_of_mask_outside
+from .output import are_close
 from .step import Step
 
 
@@ -52,8 +53,9 @@ def _count_members(pair: Pair, step: Step) -> int:
     found = pair.original
     alike = [other for other in step.comparisons if other.signature == found.signature]
     alike = [other for other in alike if other.preds.layers == found.preds.layers and not other.preds.selectors]
-    rivals = [other for other in alike if other is found or have_same_places(pair, Pair(other, pair.layout))]
-    return len({identity(other.preds) for other in rivals})
+    others = [Pair(other, pair.layout) for other in alike if other is not found]
+    members = [other.scores for other in others if have_same_places(pair, other)]
+    return 1 + len({identity(member) for member in members if not are_close(member.value, pair.scores.value)})
 
 
 def _is_mined(pair: Pair) -> bool:
