@@ -46,11 +46,12 @@ class PredictedSets:
             embeddings = Embeddings(need, embeddings_layer, options.covariates_key, notices, reading.pools_embeddings)
         has_cells = calibration.task.cells != calibration.task
         columns = 1 if has_cells else calibration.scorer.columns
+        cell_outputs = calibration.scorer.columns if has_cells else None
         covariates_key = None if embeddings is None else options.covariates_key
         needs_batch_order = any(key is not None for key in (options.strata_key, options.weight_key, covariates_key))
         watcher = Watcher.shared(model, loader, (layer, None if embeddings is None else embeddings.layer))
         self._reader: PredictCapture | None = PredictCapture(
-            watcher, layer, embeddings, reading, columns, has_cells, needs_batch_order, notices
+            watcher, layer, embeddings, reading, columns, cell_outputs, needs_batch_order, notices
         )
 
     def start_batch(self, batch: object) -> None:

@@ -20,12 +20,16 @@ from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
 from .take.candidates import Candidate, all_candidates, on_calibrated_scale, scale_of
 from .take.embeddings import Embeddings
-from .take.returned_rows import has_batch_order, may_return_other_rows
+from .take.returned_rows import has_batch_order, has_examples_second, may_return_other_rows
 from .take.selection import all_rows
 
 _ROLL_OUT = (
     "RobustConformalCallback found that `predict_step` feeds layers their own output, as `generate` and recurrent "
     "forecasters do. The calibration saw no roll-out, or a shorter one, so no coverage holds for its sets"
+)
+_OTHER_ROWS = (
+    "gives sets for the model's output, whose rows are not those that `predict_step` returns, or may be in "
+    "another order"
 )
 _OTHER_ORDER = (
     "RobustConformalCallback takes strata, weights and covariates in the batch's order, but `predict_step` reorders "
@@ -89,8 +93,7 @@ def _choose(
         if not any(are_close(explicit.node.value, other.node.value) for other in candidates if other.node.layers):
             return explicit
     chosen = on_calibrated_scale(candidates, step, calibration, columns)
-    has_other_rows = chosen is not None and may_return_other_rows(chosen.node, step)
-    if chosen is None or (explicit is not None and has_other_rows):
+    if chosen is None or (explicit is not None and may_return_other_rows(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)
     if not chosen.is_by_recipe:
         doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
@@ -100,9 +103,6 @@ def _choose(
     if heads != calibration.heads and (not chosen.is_by_recipe or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
         notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
-    if has_other_rows:
-        cause = f"gives sets for the model's output {tuple(chosen.node.shape)}, whose rows are not those that"
-        notices.warn(advise(f"{cause} `predict_step` returns, or may be in another order", PREDICT_LINE))
     _warn_of_returned_scale(chosen, candidates, calibration, notices)
     return chosen
 
@@ -132,12 +132,13 @@ class PredictCapture:
     embeddings: Embeddings | None
     calibration: Reading
     columns: int  # as many as the predictor takes
-    has_cells: bool  # it takes several targets or labels for each example
+    cell_outputs: int | None  # how many it takes for each example, if that has several targets or labels
     needs_batch_order: bool  # it takes strata, weights or covariates from the batch
     notices: Notices
     _journal: Journal | None = None
     _chosen: Candidate | None = None
     _has_given_up: bool = False
+    _is_time_first: bool = False
 
     @property
     def class_dim(self) -> int | None:
@@ -146,7 +147,8 @@ class PredictCapture:
         return self._chosen.class_dim if self._chosen is not None and is_found else None
 
     def start(self, batch: object) -> None:
-        is_all_returned = self._chosen is not None and self._chosen.is_returned and self.embeddings is None
+        needs_graph = self.embeddings is not None or self.needs_batch_order
+        is_all_returned = self._chosen is not None and self._chosen.is_returned and not needs_graph
         self._journal = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
 
     def _choose(self, step: Step) -> None:
@@ -158,9 +160,9 @@ class PredictCapture:
             if set(rolled_out) & set(heads):  # the model's own output would be that of the last step alone
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)
-            self._chosen = _choose(step, candidates, calibration, self.columns, self.has_cells, self.notices)
-            if self.needs_batch_order and not has_batch_order(self._chosen.node, step):
-                self.notices.warn(_OTHER_ORDER)
+            has_cells = self.cell_outputs is not None
+            self._chosen = _choose(step, candidates, calibration, self.columns, has_cells, self.notices)
+            self._is_time_first = has_examples_second(self._chosen.node, step, self.cell_outputs)
             self.watcher.narrow(recording)
         except Question:
             if not rolled_out:
@@ -181,7 +183,13 @@ class PredictCapture:
         if self._chosen is None:
             return None
         node = self._chosen.get(step)
+        # In each batch, since the first may have come sorted.
+        if not self._chosen.is_returned and may_return_other_rows(node, step):
+            self.notices.warn(advise(_OTHER_ROWS, PREDICT_LINE))
+        if self.needs_batch_order and not has_batch_order(node, step):
+            self.notices.warn(_OTHER_ORDER)
         preds = self._chosen.conversion.apply(node.value)
+        preds = preds.transpose(0, 1) if self._is_time_first else preds
         if self._chosen.needs_link:
             probabilities = bool(self.calibration.probabilities)
             scores = preds[..., None] if self.columns == 1 else preds

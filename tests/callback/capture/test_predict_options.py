@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.utils.data import default_collate
+from torch.utils.data import DataLoader, default_collate
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
 from tests.callback.capture.steps import Stepping, batches, examples, our_warnings
@@ -99,3 +99,40 @@ def test_undoing_a_sort_changes_no_features_of_a_forecast():
     expected = predicted(model, **SPREAD)[1]
     model.steps["predict"] = lambda m, b: UNSORTINGS["index"](each_step(m, by_scale(b)), b)
     torch.testing.assert_close(predicted(model, **SPREAD)[1], expected)
+
+
+@pytest.mark.parametrize(
+    ("predict", "options", "cause"),
+    [
+        (LEFT_SORTED[0], {"strata_key": "y"}, "in the batch's order"),
+        (lambda m, b: {"preds": LEFT_SORTED[1](m, b)}, {"strata_key": "y"}, "in the batch's order"),
+        (lambda m, b: estimate(m, by_scale(b)).numpy()[b["scale"].argsort().argsort()], {}, "in another order"),
+    ],
+    ids=["sorted before the model", "sorted after it", "put back in numpy"],
+)
+def test_a_first_batch_that_comes_sorted_hides_no_sorting(predict, options, cause):
+    model = Stepping(judging(MSE, values), predict=predict)
+    trainer = make_trainer(RobustConformalCallback(rho=0, **options))
+    trainer.validate(model, batches(), verbose=False)
+    first, *later = batches()
+    with our_warnings() as said:
+        trainer.predict(model, DataLoader([by_scale(first), *later], batch_size=None))
+    assert [cause in warning for warning in said] == [True]
+
+
+@pytest.mark.parametrize("option", ["per_target", "joint"])
+@pytest.mark.parametrize(
+    "forecast",
+    [
+        lambda m, b: m.reg(b["seq"].transpose(0, 1))[..., 0],
+        lambda m, b: torch.stack([m.reg(step)[:, 0] for step in b["seq"].unbind(1)]),
+    ],
+    ids=["one pass", "a loop"],
+)
+def test_each_horizon_of_a_time_first_forecast_gets_its_own_width(forecast, option):
+    model = Stepping(lambda m, b: F.mse_loss(forecast(m, b), b["series"].T), predict=forecast)
+    _, sets, said = predicted(model, **{option: True})
+    preds = forecast(model, EVERYTHING).T
+    reference = calibrate(preds, EVERYTHING["series"], rho=0, task="regression", **{option: True})
+    torch.testing.assert_close(sets, reference(preds), rtol=1e-4, atol=1e-4)
+    assert said == []

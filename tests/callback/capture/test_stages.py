@@ -204,7 +204,8 @@ def flipped_back_in_numpy(layer, b):
 @pytest.mark.parametrize("run", [from_crops, from_padded, labels_of_some, flipped_back_in_numpy])
 @pytest.mark.parametrize(("layer", "step"), [("net", judging(CE, plain)), ("reg", judging(MSE, values))])
 def test_predict_warns_if_its_sets_have_other_rows_than_the_step_returns(run, layer, step):
-    assert "whose rows are not those" in said_in("predict", step, lambda m, b: run(getattr(m, layer), b))[0]
+    said = said_in("predict", step, lambda m, b: run(getattr(m, layer), b))
+    assert any("whose rows are not those" in warning for warning in said)
 
 
 def test_the_mean_over_crops_gets_the_sets_once_it_is_returned_by_name():

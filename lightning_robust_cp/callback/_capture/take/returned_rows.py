@@ -77,6 +77,14 @@ def may_return_other_rows(preds: Node, step: Step) -> bool:
     return _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
 
 
+def has_examples_second(preds: Node, step: Step, outputs: int | None) -> bool:
+    """Whether only a transposition gives each example its `outputs`, as for a recurrent layer's time-first ones."""
+    counts = {entry.shape[:1] for entry in step.recording.entries}
+    if outputs in (None, preds.shape[1:].numel()) or preds.shape[:1] in counts or preds.shape[1:2] not in counts:
+        return False
+    return preds.shape[0] * preds.shape[2:].numel() == outputs
+
+
 def has_batch_order(preds: Node, step: Step) -> bool:
     """False if the step has reordered the examples, before the model or after it, and not put them back."""
     if min(preds.shape[:1], default=0) < 2:
