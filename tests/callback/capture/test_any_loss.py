@@ -249,3 +249,20 @@ def test_a_flag_that_only_the_model_takes_is_no_mask():
 
 def test_a_flag_that_leaves_torch_beside_a_whole_loss_is_no_mask():
     assert_read_quietly(Stepping(lambda m, b: (F.cross_entropy(*plain(m, b)), b["keep"].tolist())[0]), plain)
+
+
+def test_a_softplus_that_is_written_out_shows_the_labels_among_entries_without_names():
+    def binary(m, b):
+        return m.reg(b[0])[:, 0], b[2]
+
+    def step(m, b):
+        logits, labels = binary(m, b)
+        return (((1 + logits.exp()).log() - labels * logits) * b[1]).sum()
+
+    def triples(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["keep"], (b["y"] % 2).float()))
+
+    def meant(m, b):
+        return [part[b[1]] for part in binary(m, b)]
+
+    assert_read_quietly(Stepping(step), meant, make_loader=triples, task="classification")

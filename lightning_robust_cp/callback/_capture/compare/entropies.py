@@ -43,6 +43,11 @@ def _flips_in(model: Node) -> int:
     return sum(node.made_by in ("rsub", "neg") for node in output_path(model))
 
 
+def _is_log_of_sum(node: Node) -> bool:
+    """As in `(1 + exponential).log()`."""
+    return node.made_by == "add" and 1 in node.args and any(user.made_by == "log" for user in node.users)
+
+
 def _shown_by_other_term(logits: Node, model: Node, target: Node) -> tuple[Compares, bool] | None:
     """In `logsumexp(z) - z[label]` and `softplus(z) - z * label`, the first term shows what `z` is.
 
@@ -59,7 +64,8 @@ def _shown_by_other_term(logits: Node, model: Node, target: Node) -> tuple[Compa
         of_sums = {use.made_by for user in form.users if user.made_by == "sum" for use in user.users}
         if "logsumexp" in names or (is_exponential and of_sums & {"log", "div"} and form.shape[1:].numel() > 1):
             return Compares.CLASSES, (_flips_in(form) - _flips_in(logits)) % 2 == 1
-        is_binary = names & {"softplus", "logaddexp"} or (is_exponential and "log1p" in names)
+        is_logged = "log1p" in names or any(_is_log_of_sum(user) for user in form.users if user not in behind)
+        is_binary = names & {"softplus", "logaddexp"} or (is_exponential and is_logged)
         if is_binary and target.shape.numel() == logits.shape.numel():
             return Compares.LOGITS, False
     return None
