@@ -58,10 +58,10 @@ def _trusted(step: Step, explicit: Candidate | None, calibration: Reading, notic
     return explicit
 
 
-def _holds(returned: Node, preds: Node) -> bool:
-    """As a whole or as a column, as where a step returns the mean beside the variance."""
-    columns = returned.value.unbind(-1) if returned.shape else ()
-    return any(are_close(part, preds.value) for part in (returned.value, *columns))
+def _holds(whole: Node, part: Node) -> bool:
+    """As all of it or as a column, such as a mean beside its variance, or the median among quantiles."""
+    columns = whole.value.unbind(-1) if whole.shape else ()
+    return any(are_close(values, part.value) for values in (whole.value, *columns))
 
 
 def _warn_of_returned_scale(
@@ -73,7 +73,7 @@ def _warn_of_returned_scale(
     scales = [scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
     is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
     is_same = any(calibration.scale.matches(one) for scale in scales for one in (scale, scale.of_all_columns))
-    is_same |= any(_holds(node, chosen.node) for node in shown)
+    is_same |= any(_holds(node, chosen.node) or _holds(chosen.node, node) for node in shown)
     if scales and not is_raw and not is_same and calibration.score != "normalized":
         notices.warn(
             f"RobustConformalCallback gives sets on the scale that it calibrated: the output of "

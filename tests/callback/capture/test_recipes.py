@@ -168,7 +168,11 @@ def test_predict_asks_where_the_batchs_level_may_be_another(pack, step, predict)
 
 
 @pytest.mark.parametrize("horizon", [2, 3])
-@pytest.mark.parametrize("change", [lambda steps: steps.cumsum(1), lambda steps: 3 * steps + 2], ids=["sum", "scale"])
+@pytest.mark.parametrize(
+    "change",
+    [lambda steps: steps.cumsum(1), lambda steps: 3 * steps + 2, lambda steps: steps.sort(-1).values],
+    ids=["sum", "scale", "sort"],
+)
 @pytest.mark.parametrize("per_target", [False, True])
 def test_the_medians_of_several_horizons_are_not_taken_for_quantiles(horizon, change, per_target):
     levels = torch.tensor([0.05, 0.5, 0.95])
@@ -239,3 +243,37 @@ def test_what_the_model_was_given_is_no_target_though_the_output_is_taken_off_it
         lambda m, b: (denoised(m, b) - b["seq"][..., 0]).abs().mean(), predict=denoised, noise=nn.Linear(TOKENS, TOKENS)
     )
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [denoised(m, b)])
+
+
+MIXING = torch.ones(CLASSES, CLASSES).tril()
+MIXTURES = {
+    "sort": lambda out: out.sort(dim=1).values,
+    "cummax": lambda out: out.cummax(dim=1).values,
+    "cummin": lambda out: out.cummin(dim=1).values,
+    "logcumsumexp": lambda out: out.logcumsumexp(dim=1),
+    "prod": lambda out: out * out.sigmoid().prod(dim=1, keepdim=True),
+    "diff": lambda out: out.diff(dim=1, prepend=out[:, -1:]),
+    "mm": lambda out: out.mm(MIXING),
+    "linear": lambda out: F.linear(out, MIXING),
+    "einsum": lambda out: torch.einsum("bi,ij->bj", out, MIXING),
+}
+
+
+@pytest.mark.parametrize("mix", MIXTURES.values(), ids=MIXTURES)
+def test_predict_mixes_the_columns_of_a_raw_output_as_validation_did(mix):
+    model = Stepping(lambda m, b: MSE(mix(m.net(b["x"])), b["teacher"]), predict=lambda m, b: m.net(b["x"]))
+    assert_predicts(model, RobustConformalCallback(per_target=True), lambda m, b: [mix(m.net(b["x"]))])
+
+
+def test_the_median_that_predict_returns_is_on_the_scale_of_its_quantiles():
+    levels = torch.tensor([0.05, 0.5, 0.95])
+
+    def quantiles(m, b):
+        return m.wide(b["x"]).view(-1, TOKENS, 3).exp()
+
+    def step(m, b):
+        errors = [b["series"] - column for column in quantiles(m, b).unbind(-1)]
+        return sum(torch.maximum(q * e, (q - 1) * e).mean() for q, e in zip(levels, errors, strict=True))
+
+    model = Stepping(step, predict=lambda m, b: quantiles(m, b)[..., 1], wide=mlp(3 * TOKENS))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [quantiles(m, b)])
