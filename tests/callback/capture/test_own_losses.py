@@ -445,7 +445,7 @@ def test_predict_warns_if_its_sets_are_not_for_what_the_step_returns(predict, me
         trainer.predict(model, batches())
 
 
-def test_a_likelihood_on_the_scale_of_each_window_is_repeated_where_predict_shows_the_same_mean():
+def test_a_likelihood_on_the_scale_of_each_window_is_repeated_in_predict():
     def parts(m, b):
         out = m.net(b["seq"])
         return out[..., 0] * b["scale"][:, None] + b["x"][:, :1], out[..., 1].exp() * b["scale"][:, None]
@@ -461,8 +461,7 @@ def test_a_likelihood_on_the_scale_of_each_window_is_repeated_where_predict_show
     assert said == []
     assert_predicts(model, callback, lambda m, b: [torch.stack(parts(m, b), dim=-1)])
     model.steps["predict"] = lambda m, b: m.net(b["seq"])
-    with pytest.raises(ValueError, match="a mean and a standard deviation"):
-        make_trainer(callback).predict(model, batches())
+    assert_predicts(model, callback, lambda m, b: [torch.stack(parts(m, b), dim=-1)])
 
 
 class TwoHeads(nn.Module):

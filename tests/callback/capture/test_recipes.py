@@ -97,6 +97,7 @@ def test_predict_gives_the_intervals_of_a_scaled_likelihood_that_it_samples():
 
 
 LEVELS = {
+    "an entry with a name": lambda output, b: output * b["scale"],
     "last value": lambda output, b: output + b["x"][:, -1],
     "mean and deviation": lambda output, b: output * b["x"].std(1) + b["x"].mean(1),
     "range": lambda output, b: output * (b["x"].amax(1) - b["x"].quantile(0.1, dim=1)) + b["x"].amin(1),
@@ -277,3 +278,15 @@ def test_the_median_that_predict_returns_is_on_the_scale_of_its_quantiles():
 
     model = Stepping(step, predict=lambda m, b: quantiles(m, b)[..., 1], wide=mlp(3 * TOKENS))
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [quantiles(m, b)])
+
+
+def test_predict_asks_for_the_spread_where_it_cannot_make_it():
+    def step(m, b):
+        mean, log_deviation = m.net(b[0])[:, :2].unbind(1)
+        return -D.Normal(mean + b[1], log_deviation.exp()).log_prob(b[2]).mean()
+
+    model, trainer = Stepping(step, predict=lambda m, b: m.net(b[0])), make_trainer(RobustConformalCallback(rho=0))
+    loader = batches(pack=lambda b: (b["x"], b["scale"], b["value"]))
+    trainer.validate(model, loader, verbose=False)
+    with pytest.raises(ValueError, match="a mean and a standard deviation"):
+        trainer.predict(model, loader)

@@ -117,7 +117,12 @@ def in_numpy(m, b):
     ("step", "predict", "cause"),
     [
         (judging(MSE, with_level("scale")), lambda m, b: with_level("x")(m, b)[0], "other predictions"),
-        (judging(MSE, with_level("scale")), lambda m, b: {"preds": estimate(m, b).exp()}, "made otherwise"),
+        (judging(MSE, with_level("scale")), lambda m, b: {"preds": estimate(m, b).exp()}, "returns another"),
+        (
+            lambda m, b: MSE(estimate(m, b) - estimate(m, b).mean(), b["value"]),
+            lambda m, b: {"preds": estimate(m, b).exp()},
+            "made otherwise",
+        ),
         (
             lambda m, b: MSE(F.softplus(estimate(m, b)), b["value"]),
             lambda m, b: F.softplus(estimate(m, b), beta=9),
@@ -125,7 +130,7 @@ def in_numpy(m, b):
         ),
         (in_numpy, estimate, "takes it that"),
     ],
-    ids=["another level", "another change", "another argument", "nothing to go by"],
+    ids=["another level", "another change", "no recipe", "another argument", "nothing to go by"],
 )
 def test_a_predict_step_that_may_mean_other_values_gets_a_warning(step, predict, cause):
     (warning,) = said_in("predict", step, predict)

@@ -92,17 +92,20 @@ def _converted(candidate: Candidate, calibration: Reading, columns: int) -> Cand
 def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) -> bool:
     """Whether each level in `made` is one that the step works with too, or is made of what it applies to the output.
 
-    If neither stage cuts the model's input, that means the same in both, and so does a level that is made of it.
+    If neither stage cuts the model's input, that means the same in both. So does an entry with a name, unlike one
+    that has only its place in a tuple, and any level that is made of those.
     """
     applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
     of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
+    alike: list[Node] = []
     if not calibration.may_cut_input and not recording.may_cut_input:
-        applied += [entry for head in made.layers for entry in head.entries]
+        alike += [entry for head in made.layers for entry in head.entries]
+        alike += [entry for entry in recording.entries if entry.keys and isinstance(entry.keys[-1], str)]
     used = [node for node in of_batch if node.users and node.kept is not None]
     levels = {part for node in output_path(made) for part in node.inputs}
 
     def is_seen(node: Node) -> bool:
-        seen = used if node in levels else applied
+        seen = alike + (used if node in levels else applied)
         return not node.layers and any(are_close(node.value.float(), other.value) for other in seen)
 
     behind = reachable([made], lambda node: [] if is_seen(node) else node.inputs)
