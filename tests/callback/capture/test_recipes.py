@@ -254,6 +254,7 @@ MIXTURES = {
     "logcumsumexp": lambda out: out.logcumsumexp(dim=1),
     "prod": lambda out: out * out.sigmoid().prod(dim=1, keepdim=True),
     "diff": lambda out: out.diff(dim=1, prepend=out[:, -1:]),
+    "diagonal": lambda out: (out[:, None] * MIXING).diagonal(dim1=1, dim2=2),
     "mm": lambda out: out.mm(MIXING),
     "linear": lambda out: F.linear(out, MIXING),
     "einsum": lambda out: torch.einsum("bi,ij->bj", out, MIXING),
