@@ -278,7 +278,7 @@ def test_predict_gives_sets_on_the_calibrated_scale(meant, predict, warns):
     [
         (CE, two_views, lambda m, b: m.net(b["x"])),
         (CE, lambda m, b: (m.net(b["x"])[:, [1, 0, 3, 2]], b["y"]), lambda m, b: {"preds": m.net(b["x"])}),
-        (MSE, lambda m, b: (estimate(m, b) * b["scale"], b["value"]), estimate),
+        (MSE, lambda m, b: (estimate(m, b) / estimate(m, b).std(), b["value"]), estimate),
     ],
 )
 def test_predict_asks_where_it_cannot_reach_that_scale_and_its_line_works(loss, meant, predict):

@@ -13,15 +13,14 @@ from ..record.graph import Node, identity, joins_branches, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .differences import Verdicts, error_at, joined_quantiles
-from .entropies import branches_at, of_scores, pick_at, product_at, without_focal_factor
+from .entropies import branches_at, of_scores, pick_at, products_at, without_focal_factor
 
 
-def _entropy_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
+def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
+    """A cross-entropy in which the labels choose among the scores."""
     name = meeting.made_by
     if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
-    if name in MULTIPLYING:
-        return product_at(meeting, model, batch)
     if joins_branches(meeting):
         return branches_at(meeting, batch)
     is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
@@ -29,21 +28,22 @@ def _entropy_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     return found if found is not None and found.compares is Compares.CLASSES and found.link_input else None
 
 
-def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
+def _comparisons_at(meeting: Node, verdicts: Verdicts) -> list[Comparison]:
     operands = meeting.inputs + meeting.selectors
     model = next(node for node in operands if node.layers)
     batch = [node for node in operands if node.is_of_batch][-1]
     name = meeting.made_by
     if name in ("eq", "ne") and model.kept is not None:
         accuracy = Comparison.by_hand("an accuracy", Compares.UNKNOWN, model, batch, meeting)
-        return replace(accuracy, authority=Authority.OWN_METRIC)
+        return [replace(accuracy, authority=Authority.OWN_METRIC)]
     if not model.is_float or model in meeting.selectors:
-        return None
-    found = _entropy_at(meeting, model, batch)
+        return []
+    choice = _choice_at(meeting, model, batch)
+    found = products_at(meeting, model, batch) if name in MULTIPLYING else [choice] if choice else []
     may_be_error = batch in meeting.inputs and batch.dtype != torch.bool and name not in ORDER_TESTS
-    if may_be_error and (found is None or found.authority is Authority.GUESS):
-        return error_at(meeting, model, batch, verdicts) or found
-    return found
+    is_open = all(one.authority is Authority.GUESS for one in found)
+    error = error_at(meeting, model, batch, verdicts) if may_be_error and is_open else None
+    return [error] if error else found
 
 
 def _with_quantiles(found: Comparison, sided: set[Hashable]) -> Comparison:
@@ -63,8 +63,8 @@ def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison
     losses = [found.result for found in known if found.result and found.authority is Authority.LOSS]
     after_losses = set(reachable(losses, lambda node: node.users))  # a meeting there only weighs or masks them
 
-    candidates = [_comparison_at(meeting, verdicts) for meeting in meetings if meeting not in after_losses]
-    by_hand = [_with_quantiles(found, ordered) for found in candidates if found is not None]
+    meetings = [meeting for meeting in meetings if meeting not in after_losses]
+    by_hand = [_with_quantiles(found, ordered) for meeting in meetings for found in _comparisons_at(meeting, verdicts)]
     pinballs = [found for found in by_hand if found.compares is Compares.QUANTILES]
     others = [found for found in by_hand if found.compares is not Compares.QUANTILES]
     sided = ordered | {identity(found.preds) for found in pinballs}

@@ -119,11 +119,11 @@ def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
     return replace(found, preds=rows, class_dim=-1, blanked=None) if is_one_each else None
 
 
-def _unweighted(labels: Node) -> Node:
-    """The labels before they were multiplied by a weight or a mask."""
-    while labels.made_by in ("mul", "neg") and (parents := [node for node in labels.inputs if node.is_of_batch]):
-        labels = max(parents, key=lambda node: (node.shape.numel(), before_reshaping(node).dtype != torch.bool))
-    return labels
+def _unweighted(labels: Node) -> list[Node]:
+    """What may be the labels before they were multiplied by a weight or a mask. Only their values tell them apart."""
+    parents = [node for node in labels.inputs if node.is_of_batch] if labels.made_by in ("mul", "neg") else []
+    largest = max((node.shape.numel() for node in parents), default=0)
+    return [found for node in parents if node.shape.numel() == largest for found in _unweighted(node)] or [labels]
 
 
 def _labels_behind_signs(factor: Node) -> Node:
@@ -165,26 +165,26 @@ def _are_transposed(first: Node, second: Node) -> bool:
     return first.shape.numel() == second.shape.numel() and first_sizes != second_sizes
 
 
-def product_at(meeting: Node, model: Node, factor: Node) -> Comparison | None:
-    """Scores times a one-hot, smoothed or binary target."""
+def products_at(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
+    """Scores times a one-hot, smoothed or binary target: one for each tensor that may be that target."""
     found = None if _are_transposed(model, factor) else of_scores(meeting, model, factor)
     if found is None:
-        return None
+        return []
     if found.authority is Authority.GUESS:
         last = [node for node in output_path(model) if node.made_by in ("softplus", "log")][-1:]
         logits = _before(last[0] if last and last[0].made_by == "softplus" else model, "neg", "softplus")
         preds = None if logits.kept is None else without_changes(logits, model)
         found = replace(found, compares=Compares.UNKNOWN, preds=preds or model, link_input=preds and logits)
     elif found.compares is Compares.CLASSES:
-        return _with_plain_one_hot(found)
-    labels = _unweighted(_labels_behind_signs(factor))
-    return _with_blanks(replace(found, target=labels), blanked_on_the_way(labels, factor))
+        return [_with_plain_one_hot(found)]
+    targets = _unweighted(_labels_behind_signs(factor))
+    return [_with_blanks(replace(found, target=labels), blanked_on_the_way(labels, factor)) for labels in targets]
 
 
 def branches_at(meeting: Node, condition: Node) -> Comparison | None:
     """`where(labels == 1, p, 1 - p)`, or the other way round."""
-    found = (product_at(meeting, branch, condition) for branch in sorted(meeting.inputs, key=_flips_in))
-    return next((one for one in found if one is not None and one.compares is not Compares.CLASSES), None)
+    found = (one for branch in sorted(meeting.inputs, key=_flips_in) for one in products_at(meeting, branch, condition))
+    return next((one for one in found if one.compares is not Compares.CLASSES), None)
 
 
 def without_focal_factor(found: Comparison) -> Comparison:

@@ -8,6 +8,7 @@ from torch import Size, Tensor
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
+from ..errors import required
 from ..follow.rows import broadcasts_to, decision_dim, numbered, numbered_rows, replay
 from ..follow.scale import columns_in_words, is_after_sigmoid, output_path, output_scale
 from ..record.functions import CHANGING, DECIDING, Effect
@@ -250,7 +251,9 @@ def find_layout(found: Comparison, task: Task | None) -> Layout | None:
         is_whole = found.link_input is None or columns_in_words(found.link_input) == columns_in_words(preds)
         # A product with one number for each row only weighs or masks that row.
         is_weighing = found.is_by_hand and found.class_dim is None and target.shape != preds.shape
-        return _of_classes(preds, target, found.class_dim) if is_whole and not is_weighing else None
+        layout = _of_classes(preds, target, found.class_dim) if is_whole and not is_weighing else None
+        sizes = (found.link_input or preds).shape  # they show a cut of columns after an upsampling too
+        return layout if layout and preds.shape[required(layout.class_dim)] in (sizes[1:] or sizes) else None
     if found.compares in (Compares.VALUES, Compares.QUANTILES):
         return _of_values(found, task is None or task.has_classes)
     if found.compares is Compares.UNKNOWN:

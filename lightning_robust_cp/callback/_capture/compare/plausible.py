@@ -7,7 +7,8 @@ import torch
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..errors import required
-from ..follow.rows import without_changes
+from ..follow.counting import counted_in_loss
+from ..follow.rows import replay, without_changes
 from ..follow.scale import columns_in_words
 from ..record.functions import CHANGING, LOGARITHMS, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, last_shared, path_between, reachable
@@ -37,6 +38,27 @@ def _is_mask(pair: Pair) -> bool:
     return not pair.layout.is_one_hot and any(node.dtype == torch.bool for node in ancestry(pair.target))
 
 
+def _is_binary_by_hand(pair: Pair) -> bool:
+    is_binary_term = pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES)
+    return is_binary_term and pair.comparison.is_by_hand and pair.columns == 1
+
+
+def _only_masks(pair: Pair) -> bool:
+    """Whether the outputs have a say just where the target is 1. Where a label is 0, they have one too."""
+    logits = pair.comparison.link_input
+    counted = None if logits is None else counted_in_loss(logits, with_statistics=False)
+    counted = None if logits is None or counted is None else replay(logits, pair.scores, counted)
+    return counted is not None and torch.equal(counted.flatten(), pair.per_row(pair.original.target.value != 0))
+
+
+def _without_masks(pairs: list[Pair]) -> list[Pair]:
+    """A mask and binary labels are alike as factors, as in `(chances * mask * labels).sum()`."""
+    binary = list(filter(_is_binary_by_hand, pairs))
+    masks = list(filter(_only_masks, binary)) if len(binary) > 1 else []
+    labelled = {pair.scores.layers for pair in binary if pair not in masks}
+    return [pair for pair in pairs if pair not in masks or pair.scores.layers not in labelled]
+
+
 def _may_be_misses(pair: Pair) -> bool:
     """Of two classes, a term for the wrong one looks like swapped labels. Only a logarithm shows that they are."""
     found = pair.comparison
@@ -59,7 +81,7 @@ def _is_of_statistics(pair: Pair) -> bool:
 
 def _has_counts(pair: Pair) -> bool:
     """A binomial or negative binomial likelihood has the terms of a binary one."""
-    if pair.comparison.compares not in (Compares.LOGITS, Compares.PROBABILITIES) or pair.columns > 1:
+    if not _is_binary_by_hand(pair):
         return False
     target, counted = targets_of(pair)
     return not is_binary((target if counted is None else target[counted]).nan_to_num())
@@ -152,6 +174,7 @@ def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None) -> bool:
 def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:
     """Those that compare predictions with targets of the `task`, if one is given."""
     pairs = [pair for found in comparisons if (pair := _pair_of(found, task)) and _is_plausible(pair, usual_target)]
+    pairs = _without_masks(pairs)
     own = [pair for pair in pairs if pair.comparison.is_by_hand or pair.authority is Authority.OWN_LOSS]
     losers = set()
     for later in pairs if own else ():

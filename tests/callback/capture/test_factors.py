@@ -1,0 +1,67 @@
+"""Labels, masks and weights are all factors of a hand-written loss. Their order and their types must not matter."""
+
+from itertools import permutations
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.callback.capture.steps import CLASSES, TOKENS, WIDTH, Stepping, assert_read_quietly, batches, question
+
+
+def triples(dtype):
+    """No name tells the labels from the mask."""
+    return lambda seed: batches(seed, pack=lambda b: (b["seq"], b["real"].to(dtype), (b["tags"] % 2).float()))
+
+
+def logits_of(m, b):
+    return m.reg(b[0])[..., 0]
+
+
+def real_tokens(m, b):
+    return logits_of(m, b)[b[1].bool()], b[2][b[1].bool()]
+
+
+def cross_entropy(product, chances, mask, labels):
+    return -(product(chances.log(), mask, labels) + product((1 - chances).log(), mask, 1 - labels)).sum()
+
+
+def dice(product, chances, mask, labels):
+    return 1 - 2 * product(chances, mask, labels).sum() / ((chances * mask).sum() + (mask * labels).sum())
+
+
+@pytest.mark.parametrize("loss", [cross_entropy, dice])
+@pytest.mark.parametrize("order", permutations(range(3)), ids=str)
+@pytest.mark.parametrize("dtype", [torch.bool, torch.float32], ids=str)
+def test_a_mask_is_not_taken_for_the_labels_wherever_it_stands_in_a_product(loss, order, dtype):
+    def product(*factors):
+        first, second, third = (factors[place] for place in order)
+        return first * second * third
+
+    model = Stepping(lambda m, b: loss(product, logits_of(m, b).sigmoid(), b[1], b[2]))
+    assert_read_quietly(model, real_tokens, make_loader=triples(dtype), task="classification")
+
+
+def test_dice_may_blank_the_ignored_pixels_on_both_sides():
+    def step(m, b):
+        is_known = b[1] != 255
+        chances, labels = (logits_of(m, b).sigmoid() * is_known).view(-1), (b[1] * is_known).float().view(-1)
+        return 1 - 2 * (chances * labels).sum() / (chances + labels).sum()
+
+    def pairs(seed):
+        return batches(seed, pack=lambda b: (b["seq"], (b["tags"] % 2).where(b["real"], 255)))
+
+    def meant(m, b):
+        return logits_of(m, b)[b[1] != 255], b[1][b[1] != 255]
+
+    assert_read_quietly(Stepping(step), meant, make_loader=pairs)
+
+
+def test_dice_without_the_background_is_no_model_of_fewer_classes_after_an_upsampling():
+    def step(m, b):
+        logits = F.interpolate(m.pixels(b["seq"].mT), size=TOKENS, mode="linear")
+        return (logits.softmax(1)[:, 1:] * F.one_hot(b["tags"], CLASSES).mT[:, 1:]).sum()
+
+    model = Stepping(step, pixels=nn.Conv1d(WIDTH, CLASSES, 2))
+    assert "Return the values that you mean" in question(model, target_key="tags")
