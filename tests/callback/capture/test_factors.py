@@ -7,7 +7,18 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.callback.capture.steps import CLASSES, TOKENS, WIDTH, Stepping, assert_read_quietly, batches, question
+from tests.callback.capture.steps import (
+    CLASSES,
+    TOKENS,
+    WIDTH,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    meant_rows,
+    question,
+)
+from tests.helpers import make_trainer
 
 
 def triples(dtype):
@@ -43,19 +54,35 @@ def test_a_mask_is_not_taken_for_the_labels_wherever_it_stands_in_a_product(loss
     assert_read_quietly(model, real_tokens, make_loader=triples(dtype), task="classification")
 
 
-def test_dice_may_blank_the_ignored_pixels_on_both_sides():
-    def step(m, b):
-        is_known = b[1] != 255
-        chances, labels = (logits_of(m, b).sigmoid() * is_known).view(-1), (b[1] * is_known).float().view(-1)
-        return 1 - 2 * (chances * labels).sum() / (chances + labels).sum()
+class BlankingDice(nn.modules.loss._Loss):
+    def __init__(self, overlap):
+        super().__init__()
+        self.overlap = overlap
 
+    def forward(self, logits, labels):
+        is_known = labels != 255
+        chances, labels = (logits.sigmoid() * is_known).view(-1), (labels * is_known).float().view(-1)
+        return 1 - self.overlap(chances, labels).sum() / (chances + labels).sum()
+
+
+@pytest.mark.parametrize(
+    "overlap",
+    [lambda chances, labels: 2 * chances * labels, lambda chances, labels: -(chances - labels).abs()],
+    ids=["a product", "a difference"],
+)
+def test_dice_may_blank_the_ignored_pixels_on_both_sides(overlap):
     def pairs(seed):
         return batches(seed, pack=lambda b: (b["seq"], (b["tags"] % 2).where(b["real"], 255)))
 
     def meant(m, b):
         return logits_of(m, b)[b[1] != 255], b[1][b[1] != 255]
 
-    assert_read_quietly(Stepping(step), meant, make_loader=pairs)
+    model = Stepping(lambda m, b: m.dice(logits_of(m, b), b[1]), predict=logits_of, dice=BlankingDice(overlap))
+    callback, said = assert_read_as(model, meant, make_loader=pairs)
+    assert said == []
+    make_trainer(callback).predict(model, pairs(2))
+    expected = callback.predictor(meant_rows(model, lambda m, b: [logits_of(m, b)], pairs(2))[0])
+    assert torch.equal(torch.cat(callback.predicted_sets).flatten(), expected.flatten())
 
 
 def test_dice_without_the_background_is_no_model_of_fewer_classes_after_an_upsampling():

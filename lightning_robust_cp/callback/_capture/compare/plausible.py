@@ -53,8 +53,8 @@ def _only_masks(pair: Pair) -> bool:
 
 def _without_masks(pairs: list[Pair]) -> list[Pair]:
     """A mask and binary labels are alike as factors, as in `(chances * mask * labels).sum()`."""
-    binary = list(filter(_is_binary_by_hand, pairs))
-    masks = list(filter(_only_masks, binary)) if len(binary) > 1 else []
+    binary = [pair for pair in pairs if pair.authority is Authority.OWN_LOSS and pair.has_classes and pair.columns == 1]
+    masks = [pair for pair in binary if len(binary) > 1 and _is_binary_by_hand(pair) and _only_masks(pair)]
     labelled = {pair.scores.layers for pair in binary if pair not in masks}
     return [pair for pair in pairs if pair not in masks or pair.scores.layers not in labelled]
 
@@ -140,6 +140,9 @@ def _is_distillation(pair: Pair, main: Pair) -> bool:
 
 def _derives_target(pair: Pair, main: Pair) -> bool:
     """Whether it makes another quantity of the `main` pair's target, such as a total, a sign or a coarser class."""
+    (values, counted), unchanged = targets_of(pair), pair.unchanged_target()
+    if counted is not None and unchanged is not None and (values == unchanged)[counted].all():  # it only masks them
+        return False
     targets = pair.target, main.target
     root = last_shared(required(pair.entry), targets)
     is_changed, is_main_changed = (has_effect(path_between(root, target), *CHANGING) for target in targets)

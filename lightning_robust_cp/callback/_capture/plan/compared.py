@@ -19,7 +19,7 @@ from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between
-from ..record.known import IGNORED_BY_DEFAULT
+from ..record.known import IGNORED_BY_DEFAULT, Compares
 from .doubts import warnings_about
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
@@ -98,14 +98,28 @@ def _only_masks(root: Node, node: Node) -> bool:
     return True
 
 
-def before_masks(own: Plan, pair: Pair) -> Plan:
-    """Where a regression masks both sides, the masks choose rows, and are no part of the predictions."""
-    if pair.has_classes or pair.entry is None or is_not_blanked(pair) is None:
-        return own
+def _unmasked(pair: Pair) -> Node | None:
+    """Where an error masks both sides, the predictions before that. The masks only choose rows."""
+    is_of_chances = pair.comparison.is_by_hand and pair.comparison.compares is Compares.VALUES and pair.columns == 1
+    if (pair.has_classes and not is_of_chances) or pair.entry is None or is_not_blanked(pair) is None:
+        return None
     if not _only_masks(pair.entry, pair.target) or pair.unchanged_target() is None:
-        return own
+        return None
     *_, unmasked = (one for one in earlier_forms(pair) if _only_masks(one, pair.scores) and arranged(pair, one))
-    reading = replace(own.reading, scale=output_scale(unmasked), target_scale=Scale())
+    return unmasked
+
+
+def has_scale(pair: Pair, scale: Scale) -> bool:
+    """Whether a plan for the pair may have that scale."""
+    unmasked = output_scale(_unmasked(pair) or pair.scores, of_classes=pair.has_classes)
+    return any(map(scale.matches, (pair.scale, pair.scale.of_all_columns, unmasked)))
+
+
+def before_masks(own: Plan, pair: Pair) -> Plan:
+    unmasked = _unmasked(pair)
+    if unmasked is None:
+        return own
+    reading = replace(own.reading, scale=output_scale(unmasked, of_classes=pair.has_classes), target_scale=Scale())
     return replace(own, reading=reading, earlier=unmasked.signature, uses_unchanged_target=True)
 
 

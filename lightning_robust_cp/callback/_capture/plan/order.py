@@ -14,7 +14,7 @@ from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
 from ..record.graph import ancestry, before_reshaping, path_between
 from ..record.known import LOSSES, Authority, Compares
-from .compared import before_masks, before_target, compared_plans, own_values_plan
+from .compared import before_masks, before_target, compared_plans, has_scale, own_values_plan
 from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, rows_of, shared_base
 from .rivals import warnings_of_rivals
 from .step import Plan, Step
@@ -154,7 +154,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
         return uncompared_plan(step)
     if expected is not None and expected.heads:
         pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
-        pairs = prefer(pairs, lambda pair: any(map(expected.scale.matches, (pair.scale, pair.scale.of_all_columns))))
+        pairs = prefer(pairs, lambda pair: has_scale(pair, expected.scale))
     try:
         pieces = choose(pairs, usual)
     except Question:
