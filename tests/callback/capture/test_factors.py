@@ -15,9 +15,11 @@ from tests.callback.capture.steps import (
     assert_read_as,
     assert_read_quietly,
     batches,
+    changed_batches,
     meant_rows,
     question,
 )
+from tests.callback.capture.test_doubts import validate
 from tests.helpers import make_trainer
 
 
@@ -92,3 +94,49 @@ def test_dice_without_the_background_is_no_model_of_fewer_classes_after_an_upsam
 
     model = Stepping(step, pixels=nn.Conv1d(WIDTH, CLASSES, 2))
     assert "Return the values that you mean" in question(model, target_key="tags")
+
+
+@pytest.mark.parametrize("loss", [F.mse_loss, lambda preds, y: (preds - y).abs().mean()], ids=["torch's", "by hand"])
+@pytest.mark.parametrize("product", [torch.mul, lambda values, mask: mask * values], ids=["mask last", "mask first"])
+@pytest.mark.parametrize("mask_of", [lambda b: b[1], lambda b: (b[2] != -9).float()], ids=["given", "from the target"])
+def test_a_float_mask_on_both_sides_is_not_the_target(loss, product, mask_of):
+    def step(m, b):
+        mask = mask_of(b)
+        return loss(product(logits_of(m, b), mask), product(b[2], mask))
+
+    def padded(seed):
+        return batches(seed, pack=lambda b: (b["seq"], b["real"].float(), b["series"].where(b["real"], -9)))
+
+    assert_read_quietly(Stepping(step), real_tokens, make_loader=padded)
+
+
+with_binary_tags = changed_batches(y=lambda b, _: b["tags"] % 2)
+
+
+def test_integer_labels_may_be_cast_after_they_have_become_signs():
+    def step(m, b):
+        return (F.softplus((1 - 2 * b["y"]).float() * m.reg(b["seq"])[..., 0]) * b["real"]).sum()
+
+    def meant(m, b):
+        return m.reg(b["seq"])[b["real"]], b["y"][b["real"]]
+
+    assert_read_quietly(Stepping(step), meant, make_loader=with_binary_tags)
+
+
+def test_a_step_of_a_loop_whose_labels_are_all_1_is_no_mask():
+    def step(m, b):
+        steps = zip(m.reg(b["seq"])[..., 0].sigmoid().unbind(1), b["y"].unbind(1), strict=True)
+        return sum((y * chances.log() + (1 - y) * (1 - chances).log()).sum() for chances, y in steps)
+
+    loader = changed_batches(y=lambda b, index: (b["tags"] % 2).index_fill(1, torch.tensor(2), int(index == 0)))
+    assert_read_quietly(Stepping(step), lambda m, b: (m.reg(b["seq"]).flatten(), b["y"].flatten()), make_loader=loader)
+
+
+def test_a_mask_that_labels_index_with_gets_a_warning():
+    def step(m, b):
+        logits, is_positive = m.reg(b["seq"])[..., 0], b["y"] == 1
+        positives, negatives = logits[is_positive & b["real"]], logits[~is_positive & b["real"]]
+        return F.logsigmoid(positives).sum() + F.logsigmoid(-negatives).sum()
+
+    (warning,) = validate(Stepping(step), with_binary_tags(0))[1]
+    assert "masks its loss" in warning

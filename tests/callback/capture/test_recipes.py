@@ -11,10 +11,12 @@ from tests.callback.capture.steps import (
     CLASSES,
     TOKENS,
     Stepping,
+    assert_read_quietly,
     batches,
     meant_rows,
     mlp,
 )
+from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import CE, MSE, estimate, plain
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.helpers import make_trainer
@@ -217,7 +219,7 @@ def test_predict_repeats_the_view_that_parts_a_flat_head_into_tokens():
 
 
 def named_entries(m, b):
-    return estimate(m, b), b["scale"], b["value"]
+    return estimate(m, b), b["x"].mean(dim=1), b["value"]
 
 
 def ends_of_a_window(m, b):
@@ -234,6 +236,17 @@ def test_a_level_that_is_taken_off_last_is_no_target_though_neither_has_a_usual_
         return sum(parts(m, b)[:2])
 
     assert_predicts(Stepping(step, predict=forecast), RobustConformalCallback(), lambda m, b: [forecast(m, b)])
+
+
+def test_a_warning_says_so_where_either_of_two_entries_may_be_the_target():
+    def discounted(m, b):
+        return b["scale"] - estimate(m, b), b["value"]
+
+    model = Stepping(lambda m, b: torch.sub(*discounted(m, b)).abs().mean())
+    (warning,) = validate(model, batches(pack=lambda b: {key: b[key] for key in ("x", "scale", "value")}))[1]
+    assert "set `target_key`" in warning
+    callback = RobustConformalCallback(target_key="value", score="upper")
+    assert_read_quietly(model, discounted, callback=callback, score="upper")
 
 
 def test_what_the_model_was_given_is_no_target_though_the_output_is_taken_off_it():

@@ -77,7 +77,7 @@ def chances_of_bins(logits, bins, event):
 
 
 def hazards_of_bins(logits, bins, event):
-    events = (F.one_hot(bins, CLASSES) * event[:, None]).float()
+    events = (event[:, None] * F.one_hot(bins, CLASSES)).float()
     losses = F.binary_cross_entropy_with_logits(logits, events, reduction="none")
     return (losses * (torch.arange(CLASSES) <= bins[:, None])).sum(1).mean()
 

@@ -60,7 +60,8 @@ def _forms(side: Node) -> list[Node]:
         parents = [parent for parent in changed.inputs if parent.layers or parent.entries]
         is_of_model = all(parent.layers for parent in parents)  # as a mean and a dispersion are
         is_pointwise = changed.effect is Effect.CHANGES and (is_of_model or len(parents) == 1)
-        return [parent for parent in parents if is_pointwise and parent.shape == side.shape]
+        is_form = is_pointwise and changed.dtype != torch.bool  # a mask is no form of what it tests
+        return [parent for parent in parents if is_form and parent.shape == side.shape]
 
     return reachable([side], made_from)[::-1]
 

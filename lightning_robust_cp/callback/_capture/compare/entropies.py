@@ -16,6 +16,7 @@ from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
 
 _WEIGHING = ("mul", "div", "neg", "add", "sub", "rsub", *BLANKING)
+_TO_SIGNS = ("mul", "sub", "rsub", "neg", "float", "to", "type", "type_as")
 
 
 def _last_links(model: Node) -> list[Node]:
@@ -129,7 +130,7 @@ def _unweighted(labels: Node) -> list[Node]:
 def _labels_behind_signs(factor: Node) -> Node:
     """The labels in `2 * labels - 1` or its negative, or else the factor as it is."""
     labels = factor
-    while labels.made_by in ("mul", "sub", "rsub", "neg") and len(labels.inputs) == 1:
+    while len(labels.inputs) == 1 and labels.shape == labels.inputs[0].shape and labels.made_by in _TO_SIGNS:
         labels = labels.inputs[0]
         scale = scale_along(path_between(labels, factor), labels)
         if (scale.slope, scale.offset) in ((2, -1), (-2, 1)):

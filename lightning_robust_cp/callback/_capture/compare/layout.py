@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Size, Tensor
 
@@ -12,7 +13,7 @@ from ..errors import required
 from ..follow.rows import broadcasts_to, decision_dim, numbered, numbered_rows, replay
 from ..follow.scale import columns_in_words, is_after_sigmoid, output_path, output_scale
 from ..record.functions import CHANGING, DECIDING, Effect
-from ..record.graph import Node, ancestry
+from ..record.graph import Node, ancestry, reachable
 from ..record.known import KNOWN, Compares, Comparison
 from ..record.layers import column_dim
 
@@ -45,13 +46,27 @@ def decision_behind(preds: Node) -> Node | None:
     return None
 
 
+def _is_applied_to_both(operand: Node, operation: Node) -> bool:
+    """As the mask is in `mask * output` and `mask * target`. Only such operations take their operands in any order."""
+    if operation.made_by not in ("mul", "add"):
+        return False
+
+    def made_of(form: Node) -> list[Node]:
+        return [use for use in form.users if not use.layers and use.entries <= operand.entries]
+
+    uses = [use for form in reachable(operand.entries, made_of) for use in form.users]
+    return any(use.layers and use.made_by == operation.made_by for use in uses)
+
+
 def main_entry(node: Node) -> Node | None:
     """The entry of the batch that a target is, as opposed to those that scale or mask it."""
     while node.keys is None:
         parents = [parent for parent in node.inputs if parent.entries]
         if not parents:
             return None
-        node = max(parents, key=lambda parent: (parent.shape.numel(), parent.is_float))
+        sizes = {parent: (parent.shape.numel(), parent.is_float) for parent in parents}
+        largest = [parent for parent in parents if sizes[parent] == max(sizes.values())]
+        node = largest[0] if len(largest) == 1 else min(largest, key=partial(_is_applied_to_both, operation=node))
     return node
 
 

@@ -101,6 +101,16 @@ def takes_in_usual_target(pair: Pair, usual: Node | None) -> bool:
     return not any(call.history & (usual.history | pair.target.history) for call in pair.scores.layers)
 
 
+def may_be_level(pair: Pair) -> bool:
+    """Whether its target may be none, since `base - output - target` looks like `target - output - level`."""
+    meeting = pair.comparison.result
+    if meeting is None or meeting.made_by != "sub" or meeting.inputs[0].layers:
+        return False
+    levels = {entry for user in meeting.users if user.made_by == "sub" for entry in user.inputs[-1].entries}
+    given = {entry for head in pair.scores.layers for entry in head.entries}
+    return bool(levels & pair.scores.entries - given - {pair.entry})
+
+
 def _only_source(node: Node) -> list[Node]:
     parents = [parent for parent in node.inputs if parent.entries]
     return parents if len(parents) == 1 and node.effect in (Effect.KEEPS, Effect.MOVES, Effect.CHANGES) else []

@@ -11,7 +11,7 @@ from ..follow.counting import counted_in_loss
 from ..follow.rows import replay, without_changes
 from ..follow.scale import columns_in_words
 from ..record.functions import CHANGING, LOGARITHMS, Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, last_shared, path_between, reachable
+from ..record.graph import Node, ancestry, descendants, has_effect, identity, last_shared, path_between, reachable
 from ..record.known import LOSSES, Authority, Compares, Comparison
 from .layout import Layout, before_changes, find_layout, is_binary
 from .pair import Pair
@@ -55,8 +55,9 @@ def _without_masks(pairs: list[Pair]) -> list[Pair]:
     """A mask and binary labels are alike as factors, as in `(chances * mask * labels).sum()`."""
     binary = [pair for pair in pairs if pair.authority is Authority.OWN_LOSS and pair.has_classes and pair.columns == 1]
     masks = [pair for pair in binary if len(binary) > 1 and _is_binary_by_hand(pair) and _only_masks(pair)]
-    labelled = {pair.scores.layers for pair in binary if pair not in masks}
-    return [pair for pair in pairs if pair not in masks or pair.scores.layers not in labelled]
+    labelled = [pair.scores for pair in binary if pair not in masks and not pair.target.value.all()]
+    outputs = set(map(identity, reachable(labelled, lambda node: node.inputs)))
+    return [pair for pair in pairs if pair not in masks or identity(pair.scores) not in outputs]
 
 
 def _may_be_misses(pair: Pair) -> bool:

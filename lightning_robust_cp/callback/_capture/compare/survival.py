@@ -122,7 +122,8 @@ def _columns_of(entry: Node) -> list[Node]:
 def _flags_among(columns: list[Node], readable: list[Comparison], usual: Node | None) -> list[Node]:
     """Those of 0 and 1 that are no target themselves."""
     targets = [found.target for found in readable if found.authority is not Authority.GUESS]
-    labels = set(map(identity, reachable(targets, lambda node: node.inputs[:1])))
+    sources = reachable(targets, lambda node: sorted(node.inputs, key=lambda parent: -parent.shape.numel())[:1])
+    labels = set(map(identity, sources))
     binary = [column for column in columns if is_binary(column.value)]
     return [column for column in binary if column is not usual and identity(column) not in labels]
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import BLANKING
-from ..record.graph import Node, path_between
+from ..record.graph import Node, before_reshaping, path_between
 from .rows import replay
 
 # A 0 in any operand of these makes that element 0.
@@ -41,7 +41,8 @@ def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
     on_path = {root, *path}
     blanked = None
     for current in path:
-        here = blanked_by(current, next(parent for parent in current.inputs if parent in on_path))
+        parents = [parent for parent in current.inputs if parent in on_path]  # the mask may be made of the values
+        here = blanked_by(current, min(parents, key=lambda parent: before_reshaping(parent).dtype == torch.bool))
         at_end = None if here is None else replay(current, node, here)
         if at_end is not None:
             blanked = at_end if blanked is None else blanked | at_end

@@ -90,7 +90,7 @@ def _is_summary(root: Node, node: Node) -> bool:
 
 
 def doubt_before_leaving(output: Node, target: Node, step: Step) -> str | None:
-    """For a step in which the two never meet, such as one that keeps its results for the end of the epoch."""
+    """For a step in which the two meet at most as an index, such as one that keeps them for the epoch's end."""
     others = reachable(descendants(target), lambda node: node.inputs)
     if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
         return "compares the target with values that cannot be traced, as after numpy or TorchScript"
@@ -100,7 +100,8 @@ def doubt_before_leaving(output: Node, target: Node, step: Step) -> str | None:
         doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
         if doubts and all(doubts):
             return doubts[0]
-    return doubt_of_mask_outside(target, step)
+    choices = {node for node in descendants(output) if node.is_in_loss and node in step.recording.meetings}
+    return "masks its loss" if _masks_rows(output, target, choices) else doubt_of_mask_outside(target, step)
 
 
 def doubt_of_mask_outside(target: Node, step: Step) -> str | None:

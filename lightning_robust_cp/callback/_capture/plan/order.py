@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..compare.choice import choose, prefer
 from ..compare.layout import main_entry
-from ..compare.leaks import depends_on_target, leaks_into, sees_own_target, takes_in_usual_target
+from ..compare.leaks import depends_on_target, leaks_into, may_be_level, sees_own_target, takes_in_usual_target
 from ..compare.pair import Pair
 from ..compare.plausible import pairs_among
 from ..compare.targets import count_of_counted
@@ -173,4 +173,6 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
             plan.warnings.append(advise(f"{cause} target, as through a level that includes it, so no coverage holds"))
         elif takes_in_usual_target(pieces[0], usual):
             plan.warnings.append(advise(f"{cause} batch's usual target, and its sets are for another entry"))
+        elif usual is None and may_be_level(pieces[0]):
+            plan.warnings.append(advise("takes `a` for the target in `a - output - b`. If it is `b`, set `target_key`"))
     return plan
