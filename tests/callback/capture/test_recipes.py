@@ -109,6 +109,9 @@ LEVELS = {
 LOSSES = {
     "all rows": lambda preds, b: MSE(preds, b["value"]),
     "a mask by product": lambda preds, b: ((preds - b["value"]).abs() * b["keep"]).mean(),
+    "masked_select": lambda preds, b: MSE(preds.masked_select(b["keep"]), b["value"][b["keep"]]),
+    "index_select": lambda preds, b: MSE(preds.index_select(0, b["keep"].nonzero()[:, 0]), b["value"][b["keep"]]),
+    "a mask from the target": lambda preds, b: MSE(*(side * (b["value"].abs() > 50) for side in (preds, b["value"]))),
     "a mask by index": lambda preds, b: MSE(preds[b["keep"]], b["value"][b["keep"]]),
 }
 

@@ -75,7 +75,8 @@ def _is_left_out(node: Node) -> bool:
     is_cast = node.effect is Effect.KEEPS and node.is_float and node.shape == node.inputs[0].shape
     has_same_size = any(parent.shape.numel() == node.shape.numel() for parent in node.inputs)
     is_sorting = has_same_size and all(selector.dtype != torch.bool for selector in node.selectors)
-    is_choice = node.made_by == "getitem" and any(selector.entries for selector in node.selectors) and not is_sorting
+    is_by_batch = any(selector.entries for selector in node.selectors)
+    is_choice = node.made_by in ("getitem", "masked_select", "index_select") and is_by_batch and not is_sorting
     return (is_cast and node.inputs[0].is_float) or is_choice
 
 

@@ -18,7 +18,7 @@ from ..follow.rows import rearranges, replay
 from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
-from ..record.graph import Node, ancestry, has_effect, path_between
+from ..record.graph import Node, ancestry, has_effect, path_between, reachable
 from ..record.known import IGNORED_BY_DEFAULT, Compares
 from .doubts import warnings_about
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
@@ -90,7 +90,8 @@ def _are_changed_alike(base: Node, pair: Pair) -> bool:
 
 
 def _only_masks(root: Node, node: Node) -> bool:
-    for op in _changes(root, node):
+    values = reachable([node], lambda op: [parent for parent in op.inputs if parent.dtype != torch.bool])
+    for op in set(_changes(root, node)).intersection(values):  # without those that make the mask
         factors = [one.value for one in op.inputs if one.kept is not None and not one.layers]
         is_mask = op.dtype == torch.bool or (op.made_by == "mul" and any(map(is_binary, factors)))
         if op.made_by not in (*BLANKING, "nan_to_num") and not is_mask:
