@@ -70,6 +70,26 @@ def test_a_survival_loss_is_refused(loss, pack, unpack):
     assert "does not support survival" in question(Stepping(step), loader)
 
 
+def signed_times(seed):
+    return batches(seed, pack=lambda b: {"x": b["x"], "y": b["value"].where(b["keep"], -b["value"])})
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_minus_may_mark_the_censored_times(loss):
+    def step(m, b):
+        outputs = m.net(b["x"])
+        return loss(outputs[:, 0], F.softplus(outputs[:, 1]), b["y"].abs(), b["y"] > 0)
+
+    assert "does not support survival" in question(Stepping(step), signed_times(0))
+
+
+def test_a_relative_error_that_is_weighted_by_the_sign_of_its_target_is_no_censoring():
+    def step(m, b):
+        return (torch.where(b["y"] > 0, 2, 1) * (estimate(m, b) - b["y"]).abs() / b["y"].abs()).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b), b["y"]), make_loader=signed_times)
+
+
 def chances_of_bins(logits, bins, event):
     in_bin = (logits.softmax(1) * F.one_hot(bins, CLASSES)).sum(1)
     later = (logits.softmax(1) * (torch.arange(CLASSES) >= bins[:, None])).sum(1)

@@ -1,6 +1,6 @@
 """Knows the losses of survival analysis, in which some times only say that the event came later."""
 
-from itertools import product
+from itertools import chain, product
 
 import torch
 from torch import Tensor
@@ -128,6 +128,12 @@ def _flags_among(columns: list[Node], readable: list[Comparison], usual: Node | 
     return [column for column in binary if column is not usual and identity(column) not in labels]
 
 
+def _signs_and_sizes(time: Node) -> list[tuple[Node, Node]]:
+    """A minus may mark a censored time. A test of its sign is then the flag, and its absolute value is the time."""
+    uses = [node for node in descendants(time) if [identity(parent) for parent in node.inputs] == [identity(time)]]
+    return [(sign, size) for sign, size in product(uses, uses) if sign.made_by in ORDER_TESTS and size.made_by == "abs"]
+
+
 def has_censoring(recording: Recording, readable: list[Comparison], usual: Node | None, work: set[Node]) -> bool:
     """`work` is what the step makes of the model's output, and `usual` is the batch's usual target."""
     used = {entry for node in work for operand in node.operands for entry in operand.entries}
@@ -143,4 +149,6 @@ def has_censoring(recording: Recording, readable: list[Comparison], usual: Node 
             if (has_exp and _is_risk_set(test)) or ((flags or has_logarithm) and _marks_time_bins(test, targets)):
                 return True
     times = [column for column in columns if main_entry(column) in targets or targets == {None}]
-    return any(_censors(flag, time, work) for flag in flags for time in times if not is_binary(time.value))
+    times = [time for time in times if not is_binary(time.value)]
+    pairs = chain(product(flags, times), *map(_signs_and_sizes, times))
+    return any(_censors(flag, time, work) for flag, time in pairs)
