@@ -34,7 +34,8 @@ def _as_tensor(operand: Node, numbers: dict[Node, float]) -> Tensor:
 def number_of(node: Node, numbers: dict[Node, float]) -> float | None:
     """What the operation that made `node` gives for the `numbers`. They pass through all that moves or masks them."""
     known = [numbers[parent] for parent in node.inputs if parent in numbers]
-    is_masking = node.made_by in BLANKING and not numbers.keys() >= set(node.selectors)
+    is_decided = bool(node.selectors) and numbers.keys() >= set(node.selectors)
+    is_masking = node.made_by in BLANKING and not is_decided
     if node.effect not in CHANGING or is_masking or node.is_random or node.func is None:
         return next(iter(known), None)
     if node.made_by in _SIZES:

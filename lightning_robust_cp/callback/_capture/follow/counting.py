@@ -11,8 +11,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ..record.functions import FLIPS, Effect, names_in
-from ..record.graph import Node, before_reshaping, descendants, has_effect, path_between, reachable
+from ..record.functions import FLIPS, TRIANGLES, Effect, names_in
+from ..record.graph import Node, before_reshaping, descendants, path_between, reachable
 from .masks import ZEROING, blanked_by
 from .rows import placed, run_on, run_with_values, written_values
 
@@ -21,7 +21,8 @@ _WEIGHTED_SUMS = names_in("dot linalg_vecdot matmul mm mv bmm inner einsum tenso
 _REDUCTIONS = names_in("sum mean nansum nanmean norm linalg_norm linalg_vector_norm")
 _OTHER_TOTALS = names_in("logsumexp prod")
 _LIMITS = names_in("min minimum fmin clamp")
-_ALSO_LINEAR = FLIPS | names_in("diag diagonal cumsum")
+_PARTS_OF_MATRIX = TRIANGLES | names_in("diag diagonal")
+_ALSO_LINEAR = FLIPS | _PARTS_OF_MATRIX | {"cumsum"}
 
 
 class _Rank(IntEnum):
@@ -182,7 +183,8 @@ def counted_in_loss(
     later = descendants(start) if _goes_on(start) else []
     others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
-    if not has_mask and not has_effect(later, Effect.SELECTS):
+    takes_part = any(node.effect is Effect.SELECTS or node.made_by in _PARTS_OF_MATRIX for node in later)
+    if not has_mask and not takes_part:
         return None
     with torch.inference_mode(False), torch.enable_grad():
         ones = torch.ones(start.shape, device=start.device, requires_grad=True)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING
+from ..record.functions import BLANKING, TRIANGLES
 from ..record.graph import Node, before_reshaping, path_between
 from .rows import replay
 
@@ -16,6 +16,8 @@ def blanked_by(node: Node, through: Node) -> Tensor | None:
     """Where the operation that made `node` replaced the values of its input `through` by others."""
     if node.made_by == "nan_to_num" and through.entries and not through.layers:
         return through.value.isnan()
+    if node.made_by in TRIANGLES:
+        return node.run(lambda _: torch.ones(node.shape, device=node.device)) == 0
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
     if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
         return None

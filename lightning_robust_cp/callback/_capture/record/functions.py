@@ -42,8 +42,9 @@ _SELECTING = JOINING | names_in(
     "getitem index_select masked_select narrow select gather take take_along_dim chunk split split_with_sizes "
     "tensor_split unbind unfold roll pad _pack_padded_sequence"
 )
-# They put a constant where a mask says so.
-BLANKING = names_in("masked_fill where setitem index_fill")
+TRIANGLES = names_in("triu tril")
+# They put a constant where a mask says so, or on one side of the diagonal.
+BLANKING = TRIANGLES | names_in("masked_fill where setitem index_fill")
 # They put the values of a later operand where an index says.
 PLACING = names_in("setitem copy scatter scatter_add scatter_reduce index_copy index_add index_put index_reduce")
 # Only `flip` counts as moving values, since stored scales name the other two as steps.
