@@ -130,8 +130,11 @@ def _flags_among(columns: list[Node], readable: list[Comparison], usual: Node | 
 
 def _signs_and_sizes(time: Node) -> list[tuple[Node, Node]]:
     """A minus may mark a censored time. A test of its sign is then the flag, and its absolute value is the time."""
-    uses = [node for node in descendants(time) if [identity(parent) for parent in node.inputs] == [identity(time)]]
-    return [(sign, size) for sign, size in product(uses, uses) if sign.made_by in ORDER_TESTS and size.made_by == "abs"]
+    time_alone = [identity(time)]
+    uses = [node for node in descendants(time) if list(map(identity, node.inputs)) == time_alone]
+    signs = [use for use in uses if use.made_by in ORDER_TESTS]
+    sizes = [use for use in uses if use.made_by == "abs"]
+    return list(product(signs, sizes))
 
 
 def has_censoring(recording: Recording, readable: list[Comparison], usual: Node | None, work: set[Node]) -> bool:

@@ -21,8 +21,9 @@ _WEIGHTED_SUMS = names_in("dot linalg_vecdot matmul mm mv bmm inner einsum tenso
 _REDUCTIONS = names_in("sum mean nansum nanmean norm linalg_norm linalg_vector_norm")
 _OTHER_TOTALS = names_in("logsumexp prod")
 _LIMITS = names_in("min minimum fmin clamp")
-_PARTS_OF_MATRIX = TRIANGLES | names_in("diag diagonal")
-_ALSO_LINEAR = FLIPS | _PARTS_OF_MATRIX | {"cumsum"}
+_DIAGONALS = names_in("diag diagonal")
+_PARTS_OF_MATRIX = TRIANGLES | _DIAGONALS
+_ALSO_LINEAR = FLIPS | _DIAGONALS | {"cumsum"}
 
 
 class _Rank(IntEnum):

@@ -21,8 +21,7 @@ Recipe = list[dict[str, Any]]
 _OWNERS = {"torch": torch, "functional": F, "special": torch.special, "Tensor": Tensor}
 _PLAIN_MIXTURES = names_in(
     "sum nansum mean nanmean median nanmedian quantile logsumexp amax amin max min cumsum cumprod std var std_mean "
-    "var_mean norm matmul mm linear einsum diagonal diag_embed tril interpolate sort cummax cummin logcumsumexp prod "
-    "diff"
+    "var_mean norm matmul mm linear einsum diagonal diag_embed interpolate sort cummax cummin logcumsumexp prod diff"
 )
 _RESHAPES = ("view", "reshape", "expand")
 _WITH_SIZES = (*_RESHAPES, "interpolate")
