@@ -307,7 +307,7 @@ def out_of_sight(m, b):
 
 
 def without_a_mean(m, b):
-    return -D.HalfCauchy(estimate(m, b).exp()).log_prob(b["value"]).mean()
+    return -D.Normal(torch.zeros(len(b["x"])), estimate(m, b).exp()).log_prob(b["value"]).mean()
 
 
 @pytest.mark.parametrize(("step", "key"), [(of_pairs, "y"), (out_of_sight, "value"), (without_a_mean, "value")])

@@ -13,6 +13,7 @@ from torchmetrics import Metric
 
 from .functions import Args, Kwargs
 from .graph import Call, Node
+from .moments import centre_and_spread
 
 
 class Compares(Enum):
@@ -165,27 +166,6 @@ def known_frame() -> FrameType | None:
     return found
 
 
-def _centre_and_spread(density: Any) -> tuple[Tensor, Tensor | None]:
-    """The mean and the standard deviation. Where those are not finite, the location and the scale stand in."""
-    if isinstance(density, distributions.Cauchy):
-        return density.loc, density.scale
-    try:
-        centre = density.mean
-    except NotImplementedError:
-        if not isinstance(density, distributions.TransformedDistribution):
-            raise
-        centre, spread = _centre_and_spread(density.base_dist)
-        transform = distributions.ComposeTransform(density.transforms)
-        return transform(centre), None if spread is None else (transform(centre + spread) - transform(centre)).abs()
-    try:
-        spread = density.stddev
-    except NotImplementedError:
-        return centre, None
-    if isinstance(density, distributions.StudentT):
-        return density.loc, spread.where(spread.isfinite(), density.scale)
-    return centre, spread
-
-
 def comparison_in_frame(frame: FrameType) -> Comparison:
     """The comparison that a `known_frame` makes. What this computes must be recorded."""
     given, code = frame.f_locals, frame.f_code
@@ -205,5 +185,5 @@ def comparison_in_frame(frame: FrameType) -> Comparison:
     if isinstance(density, distributions.Bernoulli):
         compares = Compares.LOGITS if form == "logits" else Compares.PROBABILITIES
         return replace(found, compares=compares, preds=getattr(density, form))
-    found.preds, found.spread = _centre_and_spread(density)
+    found.preds, found.spread = centre_and_spread(density)
     return replace(found, compares=Compares.CENSORED) if code.co_name == "cdf" else found

@@ -1,6 +1,6 @@
 """Sees each call of a torch function, and enters it in the recording by way of the journal."""
 
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from types import FrameType
 
 import torch
@@ -123,6 +123,10 @@ def _add_escape(recording: Recording, name: str, tensor: Tensor) -> None:
         recording.lineage.let_escape(tensor)
 
 
+def _same_random_state(device: torch.device) -> AbstractContextManager[None]:
+    return torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type)
+
+
 class Recorder(PausableMode):
     """Sees each call of a torch function, and notes it in the journal."""
 
@@ -137,13 +141,13 @@ class Recorder(PausableMode):
         super().close()
         self._frame = None
 
-    def _enclosing_comparison(self) -> Comparison | None:
+    def _enclosing_comparison(self, device: torch.device) -> Comparison | None:
         frame = known_frame()
         if frame is not None and frame is not self._frame:
             self._frame = frame
             self._comparison = None
-            with suppress(NotImplementedError, RuntimeError, KeyError):  # such as a distribution without a mean
-                with self:
+            with suppress(RuntimeError, KeyError):
+                with _same_random_state(device), self:  # a library may estimate a mean by sampling
                     found = comparison_in_frame(frame)
                 self._comparison = self.journal.run(Recording.add_comparison, found)
         return self.repeated if frame is None else self._comparison
@@ -171,7 +175,7 @@ class Recorder(PausableMode):
         results = result if isinstance(result, tuple | list) else [result]
         if results and isinstance(results[0], Tensor):
             results = tuple(part for part in results if isinstance(part, Tensor))
-            journal.note(_add_results, func, args, kwargs, results, self._enclosing_comparison())
+            journal.note(_add_results, func, args, kwargs, results, self._enclosing_comparison(results[0].device))
         elif function.name in ESCAPING:
             journal.run(_add_escape, function.name, args[0])
         return result
