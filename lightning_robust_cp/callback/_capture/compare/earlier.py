@@ -2,13 +2,10 @@
 
 from dataclasses import replace
 
-from torch import Tensor
-
 from ..errors import required
-from ..follow.rows import numbered_rows, rearranges, replay, values_at, without_changes
+from ..follow.rows import arranged_as
 from ..follow.scale import output_path
-from ..record.graph import Node, path_between
-from ..record.operations import apply
+from ..record.graph import Node
 from .pair import Pair
 
 
@@ -20,15 +17,7 @@ def earlier_forms(pair: Pair) -> list[Node]:
 
 def arranged(pair: Pair, earlier: Node) -> Node | None:
     """The values of an earlier form, each in the place that it has in `scores`. None if that cannot be told."""
-    twin = without_changes(earlier, pair.scores)
-    if twin is not None:
-        return twin
-    places = replay(earlier, pair.scores, numbered_rows(earlier, None), trusting=pair.has_classes)
-    if places is None:
-        return None
-    if any(map(rearranges, path_between(earlier, pair.scores))):
-        return values_at(earlier, places)
-    return apply(Tensor.reshape, earlier, pair.scores.shape)
+    return arranged_as(earlier, pair.scores, trusting=pair.has_classes)
 
 
 def rewound(pair: Pair, signature: int | None) -> Pair:

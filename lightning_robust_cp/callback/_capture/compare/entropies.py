@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..follow.masks import blanked_on_the_way
-from ..follow.rows import without_changes
+from ..follow.rows import arranged_as, without_changes
 from ..follow.scale import output_path, scale_along
 from ..record.functions import BLANKING, CHANGING, LINKS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, identity, path_between, reachable
@@ -150,7 +150,7 @@ def _with_plain_one_hot(found: Comparison) -> Comparison:
         return found
     while labels.dtype != torch.bool and (labels.made_by in _WEIGHING or labels.effect not in CHANGING):
         parents = [node for node in labels.inputs if node.is_of_batch and node.shape.numel() >= labels.shape.numel()]
-        arranged = without_changes(parents[0], factor) if len(parents) == 1 else None
+        arranged = arranged_as(parents[0], factor) if len(parents) == 1 else None
         if arranged is None:
             break
         labels = parents[0]

@@ -7,12 +7,13 @@ import torch
 from ..errors import ask, required
 from ..follow.rows import numbered_rows, run_path
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, path_between, reachable
+from ..record.graph import Node, ancestry, descendants, path_between, reachable
 from ..record.recording import Recording
 from .earlier import arranged, earlier_forms, rewound
 from .layout import main_entry, spreads_labels
 from .pair import Pair
 from .targets import is_not_blanked, targets_of
+from .trial import weighed_by
 
 _ROUNDING = 1e-3  # of the targets' range
 _RULED_OUT = -1e3  # a logit this low masks its class
@@ -69,6 +70,14 @@ def _chooses_among_outputs(node: Node, target: Node, source: Node) -> bool:
     return any(source in ancestry(choice) for choice in choices)
 
 
+def _is_weighed_by_test(preds: Node, target: Node) -> bool:
+    """Whether a test of the target does more than mask the predictions, as in `output * where(target > 0, 3, 1)`."""
+    outputs = [head.node for head in preds.heads if head.node is not None]
+    tests = {node for node in descendants(target) if node.dtype == torch.bool and not node.layers}
+    tests.intersection_update(reachable([preds], lambda node: node.operands))
+    return any(weighed_by(test, output, {preds}) for test in tests for output in outputs)
+
+
 def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     """As with ArcFace's margin, or a regression that is scaled to its target's median."""
     entry = main_entry(target)
@@ -83,8 +92,9 @@ def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     forms = {source, *path_between(source, target)}
     if not forms.isdisjoint(behind) or any(_chooses_among_outputs(node, target, source) for node in behind):
         return True
-    by_classes = (_goes_by_classes(node, source) for node in behind if node.layers)
-    return has_classes and (_singles_out_class(preds, entry) or any(by_classes))
+    if not has_classes:
+        return _is_weighed_by_test(preds, source)
+    return _singles_out_class(preds, entry) or any(_goes_by_classes(node, source) for node in behind if node.layers)
 
 
 def is_given_its_target(pair: Pair) -> bool:

@@ -10,12 +10,11 @@ from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .layout import is_binary, main_entry
-from .trial import number_of, tried
+from .trial import terms_at, weighed_by
 
 # So far apart that any two-sided error has its lowest point among them. A whole exponent would hide the minus.
 _TIMES = [-1e9, 1e-3, 1e-1, 1e1, 1e3, 1e5, 1e7, 1e9]
-_MIDDLE_OUTPUT = 2.5
-_OUTPUTS = [-8.5, -1.5, _MIDDLE_OUTPUT, 20.5]
+_OUTPUTS = [-8.5, -1.5, 2.5, 20.5]
 
 
 def _is_chance_of_bin(node: Node) -> bool:
@@ -68,22 +67,6 @@ def _marks_time_bins(test: Node, targets: set[Node | None]) -> bool:
     return is_spread and main_entry(test) in targets
 
 
-def _share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
-    """What one row adds to a total. That is nothing once a mask has dropped it."""
-    if node.effect is Effect.SELECTS and any(numbers.get(selector) == 0 for selector in node.selectors):
-        return None
-    return numbers[node.inputs[0]] if node.made_by in ("sum", "mean") else number_of(node, numbers)
-
-
-def _terms_at(flag: Node, time: Node, state: int, when: float, output: float) -> dict[Node, float]:
-    given = {identity(flag): state, identity(time): when}
-
-    def number_for(node: Node) -> float | None:
-        return output if node.layers and not node.made_by else given.get(identity(node))
-
-    return tried(time, number_for, _share_of_row)
-
-
 def _directions(values: Tensor) -> tuple[int, int]:
     """Of a (times, outputs) table: how many ways it goes as the time rises, and at most as the output does."""
     values = values.where(values.isfinite(), torch.nan)
@@ -92,18 +75,10 @@ def _directions(values: Tensor) -> tuple[int, int]:
     return int((by_time > 0).any()) + int((by_time < 0).any()), int(at_each_time.max())
 
 
-def _may_censor(flag: Node, time: Node, work: set[Node]) -> set[Node]:
-    """The terms in which the flag has a say, and the time has one at both its values. Under a mask it has none."""
-    points = product((0, 1), (_TIMES[1], _TIMES[-1]))
-    trials = [_terms_at(flag, time, state, when, _MIDDLE_OUTPUT) for state, when in points]
-    values = {term: [trial[term] for trial in trials] for term in work.intersection(*trials)}
-    return {term for term, at in values.items() if at[0] != at[1] and at[2] != at[3] and at[:2] != at[2:]}
-
-
 def _censors(flag: Node, time: Node, work: set[Node]) -> bool:
     """Whether some term is one-sided in the `time` at one value of the `flag`, and has a best point at the other."""
-    terms = _may_censor(flag, time, work)
-    trials = [_terms_at(flag, time, *point) for point in product((0, 1), _TIMES, _OUTPUTS)] if terms else []
+    terms = weighed_by(flag, time, work)
+    trials = [terms_at(flag, time, *point) for point in product((0, 1), _TIMES, _OUTPUTS)] if terms else []
     for term in terms.intersection(*trials):
         values = torch.tensor([trial[term] for trial in trials], dtype=torch.float64).view(2, len(_TIMES), -1)
         censored, observed = sorted(map(_directions, values))

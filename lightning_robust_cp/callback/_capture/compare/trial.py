@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -20,6 +21,8 @@ from .entropies import source_of
 _ANY_VALUE = 0.37  # of a weight, a mask or a spread. It is no special number
 _TARGET = 3.0  # away from 0 and 1, where logarithms and ratios are special
 _SURE_LOGIT = 4.0
+_ANY_OUTPUT = 2.5
+_FAR_APART = (1e-3, 1e9)
 _SIZES = names_in("norm linalg_norm linalg_vector_norm var std")
 _ALSO_ON_NUMBERS = MULTIPLYING | names_in("mm max min dist pairwise_distance")
 
@@ -34,7 +37,8 @@ def _as_tensor(operand: Node, numbers: dict[Node, float]) -> Tensor:
 def number_of(node: Node, numbers: dict[Node, float]) -> float | None:
     """What the operation that made `node` gives for the `numbers`. They pass through all that moves or masks them."""
     known = [numbers[parent] for parent in node.inputs if parent in numbers]
-    is_decided = bool(node.selectors) and numbers.keys() >= set(node.selectors)
+    conditions = node.selectors or [parent for parent in node.inputs if parent.dtype == torch.bool]
+    is_decided = bool(conditions) and numbers.keys() >= set(conditions)
     is_masking = node.made_by in BLANKING and not is_decided
     if node.effect not in CHANGING or is_masking or node.is_random or node.func is None:
         return next(iter(known), None)
@@ -72,6 +76,30 @@ def is_error_of(preds: Node, target: Node, is_logarithm: bool, meeting: Node, le
     below, at, above = (terms(_TARGET * factor) for factor in (0.99, 1, 1.01))
     later = {meeting, *descendants(meeting)}.intersection(below, at, above)
     return any((below[node] - at[node]) * (above[node] - at[node]) > 0 for node in later)
+
+
+def _share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
+    """What one row adds to a total. That is nothing once a mask has dropped it."""
+    if node.effect is Effect.SELECTS and any(numbers.get(selector) == 0 for selector in node.selectors):
+        return None
+    return numbers[node.inputs[0]] if node.made_by in ("sum", "mean") else number_of(node, numbers)
+
+
+def terms_at(flag: Node, source: Node, state: int, number: float, output: float = _ANY_OUTPUT) -> dict[Node, float]:
+    """The terms from `source` on, for that `state` of the `flag`, that `number` for it, and that `output` of layers."""
+    given = {identity(flag): state, identity(source): number}
+
+    def number_for(node: Node) -> float | None:
+        return given.get(identity(node), output if node.layers and not node.made_by else None)
+
+    return tried(source, number_for, _share_of_row)
+
+
+def weighed_by(flag: Node, source: Node, terms: set[Node]) -> set[Node]:
+    """The terms in which the flag has a say, and `source` has one at both its values. Under a mask it has none."""
+    trials = [terms_at(flag, source, state, number) for state, number in product((0, 1), _FAR_APART)]
+    values = {term: [trial[term] for trial in trials] for term in terms.intersection(*trials)}
+    return {term for term, at in values.items() if at[0] != at[1] and at[2] != at[3] and at[:2] != at[2:]}
 
 
 def _first_logarithm(found: Comparison, scores: Node, meeting: Node, score: float, label: float) -> float | None:

@@ -72,7 +72,8 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
     has_rows = bool(node.shape) or any(map(_is_by_row, node.operands))
     if not has_rows or not no_masks.isdisjoint(node.operands):
         return total
-    others = set(node.inputs).difference(weights)
+    # One constant for all rows is no mask, though it may be 0 while a term is annealed.
+    others = {other for other in node.inputs if other not in weights and (other.shape or other.entries)}
     if node.made_by in ZEROING:
         for factor in others:
             total = total * (_as_factor(factor) != 0).to(node.device)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, TRIANGLES
+from ..record.functions import BLANKING, CHANGING, TRIANGLES
 from ..record.graph import Node, before_reshaping, path_between
 from .rows import replay
 
@@ -39,12 +39,18 @@ def blanked_by(node: Node, through: Node) -> Tensor | None:
 
 def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
     """Which elements of `node` hold something else in place of a value of `root`, as after `values * mask`."""
+
+    def distance(parent: Node) -> tuple[bool, int]:
+        """A mask or a weight may be made of the values, and is then further from `root` than they are."""
+        changes = [op for op in path_between(root, parent) if op.effect in CHANGING]
+        return bool(changes) and before_reshaping(parent).dtype == torch.bool, len(changes)
+
     path = path_between(root, node)
     on_path = {root, *path}
     blanked = None
     for current in path:
-        parents = [parent for parent in current.inputs if parent in on_path]  # the mask may be made of the values
-        here = blanked_by(current, min(parents, key=lambda parent: before_reshaping(parent).dtype == torch.bool))
+        parents = [parent for parent in current.inputs if parent in on_path]
+        here = blanked_by(current, min(parents, key=distance))
         at_end = None if here is None else replay(current, node, here)
         if at_end is not None:
             blanked = at_end if blanked is None else blanked | at_end

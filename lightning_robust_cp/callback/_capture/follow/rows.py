@@ -177,3 +177,16 @@ def without_changes(root: Node, node: Node) -> Node | None:
         else:
             return None
     return twins.get(node)
+
+
+def arranged_as(root: Node, node: Node, *, trusting: bool = False) -> Node | None:
+    """As `without_changes`, but a change may take in statistics of `root`, such as the share of each class."""
+    twin = without_changes(root, node)
+    if twin is not None:
+        return twin
+    places = replay(root, node, numbered_rows(root, None), trusting=trusting)
+    if places is None:
+        return None
+    if any(map(rearranges, path_between(root, node))):
+        return values_at(root, places)
+    return apply(Tensor.reshape, root, node.shape)

@@ -1,0 +1,71 @@
+"""A weight that is made of the targets leaves no row out, wherever it stands in a product."""
+
+import math
+from itertools import permutations
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.callback.capture.steps import CLASSES, Stepping, assert_read_as, assert_read_quietly, batches
+from tests.callback.capture.test_habits import MSE, binary, estimate, plain
+
+WEIGHTS = {
+    "share of the other class": lambda labels: labels.eq(0).sum() / labels.numel(),
+    "where": lambda labels: torch.where(labels == 1, 3.0, 0.5),
+    "mixture": lambda labels: 0.25 * labels + 0.75 * (1 - labels),
+    "lookup": lambda labels: torch.tensor([1.0, 3.0])[labels.long()],
+}
+
+
+def product(order, *factors):
+    return math.prod((factors[place] for place in order[1:]), start=factors[order[0]])
+
+
+def balanced_binary(m, b, weight, order):
+    logits, labels = estimate(m, b), b["keep"].float()
+    positive = product(order, weight(labels), labels, F.logsigmoid(logits))
+    negative = product(order, weight(labels), 1 - labels, F.logsigmoid(-logits))
+    return -(positive + negative).mean()
+
+
+def weighted_dice(m, b, weight, order):
+    chances, labels = estimate(m, b).sigmoid(), b["keep"].float()
+    return 1 - 2 * product(order, weight(labels), labels, chances).sum() / (chances + labels).sum()
+
+
+def balanced_classes(m, b, order):
+    one_hot = F.one_hot(b["y"], CLASSES).float()
+    return -product(order, 1 - one_hot.mean(0), one_hot, m.net(b["x"]).log_softmax(1)).sum(1).mean()
+
+
+@pytest.mark.parametrize("order", list(permutations(range(3)))[:3], ids=str)
+@pytest.mark.parametrize("weight", WEIGHTS)
+@pytest.mark.parametrize("loss", [balanced_binary, weighted_dice])
+@pytest.mark.parametrize("dtype", [torch.bool, torch.float], ids=str)
+def test_a_weight_of_binary_labels_is_no_mask(loss, dtype, weight, order):
+    def pairs(seed):
+        return batches(seed, pack=lambda b: {"x": b["x"], "keep": b["keep"].to(dtype)})
+
+    assert_read_quietly(Stepping(lambda m, b: loss(m, b, WEIGHTS[weight], order)), binary, make_loader=pairs)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2)], ids=str)
+def test_the_shares_of_the_classes_mix_no_targets(order):
+    assert_read_quietly(Stepping(lambda m, b: balanced_classes(m, b, order)), plain)
+
+
+@pytest.mark.parametrize("weight", [lambda y: torch.where(y > 50, 3.0, 1.0), lambda y: 1 + 4 * (y > 50).float()])
+def test_predictions_that_are_weighed_by_a_test_of_their_target_are_taken_before_that(weight):
+    def step(m, b):
+        return MSE(weight(b["value"]) * estimate(m, b), weight(b["value"]) * b["value"])
+
+    said = assert_read_as(Stepping(step), lambda m, b: (estimate(m, b), b["value"]))[1]
+    assert "depend on the target" in said[0]
+
+
+def test_a_term_that_is_annealed_from_zero_keeps_its_rows():
+    def step(m, b):
+        return (torch.tensor(0.0) * (estimate(m, b) - b["value"]).square() * b["scale"]).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b), b["value"]))
