@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, changed_batches, mlp, question
+from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, changed_batches, mlp
 from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import estimate, kept
 from tests.callback.capture.test_own_losses import odd, one_hot
@@ -72,7 +72,10 @@ def test_a_first_batch_of_one_class_shows_the_labels_too():
 
 
 def test_rows_that_neither_term_counts_are_not_taken_for_negatives():
-    assert "equally plausible" in question(Stepping(by_two_tests))
+    def meant(m, b):
+        return estimate(m, b)[b["y"] < 2], b["y"][b["y"] < 2]
+
+    assert assert_read_as(Stepping(by_two_tests), meant, probabilities=False)[1] == []
 
 
 def by_logarithms(p, y):

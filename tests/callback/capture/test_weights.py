@@ -6,6 +6,7 @@ from itertools import permutations
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.utils.data import DataLoader
 
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_as, assert_read_quietly, batches
 from tests.callback.capture.test_habits import MSE, binary, estimate, plain
@@ -69,3 +70,43 @@ def test_a_term_that_is_annealed_from_zero_keeps_its_rows():
         return (torch.tensor(0.0) * (estimate(m, b) - b["value"]).square() * b["scale"]).mean()
 
     assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b), b["value"]))
+
+
+def by_tests(z, y, mask):
+    weight = 0.25 * y + 0.75 * (1 - y)
+    return -(F.logsigmoid(z) * (y == 1) * weight + weight * (y == 0) * F.logsigmoid(-z)) * mask
+
+
+def with_focal_factors(z, y, mask):
+    p = z.sigmoid()
+    return -((y - p).abs() ** 2 * y * p.log() + (y - p).abs() ** 2 * (1 - y) * (1 - p).log()) * mask
+
+
+def masked_beside_focal_factor(z, y, mask):
+    return (y - z.sigmoid()).abs().detach() * (mask * y * F.softplus(-z) + mask * (1 - y) * F.softplus(z))
+
+
+def masked_with_counts(z, y, mask):
+    return mask.long() / (y.sum() + 1) * (F.softplus(z) - z * y)
+
+
+def balanced(z, y, mask):
+    share = y.mean() * 0.8 + 0.1
+    return (F.logsigmoid(z) * (1 - share) * y + F.logsigmoid(-z) * share * (1 - y)) * mask
+
+
+def by_signs(z, y, mask):
+    return F.softplus(-(z * (2 * y - 1))) * mask
+
+
+@pytest.mark.parametrize(
+    "loss", [by_tests, with_focal_factors, masked_beside_focal_factor, masked_with_counts, balanced, by_signs]
+)
+@pytest.mark.parametrize("is_sorted", [False, True], ids=["shuffled", "a first batch of one class"])
+def test_labels_masks_and_weights_are_told_apart_without_names(loss, is_sorted):
+    def triples(seed):
+        labels = [(b["y"] % 2 | (is_sorted and index == 0)).float() for index, b in enumerate(batches(seed))]
+        return DataLoader([(b["x"], b["keep"], y) for b, y in zip(batches(seed), labels, strict=True)], batch_size=None)
+
+    model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0], b[2], b[1].float()).sum())
+    assert_read_quietly(model, lambda m, b: (m.reg(b[0])[b[1]], b[2][b[1]]), make_loader=triples, task="classification")

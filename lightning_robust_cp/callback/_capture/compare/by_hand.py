@@ -12,8 +12,9 @@ from ..record.functions import MULTIPLYING, ORDER_TESTS
 from ..record.graph import Node, identity, joins_branches, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
+from .binary import binary_loss_at
 from .differences import Verdicts, error_at, joined_quantiles
-from .entropies import branches_at, of_scores, pick_at, products_at, without_focal_factor
+from .entropies import of_scores, pick_at, with_plain_one_hot, without_focal_factor
 
 
 def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
@@ -21,29 +22,47 @@ def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     name = meeting.made_by
     if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
-    if joins_branches(meeting):
-        return branches_at(meeting, batch)
     is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
     found = of_scores(meeting, model, batch) if is_choice and batch.shape == model.shape else None
     return found if found is not None and found.compares is Compares.CLASSES and found.link_input else None
 
 
-def _comparisons_at(meeting: Node, verdicts: Verdicts) -> list[Comparison]:
+def _are_transposed(first: Node, second: Node) -> bool:
+    """Whether they have as many elements in another arrangement, as in `one_hot.T @ scores`."""
+    first_sizes, second_sizes = ([size for size in side.shape if size != 1] for side in (first, second))
+    return first.shape.numel() == second.shape.numel() and first_sizes != second_sizes
+
+
+def _product_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts) -> Comparison | None:
+    """Scores times a one-hot, smoothed or binary target."""
+    if _are_transposed(model, factor):
+        return None
+    if (binary := binary_loss_at(meeting, model, factor, verdicts)) is not None:
+        return binary
+    found = of_scores(meeting, model, factor)
+    if found is None or found.compares is not Compares.CLASSES:
+        return None
+    is_guess = found.authority is Authority.GUESS
+    return replace(found, compares=Compares.UNKNOWN) if is_guess else with_plain_one_hot(found)
+
+
+def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
     operands = meeting.inputs + meeting.selectors
     model = next(node for node in operands if node.layers)
     batch = [node for node in operands if node.is_of_batch][-1]
     name = meeting.made_by
     if name in ("eq", "ne") and model.kept is not None:
         accuracy = Comparison.by_hand("an accuracy", Compares.UNKNOWN, model, batch, meeting)
-        return [replace(accuracy, authority=Authority.OWN_METRIC)]
+        return replace(accuracy, authority=Authority.OWN_METRIC)
     if not model.is_float or model in meeting.selectors:
-        return []
-    choice = _choice_at(meeting, model, batch)
-    found = products_at(meeting, model, batch) if name in MULTIPLYING else [choice] if choice else []
+        return None
+    if joins_branches(meeting):  # as in `where(labels == 1, p, 1 - p)`
+        return next(filter(None, (binary_loss_at(meeting, one, batch, verdicts) for one in meeting.inputs)), None)
+    found = _product_at(meeting, model, batch, verdicts) if name in MULTIPLYING else _choice_at(meeting, model, batch)
     may_be_error = batch in meeting.inputs and batch.dtype != torch.bool and name not in ORDER_TESTS
-    is_open = all(one.authority is Authority.GUESS for one in found)
+    is_open = found is None or found.authority is Authority.GUESS
     error = error_at(meeting, model, batch, verdicts) if may_be_error and is_open else None
-    return [error] if error else found
+    return error or found
 
 
 def _with_quantiles(found: Comparison, sided: set[Hashable]) -> Comparison:
@@ -64,7 +83,10 @@ def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison
     after_losses = set(reachable(losses, lambda node: node.users))  # a meeting there only weighs or masks them
 
     meetings = [meeting for meeting in meetings if meeting not in after_losses]
-    by_hand = [_with_quantiles(found, ordered) for meeting in meetings for found in _comparisons_at(meeting, verdicts)]
+    by_term: dict[Node | None, Comparison] = {}  # all meetings within a binary loss lead to one term
+    for found in filter(None, (_comparison_at(meeting, verdicts) for meeting in meetings)):
+        by_term.setdefault(found.result, found)
+    by_hand = [_with_quantiles(found, ordered) for found in by_term.values()]
     pinballs = [found for found in by_hand if found.compares is Compares.QUANTILES]
     others = [found for found in by_hand if found.compares is not Compares.QUANTILES]
     sided = ordered | {identity(found.preds) for found in pinballs}

@@ -5,7 +5,6 @@ from itertools import combinations
 
 import torch
 
-from lightning_robust_cp._tasks import CLASSIFICATION
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
 from ..record.graph import Node, ancestry, identity
@@ -76,11 +75,7 @@ def _equal(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
 
 def _have_same_targets(first: Pair, second: Pair) -> bool:
     (target, counted), (other, other_counted) = targets_of(first), targets_of(second)
-    if first.layout.is_flipped == second.layout.is_flipped or target.shape != other.shape:
-        return _equal(target, other) and _equal(counted, other_counted)
-    # The other class's term has factors of its own. Of several labels, only those that are there make a threshold.
-    rows = slice(None) if counted is None else counted
-    return first.layout.task != CLASSIFICATION or _equal(target[rows], other[rows])
+    return _equal(target, other) and _equal(counted, other_counted)
 
 
 def have_same_places(first: Pair, second: Pair) -> bool:
@@ -134,7 +129,7 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     elif all(pair.comparison.is_by_hand for pair in best):  # labels, over what is made of them, as in Tversky's loss
         best = prefer(best, lambda pair: not any(_is_made_from(pair, other) for other in best))
     distinct: list[Pair] = []
-    for pair in sorted(best, key=lambda pair: pair.layout.is_flipped):
+    for pair in best:
         if not any(_say_the_same(other, pair) for other in distinct):
             distinct.append(pair)
     pieces = distinct if len(distinct) == 1 else as_pieces(distinct)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 from itertools import product
+from typing import Any
 
 import torch
 
@@ -12,8 +13,7 @@ from ..record.known import Compares, Comparison
 from ..record.operations import apply
 from .trial import is_error_of
 
-# For each term that has been tried, which forms of the two sides it is an error of, if any.
-Verdicts = dict[Hashable, int | None]
+Verdicts = dict[Hashable, Any]  # for each term that has been tried, what was found, or None
 
 _HINGES = ORDER_TESTS | names_in(
     "max maximum amax min minimum fmax relu leaky_relu clamp softplus logsigmoid sign heaviside"

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import arranged_as, without_changes
-from ..follow.scale import output_path, scale_along
+from ..follow.scale import output_path
 from ..record.functions import BLANKING, CHANGING, LINKS, Effect
-from ..record.graph import Node, ancestry, before_reshaping, identity, path_between, reachable
+from ..record.graph import Node, ancestry, before_reshaping, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
 
@@ -44,19 +44,11 @@ def _flips_in(model: Node) -> int:
     return sum(node.made_by in ("rsub", "neg") for node in output_path(model))
 
 
-def _is_log_of_sum(node: Node) -> bool:
-    """As in `(1 + exponential).log()`."""
-    return node.made_by == "add" and 1 in node.args and any(user.made_by == "log" for user in node.users)
-
-
-def _shown_by_other_term(logits: Node, model: Node, target: Node) -> tuple[Compares, bool] | None:
-    """In `logsumexp(z) - z[label]` and `softplus(z) - z * label`, the first term shows what `z` is.
-
-    The second result says that it takes `-z`, which is then an energy or a distance.
-    """
+def _sign_in_normaliser(logits: Node, model: Node) -> int | None:
+    """In `logsumexp(z) - z[label]`, the first term shows that `z` are logits. If it takes `-z`, they are energies."""
 
     def on_the_way(node: Node) -> list[Node]:
-        return [user for user in node.users if user.effect is Effect.KEEPS or user.made_by in ("neg", "abs", "exp")]
+        return [user for user in node.users if user.effect is Effect.KEEPS or user.made_by in ("neg", "exp")]
 
     behind = set(ancestry(model))
     for form in reachable([before_reshaping(logits)], on_the_way):
@@ -64,22 +56,17 @@ def _shown_by_other_term(logits: Node, model: Node, target: Node) -> tuple[Compa
         is_exponential = form.made_by == "exp"
         of_sums = {use.made_by for user in form.users if user.made_by == "sum" for use in user.users}
         if "logsumexp" in names or (is_exponential and of_sums & {"log", "div"} and form.shape[1:].numel() > 1):
-            return Compares.CLASSES, (_flips_in(form) - _flips_in(logits)) % 2 == 1
-        is_logged = "log1p" in names or any(_is_log_of_sum(user) for user in form.users if user not in behind)
-        is_binary = names & {"softplus", "logaddexp"} or (is_exponential and is_logged)
-        if is_binary and target.shape.numel() == logits.shape.numel():
-            return Compares.LOGITS, False
+            return -1 if (_flips_in(form) - _flips_in(logits)) % 2 else 1
     return None
 
 
 def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     """With the logits before the softmax or sigmoid that `model` has been through, arranged as it is."""
     found = Comparison.by_hand("a cross-entropy", Compares.CLASSES, model, target, meeting)
-    logits = _before(model, "neg", "softplus", "exp")
-    if logits.kept is not None and (shown := _shown_by_other_term(logits, model, target)):
-        found.compares, is_energy = shown
+    logits = _before(model, "neg", "exp")
+    if logits.kept is not None and (sign := _sign_in_normaliser(logits, model)):
         preds = without_changes(logits, model)
-        return replace(found, preds=apply(torch.neg, preds) if is_energy else preds, link_input=logits)
+        return replace(found, preds=apply(torch.neg, preds) if sign < 0 else preds, link_input=logits)
     links = _last_links(model)
     if not links:
         are_scores = model.kept is not None and all(node.is_float for node in output_path(model))  # and no labels
@@ -120,30 +107,12 @@ def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
     return replace(found, preds=rows, class_dim=-1, blanked=None) if is_one_each else None
 
 
-def _unweighted(labels: Node) -> list[Node]:
-    """What may be the labels before they were multiplied by a weight or a mask. Only their values tell them apart."""
-    parents = [node for node in labels.inputs if node.is_of_batch] if labels.made_by in ("mul", "neg") else []
-    largest = max((node.shape.numel() for node in parents), default=0)
-    return [found for node in parents if node.shape.numel() == largest for found in _unweighted(node)] or [labels]
-
-
-def _labels_behind_signs(factor: Node) -> Node:
-    """The labels in `2 * labels - 1` or its negative, or else the factor as it is."""
-    labels = factor
-    while len(labels.inputs) == 1 and labels.shape == labels.inputs[0].shape and labels.made_by in _TO_SIGNS:
-        labels = labels.inputs[0]
-        scale = scale_along(path_between(labels, factor), labels)
-        if (scale.slope, scale.offset) in ((2, -1), (-2, 1)):
-            return labels
-    return factor
-
-
 def _with_blanks(found: Comparison, *masks: Tensor | None) -> Comparison:
     known = [mask for mask in (found.blanked, *masks) if mask is not None]
     return replace(found, blanked=reduce(torch.logical_or, known) if known else None)
 
 
-def _with_plain_one_hot(found: Comparison) -> Comparison:
+def with_plain_one_hot(found: Comparison) -> Comparison:
     """With the target as it was before a minus or weights, which may move its largest entry to another class."""
     labels = factor = found.target
     if factor.shape != found.preds.shape:
@@ -158,34 +127,6 @@ def _with_plain_one_hot(found: Comparison) -> Comparison:
     if labels is factor:
         return found
     return _with_blanks(found, blanked_on_the_way(labels, factor), factor.value == 0)
-
-
-def _are_transposed(first: Node, second: Node) -> bool:
-    """Whether they have as many elements in another arrangement, as in `one_hot.T @ scores`."""
-    first_sizes, second_sizes = ([size for size in side.shape if size != 1] for side in (first, second))
-    return first.shape.numel() == second.shape.numel() and first_sizes != second_sizes
-
-
-def products_at(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
-    """Scores times a one-hot, smoothed or binary target: one for each tensor that may be that target."""
-    found = None if _are_transposed(model, factor) else of_scores(meeting, model, factor)
-    if found is None:
-        return []
-    if found.authority is Authority.GUESS:
-        last = [node for node in output_path(model) if node.made_by in ("softplus", "log")][-1:]
-        logits = _before(last[0] if last and last[0].made_by == "softplus" else model, "neg", "softplus")
-        preds = None if logits.kept is None else without_changes(logits, model)
-        found = replace(found, compares=Compares.UNKNOWN, preds=preds or model, link_input=preds and logits)
-    elif found.compares is Compares.CLASSES:
-        return [_with_plain_one_hot(found)]
-    targets = _unweighted(_labels_behind_signs(factor))
-    return [_with_blanks(replace(found, target=labels), blanked_on_the_way(labels, factor)) for labels in targets]
-
-
-def branches_at(meeting: Node, condition: Node) -> Comparison | None:
-    """`where(labels == 1, p, 1 - p)`, or the other way round."""
-    found = (one for branch in sorted(meeting.inputs, key=_flips_in) for one in products_at(meeting, branch, condition))
-    return next((one for one in found if one.compares is not Compares.CLASSES), None)
 
 
 def without_focal_factor(found: Comparison) -> Comparison:

@@ -27,7 +27,6 @@ class Layout:
     is_one_hot: bool = False  # the target has that dimension too
     is_smoothed: bool = False  # and holds other numbers than 0 and 1
     is_smoothed_binary: bool = False  # the batch's 0 and 1 were moved towards each other for the loss
-    is_flipped: bool = False  # the comparison's target is 1 for the class that low logits stand for
 
     @property
     def has_classes(self) -> bool:

@@ -8,18 +8,16 @@ from torch import Tensor
 from ..follow.rows import mixes_examples, numbered, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, has_effect, joins_branches
+from ..record.graph import Node, ancestry, has_effect
 from ..record.known import Comparison
 from .layout import Layout, before_changes, decision_behind, main_entry
-from .trial import with_complement
 
 
 class Pair:
     """`scores` are the predictions, or for a metric that was given labels, the scores that those were made from."""
 
     def __init__(self, comparison: Comparison, layout: Layout) -> None:
-        self.original = comparison
-        self.comparison = comparison = with_complement(comparison) if layout.is_flipped else comparison
+        self.comparison = comparison
         self.target: Node = comparison.target
         self.authority = comparison.authority
         self.layout = layout
@@ -45,8 +43,7 @@ class Pair:
     def target_scale(self) -> Scale:
         if self.entry is None or self.layout.is_smoothed_binary:
             return Scale()
-        is_branch = self.original.result is not None and joins_branches(self.original.result)
-        picks_positives = is_branch and self.target.made_by == "eq" and self.target.args[1] == 1
+        picks_positives = self.comparison.link_input and self.target.made_by == "eq" and self.target.args[1] == 1
         return target_scale(self.entry, self.target.inputs[0] if picks_positives else self.target)
 
     @property

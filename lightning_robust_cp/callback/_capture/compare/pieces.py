@@ -34,4 +34,4 @@ def as_pieces(pairs: list[Pair]) -> list[Pair] | None:
         return pairs
     if pairs[0].columns > 1 or len(entry.shape) < 2:  # several classifiers, or one label for each example
         return None
-    return [Pair(pair.original, replace(layout, task=MULTILABEL.cells)) for pair in pairs]
+    return [Pair(pair.comparison, replace(layout, task=MULTILABEL.cells)) for pair in pairs]

@@ -7,21 +7,18 @@ import torch
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..errors import required
-from ..follow.counting import counted_in_loss
-from ..follow.rows import replay, without_changes
+from ..follow.rows import without_changes
 from ..follow.scale import columns_in_words
-from ..record.functions import CHANGING, LOGARITHMS, Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, identity, last_shared, path_between, reachable
+from ..record.functions import CHANGING, Effect
+from ..record.graph import Node, ancestry, has_effect, last_shared, path_between
 from ..record.known import LOSSES, Authority, Compares, Comparison
 from .layout import Layout, before_changes, find_layout, is_binary
 from .pair import Pair
 from .targets import targets_of
-from .trial import is_flipped, with_complement
 
 
 def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
-    flips = is_flipped(found)
-    layout = None if flips is None else find_layout(with_complement(found) if flips else found, task)
+    layout = find_layout(found, task)
     if layout is None:
         return None
     is_cell_by_cell = found.preds.is_float and found.preds.shape.numel() == found.target.shape.numel()
@@ -30,7 +27,7 @@ def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
         layout = Layout(task, None, is_smoothed_binary=layout.is_smoothed_binary)
     if task is not None and layout.task not in (None, task):
         return None
-    pair = Pair(found, replace(layout, task=layout.task or task, is_flipped=bool(flips)))
+    pair = Pair(found, replace(layout, task=layout.task or task))
     return None if pair.is_decided and pair.decided_rows is None else pair
 
 
@@ -41,23 +38,6 @@ def _is_mask(pair: Pair) -> bool:
 def _is_binary_by_hand(pair: Pair) -> bool:
     is_binary_term = pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES)
     return is_binary_term and pair.comparison.is_by_hand and pair.columns == 1
-
-
-def _only_masks(pair: Pair) -> bool:
-    """Whether the outputs have a say just where the target is 1. Where a label is 0, they have one too."""
-    logits = pair.comparison.link_input
-    counted = None if logits is None else counted_in_loss(logits, with_statistics=False)
-    counted = None if logits is None or counted is None else replay(logits, pair.scores, counted)
-    return counted is not None and torch.equal(counted.flatten(), pair.per_row(pair.original.target.value != 0))
-
-
-def _without_masks(pairs: list[Pair]) -> list[Pair]:
-    """A mask and binary labels are alike as factors, as in `(chances * mask * labels).sum()`."""
-    binary = [pair for pair in pairs if pair.authority is Authority.OWN_LOSS and pair.has_classes and pair.columns == 1]
-    masks = [pair for pair in binary if len(binary) > 1 and _is_binary_by_hand(pair) and _only_masks(pair)]
-    labelled = [pair.scores for pair in binary if pair not in masks and not pair.target.value.all()]
-    outputs = set(map(identity, reachable(labelled, lambda node: node.inputs)))
-    return [pair for pair in pairs if pair not in masks or identity(pair.scores) not in outputs]
 
 
 def _may_be_misses(pair: Pair) -> bool:
@@ -99,13 +79,7 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
         return False
     if found.authority is Authority.GUESS:
         return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
-    if found.compares is not Compares.LOGITS or usual_target in (None, pair.entry) or not _is_mask(pair):
-        return True
-    # Probabilities times booleans beside the usual target are only masked, unless a logarithm makes them a loss.
-    if found.result is None or usual_target in reachable([found.result], lambda node: node.operands):
-        return False  # they weigh a loss on the usual target
-    nearby = reachable(descendants(found.result), lambda node: node.inputs)
-    return any(node.made_by in LOGARITHMS for node in nearby)
+    return True
 
 
 def _ends_in_level(earlier: Pair, later: Pair) -> bool:
@@ -122,14 +96,12 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
     if is_guess or not (later.comparison.is_by_hand or later.authority is Authority.OWN_CLASS):
         return earlier
+    if _is_binary_by_hand(later) and later.entry is earlier.entry:  # a margin, or a focal factor
+        return earlier
     both = earlier, later
     ranks = [(pair.has_target(usual_target), bool(pair.entry), not _is_mask(pair), pair.count > 1) for pair in both]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
-    # A difference with the labels that goes on into their binary loss is a margin.
-    is_margin = later.comparison.compares is Compares.LOGITS and later.entry is earlier.entry
-    if is_margin and not earlier.has_classes:
-        return earlier
     return later if later.has_classes or _ends_in_level(earlier, later) else earlier
 
 
@@ -178,7 +150,6 @@ def _is_side_term(pair: Pair, main: Pair, usual_target: Node | None) -> bool:
 def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: Node | None) -> list[Pair]:
     """Those that compare predictions with targets of the `task`, if one is given."""
     pairs = [pair for found in comparisons if (pair := _pair_of(found, task)) and _is_plausible(pair, usual_target)]
-    pairs = _without_masks(pairs)
     own = [pair for pair in pairs if pair.comparison.is_by_hand or pair.authority is Authority.OWN_LOSS]
     losers = set()
     for later in pairs if own else ():
@@ -187,5 +158,5 @@ def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: 
             if earlier.comparison.result in behind and earlier is not later:
                 losers.add(_loser(earlier, later, usual_target))
     pairs = [pair for pair in pairs if pair not in losers]
-    kinds = {(pair.original.signature, pair.scores.layers): pair for pair in pairs}.values()  # a loop repeats one
+    kinds = {(pair.comparison.signature, pair.scores.layers): pair for pair in pairs}.values()  # a loop repeats one
     return [pair for pair in pairs if not any(_is_side_term(pair, main, usual_target) for main in kinds)]

@@ -7,8 +7,9 @@ from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
 from ..follow.counting import counted_in_loss
 from ..follow.masks import blanked_on_the_way
+from ..follow.rows import replay
 from ..follow.unread_masks import with_say_in_loss
-from ..record.graph import Node, descendants, reachable
+from ..record.graph import Node, descendants
 from ..record.known import Compares
 from .layout import labels_of_smoothed
 from .pair import Pair
@@ -85,13 +86,19 @@ def _weights_of_classes(pair: Pair) -> set[Node]:
     may_be_dice = pair.comparison.is_by_hand and pair.has_classes and pair.columns == 1
     later = descendants(pair.entry) if may_be_dice and pair.entry is not None else []
     counts = [node for node in later if node.made_by == "sum" and not node.layers]
-    return {node for node in reachable(counts, lambda node: node.users) if not node.layers}
+    made = ((count, node) for count in counts for node in (count, *descendants(count)))
+    return {node for count, node in made if not node.layers and node.entries == count.entries}
 
 
 def _is_not_masked_later(pair: Pair, with_statistics: bool) -> Tensor | None:
     if pair.comparison.result is None:
         return None
-    counted = counted_in_loss(pair.comparison.result, _weights_of_classes(pair), with_statistics=with_statistics)
+    start = pair.comparison.start or pair.comparison.result
+    counted = counted_in_loss(
+        start, _weights_of_classes(pair), through=pair.comparison.result, with_statistics=with_statistics
+    )
+    if counted is not None and pair.comparison.start is not None:
+        counted = replay(start, pair.scores, counted)
     return None if counted is None else _rows_with_any(pair, counted)
 
 

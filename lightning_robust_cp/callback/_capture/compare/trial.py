@@ -6,21 +6,17 @@ So the answer depends neither on how the term is spelled, nor on the values and 
 import math
 from collections.abc import Callable, Collection
 from contextlib import suppress
-from dataclasses import replace
 from itertools import product
 
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, CHANGING, LOGARITHMS, MULTIPLYING, Effect, names_in
-from ..record.graph import Node, before_reshaping, descendants, identity, reachable
-from ..record.known import Compares, Comparison
-from ..record.operations import apply
-from .entropies import source_of
+from ..record.functions import BLANKING, CHANGING, MULTIPLYING, Effect, names_in
+from ..record.graph import Node, descendants, identity, reachable
 
 _ANY_VALUE = 0.37  # of a weight, a mask or a spread. It is no special number
 _TARGET = 3.0  # away from 0 and 1, where logarithms and ratios are special
-_SURE_LOGIT = 4.0
+_SHARE_OF_OTHERS = 1e-3
 _ANY_OUTPUT = 2.5
 _FAR_APART = (1e-3, 1e9)
 _SIZES = names_in("norm linalg_norm linalg_vector_norm var std")
@@ -78,11 +74,15 @@ def is_error_of(preds: Node, target: Node, is_logarithm: bool, meeting: Node, le
     return any((below[node] - at[node]) * (above[node] - at[node]) > 0 for node in later)
 
 
-def _share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
-    """What one row adds to a total. That is nothing once a mask has dropped it."""
+def share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
+    """What one row makes of a total, to which others add a little. That is nothing once a mask has dropped it."""
     if node.effect is Effect.SELECTS and any(numbers.get(selector) == 0 for selector in node.selectors):
         return None
-    return numbers[node.inputs[0]] if node.made_by in ("sum", "mean") else number_of(node, numbers)
+    is_total = node.effect is Effect.MIXES and node.shape.numel() < node.inputs[0].shape.numel()
+    if is_total and not node.layers:  # one row hardly moves a statistic of the batch
+        return None
+    number = numbers[node.inputs[0]] if node.made_by in ("sum", "mean") else number_of(node, numbers)
+    return number + _SHARE_OF_OTHERS if is_total and number is not None else number
 
 
 def terms_at(flag: Node, source: Node, state: int, number: float, output: float = _ANY_OUTPUT) -> dict[Node, float]:
@@ -92,7 +92,7 @@ def terms_at(flag: Node, source: Node, state: int, number: float, output: float 
     def number_for(node: Node) -> float | None:
         return given.get(identity(node), output if node.layers and not node.made_by else None)
 
-    return tried(source, number_for, _share_of_row)
+    return tried(source, number_for, share_of_row)
 
 
 def weighed_by(flag: Node, source: Node, terms: set[Node]) -> set[Node]:
@@ -100,45 +100,3 @@ def weighed_by(flag: Node, source: Node, terms: set[Node]) -> set[Node]:
     trials = [terms_at(flag, source, state, number) for state, number in product((0, 1), _FAR_APART)]
     values = {term: [trial[term] for trial in trials] for term in terms.intersection(*trials)}
     return {term for term, at in values.items() if at[0] != at[1] and at[2] != at[3] and at[:2] != at[2:]}
-
-
-def _first_logarithm(found: Comparison, scores: Node, meeting: Node, score: float, label: float) -> float | None:
-    """The size of the first term from `meeting` on that holds a logarithm, for that `score` and that `label`."""
-    source, labels = source_of(scores), before_reshaping(found.target)
-
-    def given(node: Node) -> float | None:
-        if node.layers and node.made_by != "neg" and source_of(node) == source:
-            return score
-        return label if node is labels else None
-
-    later = {meeting, *descendants(meeting)}
-    logarithmic: set[Node] = set()
-    for node, number in tried(meeting, given).items():
-        is_inherited = node.made_by != "exp" and not logarithmic.isdisjoint(node.inputs)
-        if given(node) is None and (node.made_by in LOGARITHMS or is_inherited):
-            logarithmic.add(node)
-        if node in later and node in logarithmic:
-            return abs(number)
-    return None
-
-
-def is_flipped(found: Comparison) -> bool | None:
-    """Of a binary term, whether a target of 1 asks for low scores. None if the term says nothing of that."""
-    scores, meeting = found.link_input, found.result
-    if scores is None or meeting is None or found.compares is Compares.CLASSES:
-        return False
-    logits = torch.tensor([-_SURE_LOGIT, _SURE_LOGIT])
-    low, high = (logits.sigmoid() if found.compares is Compares.PROBABILITIES else logits).tolist()
-    agreement = 0.0  # a loss is small where score and label agree
-    for score, label, sign in ((low, 1, 1), (high, 1, -1), (high, 0, 1), (low, 0, -1)):
-        size = _first_logarithm(found, scores, meeting, score, label)
-        if size is None:  # a product is then the overlap of Dice's loss. A branch may as well be the chance of a miss
-            return None if meeting.made_by == "where" else False
-        agreement += sign * size
-    return None if agreement == 0 else agreement < 0
-
-
-def with_complement(found: Comparison) -> Comparison:
-    if found.target.dtype == torch.bool:
-        return replace(found, target=apply(torch.logical_not, found.target))
-    return replace(found, target=apply(torch.rsub, found.target, 1))

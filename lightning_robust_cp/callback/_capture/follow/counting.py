@@ -157,6 +157,8 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
             rank = _Rank.LOSS
         ranks[node] = min(rank, _Rank.TEST) if start.is_float and not node.is_float else rank
         weights[node] = _mixed(node, next(iter(given.values()))) if stand_in is None else stand_in
+        if node.made_by in _REDUCTIONS | _WEIGHTED_SUMS:  # a total of 0 masks nothing that it is multiplied with
+            weights[node] = weights[node] + 1
         if _goes_on(node):
             going_on.add(node)
         else:
@@ -175,14 +177,20 @@ def _masked_losses(start: Node, ends: Collection[Node]) -> list[Node]:
 
 
 def counted_in_loss(
-    start: Node, no_masks: Set[Node] = frozenset(), meetings: Set[Node] = frozenset(), *, with_statistics: bool = True
+    start: Node,
+    no_masks: Set[Node] = frozenset(),
+    meetings: Set[Node] = frozenset(),
+    *,
+    through: Node | None = None,
+    with_statistics: bool = True,
 ) -> Tensor | None:
     """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
 
     With the `meetings` in which it is compared, `start` may be an output. The `no_masks` leave out nothing.
     Without statistics, a row that the batch masks in the step's loss is left out, though a logged mean may have it.
     """
-    later = descendants(start) if _goes_on(start) else []
+    through = through or start
+    later = path_between(start, through) + (descendants(through) if _goes_on(through) else [])
     others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
     takes_part = any(node.effect is Effect.SELECTS or node.made_by in _PARTS_OF_MATRIX for node in later)

@@ -41,7 +41,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
         reading = replace(reading, probabilities=are_probabilities(scores, pair.as_matrix(pair.scores.value), pair))
     elif pair.columns > 1:
         reading = replace(reading, score="cqr")
-    places = [(step.comparisons.index(piece.original), piece.layout) for piece in pieces]
+    places = [(step.comparisons.index(piece.comparison), piece.layout) for piece in pieces]
     return Plan(reading, pair.layout.task, description, warnings_about(pieces, step), places, uses_output=False)
 
 

@@ -50,7 +50,7 @@ def _counts_one_class(pair: Pair) -> bool:
 
 def _count_members(pair: Pair, step: Step) -> int:
     """How many parts of one output the step compares with the same targets, as in a loop over an ensemble."""
-    found = pair.original
+    found = pair.comparison
     alike = [other for other in step.comparisons if other.signature == found.signature]
     alike = [other for other in alike if other.preds.layers == found.preds.layers and not other.preds.selectors]
     others = [Pair(other, pair.layout) for other in alike if other is not found]

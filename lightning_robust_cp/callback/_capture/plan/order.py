@@ -147,7 +147,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     sure = [pair for pair in pairs if pair.authority is Authority.LOSS]
     if step.hints.task is None and all(map(_is_binary_loss, sure)):
         losses = sure or prefer(pairs, lambda pair: pair.authority in LOSSES)
-        refuse_misleading(step.recording, step.comparisons, [pair.original for pair in losses], usual)
+        refuse_misleading(step.recording, step.comparisons, [pair.comparison for pair in losses], usual)
     if not sure:
         refuse_unsupported(step.recording)
     if not pairs:

@@ -28,9 +28,9 @@ def _counted_places(pairs: list[Pair], *, with_statistics: bool) -> Tensor | Non
 
 
 def _counts_other_rows(judges: list[Pair], pieces: list[Pair]) -> bool:
-    chosen = [piece.original for piece in pieces]
+    chosen = [piece.comparison for piece in pieces]
     is_cut = has_effect(ancestry(pieces[0].target), Effect.SELECTS)
-    if not is_cut and any(judge.original in chosen for judge in judges):  # a further term may well ignore its mask
+    if not is_cut and any(judge.comparison in chosen for judge in judges):  # a further term may well ignore its mask
         judges = pieces
     taken = _counted_places(pieces, with_statistics=True)
     judged = _counted_places(judges, with_statistics=False)

@@ -57,7 +57,7 @@ PRODUCTS = names_in("linear matmul mm addmm bmm einsum conv1d conv2d conv3d embe
 MULTIPLYING = names_in("mul einsum dot linalg_vecdot matmul bmm xlogy special_xlogy soft_margin_loss")
 # They turn logits into probabilities, or into the logarithms of those.
 LINKS = names_in("softmax log_softmax sigmoid logsigmoid")
-LOGARITHMS = names_in("log log1p logsigmoid softplus logaddexp xlogy")
+LOGARITHMS = names_in("log log1p logsigmoid softplus logaddexp xlogy soft_margin_loss")
 ORDER_TESTS = names_in("gt ge lt le")
 # Where these give no tensor, they hand its values to code that cannot be watched.
 ESCAPING = names_in("numpy array item tolist index float int bool")

@@ -60,6 +60,7 @@ class Comparison:
     spread: Any = None
     result: Node | None = None  # what it gave, for each row if that was not reduced
     link_input: Node | None = None  # the logits, if it took them through a softmax or sigmoid
+    start: Node | None = None  # of a term by hand: the last tensor that all its scores are made from
     blanked: Tensor | None = None  # the elements that were masked after that
     around: tuple[Call, ...] = ()
     is_by_hand: bool = False
@@ -67,7 +68,7 @@ class Comparison:
     serial: int = 0  # as that of a node
 
     @classmethod
-    def by_hand(cls, name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> "Comparison":
+    def by_hand(cls, name: str, compares: Compares, preds: Node | None, target: Node, meeting: Node) -> "Comparison":
         found = cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
         return replace(found, is_in_loss=meeting.is_in_loss)
 
