@@ -110,3 +110,58 @@ def test_labels_masks_and_weights_are_told_apart_without_names(loss, is_sorted):
 
     model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0], b[2], b[1].float()).sum())
     assert_read_quietly(model, lambda m, b: (m.reg(b[0])[b[1]], b[2][b[1]]), make_loader=triples, task="classification")
+
+
+def focal_beside_mask(m, b):
+    logits, one_hot = m.net(b["x"]), F.one_hot(b["y"], CLASSES)
+    entropies = -(logits.log_softmax(1).where(one_hot > 0, 0) * b["keep"][:, None]).sum(1)
+    return entropies * (1 - (one_hot * logits.softmax(1)).sum(1)) ** 2
+
+
+def masked_focal_factor(m, b):
+    logits, one_hot = m.net(b["x"]), F.one_hot(b["y"], CLASSES)
+    factor = b["keep"] * (1 - (one_hot * logits.softmax(1)).sum(1)) ** 2
+    return factor[:, None] * logits.log_softmax(1) * one_hot
+
+
+def normalised_focal_factor(m, b):
+    logits, one_hot = m.net(b["x"]), F.one_hot(b["y"], CLASSES)
+    factor = (1 - logits.softmax(1)) ** 2
+    return factor / factor.mean() * logits.log_softmax(1) * b["keep"][:, None] * one_hot
+
+
+@pytest.mark.parametrize("loss", [focal_beside_mask, masked_focal_factor, normalised_focal_factor])
+def test_a_mask_on_one_factor_of_a_focal_loss_masks_both(loss):
+    def meant(m, b):
+        return m.net(b["x"])[b["keep"]], b["y"][b["keep"]]
+
+    assert_read_quietly(Stepping(lambda m, b: loss(m, b).sum()), meant)
+
+
+def masked_in_both_halves(rate, counts, mask):
+    return rate * mask - counts * mask * rate.log()
+
+
+def weighed_in_both_halves(rate, counts, mask):
+    return rate * (1 + (counts > 2)) * mask - rate.log() * mask * (1 + (counts > 2)) * counts
+
+
+def masked_beside_its_size(rate, counts, mask):
+    return (rate - counts).abs().detach().sigmoid() * (mask * (rate - counts)).cosh().log()
+
+
+def uneven_huber(rate, counts, mask):
+    huber = torch.where((rate - counts).abs() < 1, (rate - counts) ** 2 / 2, (rate - counts).abs() - 0.5)
+    return huber * (1 + (rate < counts)) * mask
+
+
+@pytest.mark.parametrize("loss", [masked_in_both_halves, weighed_in_both_halves, masked_beside_its_size, uneven_huber])
+def test_an_error_that_meets_its_target_several_times_has_one_set_of_rows(loss):
+    def triples(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["keep"].float(), (3 * b["scale"] - 3).floor()))
+
+    def meant(m, b):
+        return m.reg(b[0]).exp()[b[1] > 0], b[2][b[1] > 0]
+
+    model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0].exp(), b[2], b[1]).sum())
+    assert_read_quietly(model, meant, make_loader=triples, task="regression")

@@ -97,15 +97,6 @@ def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
     return [replace(plain, link_input=form) for form in forms] + ([linked] if linked and is_binary else [])
 
 
-def _whole_term(found: Comparison, term: Node) -> Comparison:
-    """With any focal factor, and from the last tensor that all its copies of the scores are made from."""
-    while len(term.users) == 1 and term.users[0].made_by in ("mul", "neg", "log"):
-        term = term.users[0]
-    copies = [node for node in output_path(term) if source_of(node) == source_of(required(found.link_input))]
-    shared = set.intersection(*(set(output_path(copy)) for copy in copies))
-    return replace(found, result=term, start=max(shared, key=lambda node: node.serial), blanked=None)
-
-
 def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts) -> Comparison | None:
     """Where the `model`'s scores meet a `factor`, or are chosen by it."""
     readings = _readings(meeting, model, factor)
@@ -126,4 +117,4 @@ def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts)
     if verdict.is_flipped:
         is_bool = found.target.dtype == torch.bool
         found.target = apply(torch.logical_not, found.target) if is_bool else apply(torch.rsub, found.target, 1)
-    return _whole_term(found, later[verdict.term])
+    return replace(found, result=later[verdict.term])

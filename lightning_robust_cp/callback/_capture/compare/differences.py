@@ -7,11 +7,12 @@ from typing import Any
 
 import torch
 
-from ..record.functions import CHANGING, ORDER_TESTS, Effect, names_in
-from ..record.graph import Node, before_reshaping, descendants, identity, reachable
+from ..errors import required
+from ..record.functions import CHANGING, LINKS, MULTIPLYING, ORDER_TESTS, Effect, names_in
+from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Compares, Comparison
 from ..record.operations import apply
-from .trial import is_error_of
+from .trial import error_term
 
 Verdicts = dict[Hashable, Any]  # for each term that has been tried, what was found, or None
 
@@ -58,12 +59,15 @@ def _forms(side: Node) -> list[Node]:
     def made_from(form: Node) -> list[Node]:
         changed = before_reshaping(form)
         parents = [parent for parent in changed.inputs if parent.layers or parent.entries]
+        is_pointwise = changed.effect is Effect.CHANGES and changed.dtype != torch.bool  # a mask is no form
         is_of_model = all(parent.layers for parent in parents)  # as a mean and a dispersion are
-        is_pointwise = changed.effect is Effect.CHANGES and (is_of_model or len(parents) == 1)
-        is_form = is_pointwise and changed.dtype != torch.bool  # a mask is no form of what it tests
+        is_form = is_pointwise and (is_of_model or len(parents) == 1)
         return [parent for parent in parents if is_form and parent.shape == side.shape]
 
-    return reachable([side], made_from)[::-1]
+    forms = reachable([side], made_from)[::-1]
+    # Behind a product with weights, the earliest come first, since a weight may be made of the target.
+    behind = ancestry(forms[-1])[:-1] if before_reshaping(forms[-1]).made_by == "mul" else []
+    return forms + [one for one in behind if one.shape == side.shape and one.is_of_batch == side.is_of_batch]
 
 
 def _with_value(node: Node) -> Node:
@@ -85,16 +89,21 @@ def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Com
     forms = [(model, batch)] if levels else list(product(_forms(model), _forms(batch)))
     sides = [(*pair, False) for pair in forms]
     sides += [] if levels else [(*pair, True) for pair in forms]  # as in `log_rate.exp() - counts * log_rate`
-    term = (meeting.signature, *(node.signature for node in descendants(meeting)))
-    if term not in verdicts:  # a trial reads constants, and so waits for the device
-        passed = (place for place, pair in enumerate(sides) if is_error_of(*pair, meeting, levels))
-        verdicts[term] = next(passed, None)
-    place = verdicts[term]
-    if place is None or _with_value(sides[place][0]).kept is None:
+    later = [meeting, *descendants(meeting)]
+    key = tuple(node.signature for node in later)
+    if key not in verdicts:  # a trial reads constants, and so waits for the device
+        terms = (error_term(*pair, meeting, levels) for pair in sides)
+        verdicts[key] = next(((place, later.index(term)) for place, term in enumerate(terms) if term), None)
+    if verdicts[key] is None:
         return None
-    preds, target, is_logarithm = sides[place]
-    preds = apply(torch.exp, preds) if is_logarithm else preds
-    return Comparison.by_hand("an error", Compares.VALUES, whole if levels else preds, target, meeting)
+    (form, target, is_logarithm), term = sides[verdicts[key][0]], later[verdicts[key][1]]
+    if _with_value(form).kept is None:
+        return None
+    preds = whole if levels else apply(torch.exp, form) if is_logarithm else form
+    # The product in a deviance is only a half of it, and is 0 for a count of 0.
+    result = term if meeting.made_by in MULTIPLYING else meeting
+    found = Comparison.by_hand("an error", Compares.VALUES, preds, target, result)
+    return replace(found, link_input=form.inputs[0] if form.made_by in LINKS else form)
 
 
 def joined_quantiles(pinballs: list[Comparison]) -> list[Comparison]:
@@ -106,5 +115,6 @@ def joined_quantiles(pinballs: list[Comparison]) -> list[Comparison]:
     for parts in by_target.values():
         columns = list({identity(found.preds): found.preds for found in parts}.values())
         can_stack = len(columns) > 1 and len({column.shape for column in columns}) == 1
-        joined.append(replace(parts[0], preds=apply(torch.stack, columns, -1), class_dim=-1) if can_stack else parts[0])
+        first = max(parts, key=lambda found: len(descendants(required(found.result))))  # not one that is only tested
+        joined.append(replace(first, preds=apply(torch.stack, columns, -1), class_dim=-1) if can_stack else first)
     return joined

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import reduce
 
 import torch
 from torch import Tensor
@@ -11,7 +10,7 @@ from ..follow.masks import blanked_on_the_way
 from ..follow.rows import arranged_as, without_changes
 from ..follow.scale import output_path
 from ..record.functions import BLANKING, CHANGING, LINKS, Effect
-from ..record.graph import Node, ancestry, before_reshaping, identity, reachable
+from ..record.graph import Node, ancestry, before_reshaping, identity, node_like, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
 
@@ -78,7 +77,7 @@ def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     has_one_source = logits.kept is not None and len({source_of(link.inputs[0]) for link in links}) == 1
     found.preds = without_changes(logits, model) if has_one_source else None
     if found.preds is not None:
-        return replace(found, link_input=logits, blanked=blanked_on_the_way(logits, model))
+        return replace(found, link_input=logits)
     # Probabilities that were pooled, as over an ensemble or a bag, have no logits, and are taken as they are.
     chances = _before(model, "log")
     found.preds = None if chances.kept is None else without_changes(chances, model)
@@ -104,12 +103,7 @@ def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
         return replace(found, class_dim=place)
     rows = apply(Tensor.__getitem__, apply(Tensor.movedim, found.preds, place, -1), others)
     is_one_each = rows.shape[:-1].numel() == meeting.shape.numel()  # `scores[:, labels]` pairs each row with all labels
-    return replace(found, preds=rows, class_dim=-1, blanked=None) if is_one_each else None
-
-
-def _with_blanks(found: Comparison, *masks: Tensor | None) -> Comparison:
-    known = [mask for mask in (found.blanked, *masks) if mask is not None]
-    return replace(found, blanked=reduce(torch.logical_or, known) if known else None)
+    return replace(found, preds=rows, class_dim=-1) if is_one_each else None
 
 
 def with_plain_one_hot(found: Comparison) -> Comparison:
@@ -124,9 +118,8 @@ def with_plain_one_hot(found: Comparison) -> Comparison:
             break
         labels = parents[0]
         found = replace(found, target=arranged)
-    if labels is factor:
-        return found
-    return _with_blanks(found, blanked_on_the_way(labels, factor), factor.value == 0)
+    blanked = blanked_on_the_way(labels, factor)
+    return found if blanked is None else replace(found, weight=node_like(blanked, kept=~blanked))
 
 
 def without_focal_factor(found: Comparison) -> Comparison:
@@ -134,4 +127,4 @@ def without_focal_factor(found: Comparison) -> Comparison:
     if found.name != "nll_loss" or before_reshaping(found.preds).made_by != "mul" or len(found.preds.layers) != 1:
         return found
     picked = of_scores(found.preds, found.preds, found.target)
-    return found if picked is None else replace(found, preds=picked.preds, blanked=picked.blanked)
+    return found if picked is None else replace(found, preds=picked.preds, link_input=picked.link_input)

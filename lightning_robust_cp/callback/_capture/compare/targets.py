@@ -8,9 +8,11 @@ from ..errors import required
 from ..follow.counting import counted_in_loss
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import replay
+from ..follow.scale import output_path
 from ..follow.unread_masks import with_say_in_loss
 from ..record.graph import Node, descendants
 from ..record.known import Compares
+from .entropies import source_of
 from .layout import labels_of_smoothed
 from .pair import Pair
 
@@ -31,7 +33,7 @@ def targets_of(pair: Pair, *, with_statistics: bool = True) -> tuple[Tensor, Ten
     ignore_index = comparison.ignore_index if pair.has_classes else None
     masks = [has_label, None if ignore_index is None else target.ne(ignore_index)]
     masks += [_has_weight(pair, target), is_not_blanked(pair), _is_not_nan(pair, target)]
-    masks += [_is_not_masked_later(pair, with_statistics)]
+    masks += [_has_say(pair, with_statistics)]
     found = [mask for mask in masks if mask is not None]
     return target, torch.stack(found).all(dim=0) if len(found) > 1 else next(iter(found), None)
 
@@ -45,7 +47,7 @@ def _has_weight(pair: Pair, target: Tensor) -> Tensor | None:
     weight = pair.comparison.weight
     if weight is None or weight.layers:
         return None
-    if pair.comparison.compares is Compares.CLASSES:
+    if pair.comparison.compares is Compares.CLASSES and not pair.comparison.is_by_hand:
         return weight.value[target.nan_to_num().long().clamp(0, len(weight.value) - 1)] != 0
     return pair.as_matrix((weight.value != 0).expand(pair.scores.shape)).any(dim=1)
 
@@ -59,8 +61,6 @@ def _is_not_nan(pair: Pair, target: Tensor) -> Tensor | None:
 
 def is_not_blanked(pair: Pair) -> Tensor | None:
     """A step may mask by setting predictions and targets alike to a constant, or predictions to their targets."""
-    if pair.comparison.blanked is not None:
-        return ~pair.as_matrix(pair.comparison.blanked.reshape(pair.scores.shape)).all(dim=1)
     if pair.entry is None or pair.is_decided or pair.layout.is_one_hot:
         return None
     target = blanked_on_the_way(pair.entry, pair.target)
@@ -90,14 +90,20 @@ def _weights_of_classes(pair: Pair) -> set[Node]:
     return {node for count, node in made if not node.layers and node.entries == count.entries}
 
 
-def _is_not_masked_later(pair: Pair, with_statistics: bool) -> Tensor | None:
-    if pair.comparison.result is None:
+def _behind_copies(scores: Node, term: Node) -> Node:
+    """The last tensor that all copies of the `scores` in a term are made from. A step may slice them twice."""
+    copies = [node for node in output_path(term) if source_of(node) == source_of(scores)]
+    return max(set.intersection(*(set(output_path(copy)) for copy in copies)), key=lambda node: node.serial)
+
+
+def _has_say(pair: Pair, with_statistics: bool) -> Tensor | None:
+    """Counted from the loss of each row. A term by hand may mask within itself, so from the scores for that."""
+    term, scores = pair.comparison.result, pair.comparison.link_input
+    if term is None:
         return None
-    start = pair.comparison.start or pair.comparison.result
-    counted = counted_in_loss(
-        start, _weights_of_classes(pair), through=pair.comparison.result, with_statistics=with_statistics
-    )
-    if counted is not None and pair.comparison.start is not None:
+    start = term if scores is None else _behind_copies(scores, term)
+    counted = counted_in_loss(start, _weights_of_classes(pair), through=term, with_statistics=with_statistics)
+    if counted is not None and start is not term:
         counted = replay(start, pair.scores, counted)
     return None if counted is None else _rows_with_any(pair, counted)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import BLANKING, CHANGING, MULTIPLYING, Effect, names_in
-from ..record.graph import Node, descendants, identity, reachable
+from ..record.graph import Node, ancestry, descendants, identity, reachable
 
 _ANY_VALUE = 0.37  # of a weight, a mask or a spread. It is no special number
 _TARGET = 3.0  # away from 0 and 1, where logarithms and ratios are special
@@ -25,7 +25,9 @@ _ALSO_ON_NUMBERS = MULTIPLYING | names_in("mm max min dist pairwise_distance")
 
 def _as_tensor(operand: Node, numbers: dict[Node, float]) -> Tensor:
     is_constant = operand not in numbers and operand.kept is not None and not (operand.layers or operand.entries)
-    number = float(operand.value.max()) if is_constant else numbers.get(operand, _ANY_VALUE)
+    number = float(operand.value.max()) if is_constant else numbers.get(operand)
+    if number is None:  # copies get the same, and a weight differs from the target that it is made of
+        number = _ANY_VALUE + 0.1 / len(ancestry(operand))
     dtype = torch.bool if operand.dtype == torch.bool else torch.float64
     return torch.full([1] * len(operand.shape), number, dtype=dtype, device="cpu")
 
@@ -58,8 +60,8 @@ def tried(start: Node, given: Callable[[Node], float | None], run: Callable = nu
     return numbers
 
 
-def is_error_of(preds: Node, target: Node, is_logarithm: bool, meeting: Node, levels: Collection[Node]) -> bool:
-    """Whether some term from `meeting` on is at its lowest, or highest, where the two are equal and `levels` are 0.
+def error_term(preds: Node, target: Node, is_logarithm: bool, meeting: Node, levels: Collection[Node]) -> Node | None:
+    """The first term from `meeting` on that is at its lowest, or highest, where the two are equal and `levels` are 0.
 
     With `is_logarithm`, it is the exponential of `preds` that should equal the target.
     """
@@ -70,8 +72,8 @@ def is_error_of(preds: Node, target: Node, is_logarithm: bool, meeting: Node, le
         return tried(meeting, lambda node: given.get(identity(node)))
 
     below, at, above = (terms(_TARGET * factor) for factor in (0.99, 1, 1.01))
-    later = {meeting, *descendants(meeting)}.intersection(below, at, above)
-    return any((below[node] - at[node]) * (above[node] - at[node]) > 0 for node in later)
+    later = [node for node in (meeting, *descendants(meeting)) if node in below and node in at and node in above]
+    return next((node for node in later if (below[node] - at[node]) * (above[node] - at[node]) > 0), None)
 
 
 def share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:

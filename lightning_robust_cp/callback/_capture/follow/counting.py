@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import FLIPS, TRIANGLES, Effect, names_in
-from ..record.graph import Node, before_reshaping, descendants, path_between, reachable
+from ..record.graph import Node, ancestry, before_reshaping, descendants, path_between, reachable
 from .masks import ZEROING, blanked_by
 from .rows import placed, run_on, run_with_values, written_values
 
@@ -66,9 +66,17 @@ def _as_factor(node: Node) -> Tensor:
     return (node.value.abs() > 0).float() if node.is_float else node.value.clone()
 
 
+def _is_total(node: Node) -> bool:
+    return any(op.layers and op.made_by in _REDUCTIONS | _WEIGHTED_SUMS for op in ancestry(node))
+
+
 def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor:
-    stacked = torch.stack([weights[parent].expand(node.shape) for parent in node.inputs if parent in weights])
-    total = stacked.prod(dim=0) if node.made_by in ("mul", "div") else stacked.sum(dim=0)
+    parts = [parent for parent in node.inputs if parent in weights]
+    largest = max(part.shape.numel() for part in parts)  # a normaliser gives no say to the rows that went into it
+    stand_ins = [weights[part] if part.shape.numel() == largest else weights[part].detach() for part in parts]
+    stacked = torch.stack([stand_in.expand(node.shape) for stand_in in stand_ins])
+    is_product = node.made_by == "mul" or (node.made_by == "div" and not _is_total(parts[0]))  # Dice's may be 0
+    total = stacked.prod(dim=0) if is_product else stacked.sum(dim=0)
     has_rows = bool(node.shape) or any(map(_is_by_row, node.operands))
     if not has_rows or not no_masks.isdisjoint(node.operands):
         return total
@@ -157,8 +165,6 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
             rank = _Rank.LOSS
         ranks[node] = min(rank, _Rank.TEST) if start.is_float and not node.is_float else rank
         weights[node] = _mixed(node, next(iter(given.values()))) if stand_in is None else stand_in
-        if node.made_by in _REDUCTIONS | _WEIGHTED_SUMS:  # a total of 0 masks nothing that it is multiplied with
-            weights[node] = weights[node] + 1
         if _goes_on(node):
             going_on.add(node)
         else:
@@ -190,7 +196,10 @@ def counted_in_loss(
     Without statistics, a row that the batch masks in the step's loss is left out, though a logged mean may have it.
     """
     through = through or start
-    later = path_between(start, through) + (descendants(through) if _goes_on(through) else [])
+    after = descendants(through) if _goes_on(through) else []
+    products = [] if through is start else [node for node in after if node.made_by == "mul"]  # as with a focal factor
+    before = {node for end in (through, *products) for node in path_between(start, end)}
+    later = sorted({*before, *after}, key=lambda node: node.serial)
     others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
     takes_part = any(node.effect is Effect.SELECTS or node.made_by in _PARTS_OF_MATRIX for node in later)

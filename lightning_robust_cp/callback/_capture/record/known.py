@@ -8,7 +8,7 @@ from functools import cache
 from types import CodeType, FrameType
 from typing import Any
 
-from torch import Tensor, distributions
+from torch import distributions
 from torchmetrics import Metric
 
 from .functions import Args, Kwargs
@@ -59,9 +59,7 @@ class Comparison:
     weight: Any = None
     spread: Any = None
     result: Node | None = None  # what it gave, for each row if that was not reduced
-    link_input: Node | None = None  # the logits, if it took them through a softmax or sigmoid
-    start: Node | None = None  # of a term by hand: the last tensor that all its scores are made from
-    blanked: Tensor | None = None  # the elements that were masked after that
+    link_input: Node | None = None  # of a term by hand: the step's own tensor that `preds` are taken from
     around: tuple[Call, ...] = ()
     is_by_hand: bool = False
     is_in_loss: bool = False  # as for a node
