@@ -8,7 +8,6 @@ import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, changed_batches, mlp
-from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import estimate, kept
 from tests.callback.capture.test_own_losses import odd, one_hot
 
@@ -93,25 +92,22 @@ POOLED_CHANCES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("pooling", "loss"),
-    [
-        *((pooling, by_logarithms) for pooling in POOLED_CHANCES),
-        ("an ensemble", by_branches),
-        ("the highest of a bag", by_branches),
-    ],
-)
+def by_guarded_logarithms(p, y):
+    return (y * (p + 1e-7).log() + (1 - y) * (1 - p + 1e-7).log()).mean()
+
+
+def by_squared_dice(p, y):
+    return 1 - 2 * (p * y).sum() / ((p * p).sum() + (y * y).sum())
+
+
+@pytest.mark.parametrize("pooling", POOLED_CHANCES)
+@pytest.mark.parametrize("loss", [by_logarithms, by_guarded_logarithms, by_branches, by_squared_dice])
 def test_a_pooled_probability_is_read_as_it_is(pooling, loss):
     def meant(m, b):
         return POOLED_CHANCES[pooling](m, b), b["y"] % 2
 
     model = Stepping(lambda m, b: loss(*meant(m, b)), twin=mlp(1))
     assert assert_read_as(model, meant, RobustConformalCallback(rho=0), probabilities=True)[1] == []
-
-
-def test_a_pooled_probability_that_cannot_be_told_from_its_complement_gets_a_warning():
-    model = Stepping(lambda m, b: by_branches(POOLED_CHANCES["any of a bag"](m, b), b["y"] % 2))
-    assert "changes the output" in validate(model)[1][0]
 
 
 def gated(m, b):
@@ -150,3 +146,12 @@ def test_scores_that_are_made_from_several_outputs_are_not_taken_for_the_first(s
 def test_a_mask_on_a_rate_of_errors_chooses_rows():
     model = Stepping(lambda m, b: (m.net(b["x"]).argmax(1) != b["y"])[b["keep"]].float().mean())
     assert_read_quietly(model, kept)
+
+
+def test_tverskys_loss_may_have_its_sigmoid_written_out():
+    def step(m, b):
+        p, y = 1 / (1 + (-estimate(m, b)).exp()), b["y"] % 2
+        hits = (p * y * b["keep"]).sum()
+        return 1 - hits / (hits + 0.3 * (p * (1 - y) * b["keep"]).sum() + 0.7 * ((1 - p) * y * b["keep"]).sum())
+
+    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b)[b["keep"]], b["y"][b["keep"]] % 2))

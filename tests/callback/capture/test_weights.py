@@ -130,7 +130,13 @@ def normalised_focal_factor(m, b):
     return factor / factor.mean() * logits.log_softmax(1) * b["keep"][:, None] * one_hot
 
 
-@pytest.mark.parametrize("loss", [focal_beside_mask, masked_focal_factor, normalised_focal_factor])
+def weighed_by_distance(m, b):
+    logits = m.net(b["x"])
+    entropies = -(F.one_hot(b["y"], CLASSES) * logits.log_softmax(1)).sum(1)
+    return (entropies * (1 + (b["y"] - logits.argmax(1)).abs()))[b["keep"]]
+
+
+@pytest.mark.parametrize("loss", [focal_beside_mask, masked_focal_factor, normalised_focal_factor, weighed_by_distance])
 def test_a_mask_on_one_factor_of_a_focal_loss_masks_both(loss):
     def meant(m, b):
         return m.net(b["x"])[b["keep"]], b["y"][b["keep"]]

@@ -3,6 +3,7 @@
 A mask or a weight is a factor just as the labels are. Only a trial of the whole term tells them apart.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -10,17 +11,18 @@ from typing import NamedTuple
 import torch
 
 from ..errors import required
-from ..follow.rows import arranged_as, without_changes
-from ..follow.scale import output_path
+from ..follow.rows import arranged_as
+from ..follow.scale import is_after_sigmoid, output_path
 from ..record.functions import LINKS, LOGARITHMS
 from ..record.graph import Node, ancestry, descendants, identity, reachable
-from ..record.known import Compares, Comparison
-from ..record.operations import apply
+from ..record.known import Authority, Compares, Comparison
+from ..record.operations import apply, with_value
 from .differences import Verdicts
-from .entropies import of_scores, source_of
+from .entropies import logits_behind, source_of
 from .trial import share_of_row, tried
 
 _LOGITS = torch.tensor([-15, 0, 15], dtype=torch.float64, device="cpu")
+_VANISHING = 0.01
 
 Trial = dict[Node, float]
 
@@ -28,6 +30,8 @@ Trial = dict[Node, float]
 class _Verdict(NamedTuple):
     """What a trial found. It serves each meeting with the same steps, in a loop or in another batch."""
 
+    is_sure: bool  # a sigmoid, or a logarithm that vanishes for the right label, shows what the scores are
+    swayed: int  # how many operations the labels have a say in. So `y` comes before `1 - y`
     reading: int  # its place among the candidates
     labels: int  # and theirs
     term: int  # its signature
@@ -56,45 +60,52 @@ def _is_two_sided(term: Node, trials: list[list[Trial]]) -> bool:
     return all(first * second < 0 for first, second in product(rises_at_0, rises_at_1))
 
 
-def _is_flipped(terms: list[Node], trials: list[list[Trial]]) -> bool | None:
-    """The first of the `terms` that holds a logarithm is small where score and label agree."""
+def _log_losses(term: Node, trials: list[list[Trial]]) -> tuple[float, float] | None:
+    """Of the first term from here on that holds a logarithm: its size where score and label agree, and where not."""
     (low_0, _, high_0), (low_1, _, high_1) = trials
     logarithmic: set[Node] = set()
-    for node in list(low_0):
+    for node in low_0:
         parents = [parent for parent in node.inputs if parent.layers and parent in low_0]
         if parents and node.made_by != "exp" and (node.made_by in LOGARITHMS or logarithmic.intersection(parents)):
             logarithmic.add(node)
-    term = next((term for term in terms if term in logarithmic and _is_two_sided(term, trials)), None)
-    return None if term is None else abs(high_1[term]) + abs(low_0[term]) > abs(low_1[term]) + abs(high_0[term])
+    loss = next((one for one in (term, *descendants(term)) if one in logarithmic and _is_two_sided(one, trials)), None)
+    return None if loss is None else (abs(high_1[loss]) + abs(low_0[loss]), abs(low_1[loss]) + abs(high_0[loss]))
 
 
-def _verdict(meeting: Node, readings: list[Comparison], labels: list[Node]) -> _Verdict | None:
-    """Of the labels that pass, those that sway the most operations. So `y` comes before `1 - y`."""
+def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> Iterator[_Verdict]:
     later = [meeting, *descendants(meeting)]
-    passed: list[tuple[int, _Verdict]] = []
-    for places in product(range(len(readings)), range(len(labels))):
-        reading = readings[places[0]]
-        trials = _trials(reading, labels[places[1]], meeting)
+    for reading, label in product(readings, labels):
+        trials = _trials(reading, label, meeting)
         term = next((term for term in later if _is_two_sided(term, trials)), None)
-        if term is None:
+        losses = None if term is None else _log_losses(term, trials)
+        # Without a logarithm, a product is the overlap of Dice's loss. A branch may as well be the chance of a miss.
+        if term is None or (losses is None and meeting.made_by == "where"):
             continue
-        is_flipped = _is_flipped([term, *descendants(term)], trials)
-        # Without a logarithm, a product with chances is the overlap of Dice's loss. A branch may as well be a miss.
-        if is_flipped is not None or (reading.preds is not None and meeting.made_by != "where"):
-            factors = [one for node in output_path(term) for one in node.operands if not one.layers]
-            swayed = sum(trials[0][0].get(factor) != trials[1][0].get(factor) for factor in factors)
-            passed.append((swayed, _Verdict(*places, term.signature, bool(is_flipped))))
-    return max(passed, key=lambda found: found[0], default=(0, None))[1]
+        agreeing, disagreeing = losses or (0, 0)
+        vanishes = min(agreeing, disagreeing) < _VANISHING * max(agreeing, disagreeing)
+        factors = [one for node in output_path(term) for one in node.operands if not one.layers]
+        yield _Verdict(
+            is_sure=vanishes or reading.authority is not Authority.GUESS,
+            swayed=sum(trials[0][0].get(factor) != trials[1][0].get(factor) for factor in factors),
+            reading=readings.index(reading),
+            labels=labels.index(label),
+            term=term.signature,
+            is_flipped=agreeing > disagreeing,
+        )
 
 
 def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
-    """Each tensor since the last sigmoid may be logits, as in `softplus(z) - z * y`. Such readings lack `preds`."""
+    """What the scores may be, the likeliest first. Each is in `link_input`, and is not yet arranged as `model` is."""
     behind = reachable([model], lambda node: [] if node.made_by in LINKS else node.inputs)
     forms = [node for node in behind[::-1] if node.layers and node.made_by not in (*LINKS, "neg")]
-    plain = Comparison.by_hand("a cross-entropy", Compares.LOGITS, None, factor, meeting)
-    linked = of_scores(meeting, model, factor)
-    is_binary = linked is not None and linked.compares is not Compares.CLASSES
-    return [replace(plain, link_input=form) for form in forms] + ([linked] if linked and is_binary else [])
+    found = Comparison.by_hand("a cross-entropy", Compares.LOGITS, model, factor, meeting)
+    chances = list(filter(is_after_sigmoid, forms))
+    guesses = [replace(found, link_input=form, authority=Authority.GUESS) for form in forms if form not in chances]
+    logits = logits_behind(model)
+    if logits is not None and any("sigmoid" in node.made_by for node in behind):
+        return [*guesses, replace(found, link_input=logits)]
+    # Probabilities that were pooled, as over an ensemble or a bag, have no logits.
+    return guesses + [replace(found, link_input=form, compares=Compares.PROBABILITIES) for form in chances]
 
 
 def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts) -> Comparison | None:
@@ -105,16 +116,19 @@ def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts)
     later = {node.signature: node for node in [meeting, *descendants(meeting)][::-1]}
     key = (model.signature, meeting.signature, frozenset(node.made_by for node in later.values()))
     if key not in verdicts or (verdicts[key] is not None and verdicts[key].term not in later):
-        verdicts[key] = _verdict(meeting, readings, labels)
+        verdicts[key] = max(
+            _passing(meeting, readings, labels), key=lambda one: (one.is_sure, one.swayed), default=None
+        )
     verdict = verdicts[key]
     if verdict is None:
         return None
     found = readings[verdict.reading]
-    found.preds = found.preds or (None if found.link_input.kept is None else without_changes(found.link_input, model))
-    found.target = arranged_as(labels[verdict.labels], factor)
-    if found.preds is None or found.target is None:
+    scores = with_value(required(found.link_input))
+    preds = None if scores.kept is None else arranged_as(scores, model)
+    target = arranged_as(labels[verdict.labels], factor)
+    if preds is None or target is None:
         return None
     if verdict.is_flipped:
-        is_bool = found.target.dtype == torch.bool
-        found.target = apply(torch.logical_not, found.target) if is_bool else apply(torch.rsub, found.target, 1)
-    return replace(found, result=later[verdict.term])
+        target = apply(torch.logical_not, target) if target.dtype == torch.bool else apply(torch.rsub, target, 1)
+    authority = Authority.OWN_LOSS if verdict.is_sure else Authority.GUESS
+    return replace(found, authority=authority, preds=preds, target=target, result=later[verdict.term])

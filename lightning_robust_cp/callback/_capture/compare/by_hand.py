@@ -14,7 +14,7 @@ from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .binary import binary_loss_at
 from .differences import Verdicts, error_at, joined_quantiles
-from .entropies import of_scores, pick_at, with_plain_one_hot, without_focal_factor
+from .entropies import of_classes, pick_at, with_plain_one_hot, without_focal_factor
 
 
 def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
@@ -23,8 +23,8 @@ def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
     is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
-    found = of_scores(meeting, model, batch) if is_choice and batch.shape == model.shape else None
-    return found if found is not None and found.compares is Compares.CLASSES and found.link_input else None
+    found = of_classes(meeting, model, batch) if is_choice and batch.shape == model.shape else None
+    return found if found is not None and found.link_input else None
 
 
 def _are_transposed(first: Node, second: Node) -> bool:
@@ -39,11 +39,8 @@ def _product_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts) ->
         return None
     if (binary := binary_loss_at(meeting, model, factor, verdicts)) is not None:
         return binary
-    found = of_scores(meeting, model, factor)
-    if found is None or found.compares is not Compares.CLASSES:
-        return None
-    is_guess = found.authority is Authority.GUESS
-    return replace(found, compares=Compares.UNKNOWN) if is_guess else with_plain_one_hot(found)
+    found = of_classes(meeting, model, factor)
+    return None if found is None else with_plain_one_hot(found)
 
 
 def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:

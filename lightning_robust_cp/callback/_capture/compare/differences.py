@@ -11,7 +11,7 @@ from ..errors import required
 from ..record.functions import CHANGING, LINKS, MULTIPLYING, ORDER_TESTS, Effect, names_in
 from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Compares, Comparison
-from ..record.operations import apply
+from ..record.operations import apply, with_value
 from .trial import error_term
 
 Verdicts = dict[Hashable, Any]  # for each term that has been tried, what was found, or None
@@ -32,7 +32,7 @@ def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node, list[Nod
         level = user.inputs[-1] if user.inputs[0] is error else user.inputs[0]
         # It comes from the batch or from another head. One that comes from both is an error too.
         is_level = level is not error and bool(level.layers) != bool(level.entries)
-        if not is_level or user.kwargs or _with_value(level).kept is None:
+        if not is_level or user.kwargs or with_value(level).kept is None:
             break
         error = user
         levels.append(level)
@@ -70,15 +70,6 @@ def _forms(side: Node) -> list[Node]:
     return forms + [one for one in behind if one.shape == side.shape and one.is_of_batch == side.is_of_batch]
 
 
-def _with_value(node: Node) -> Node:
-    """The values of most tensors after the head are not kept, and have to be made again."""
-    if node.kept is None and node.func is not None and not node.is_random:
-        operands = list(map(_with_value, node.operands))
-        if all(operand.kept is not None for operand in operands):
-            node.kept = node.run(lambda one: one.value.to(node.dtype if one.is_float else one.dtype, copy=True))
-    return node
-
-
 def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Comparison | None:
     """A term that is best where predictions equal their targets."""
     if model.kept is None:
@@ -97,7 +88,7 @@ def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Com
     if verdicts[key] is None:
         return None
     (form, target, is_logarithm), term = sides[verdicts[key][0]], later[verdicts[key][1]]
-    if _with_value(form).kept is None:
+    if with_value(form).kept is None:
         return None
     preds = whole if levels else apply(torch.exp, form) if is_logarithm else form
     # The product in a deviance is only a half of it, and is 0 for a count of 0.

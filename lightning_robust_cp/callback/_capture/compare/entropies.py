@@ -9,7 +9,7 @@ from torch import Tensor
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import arranged_as, without_changes
 from ..follow.scale import output_path
-from ..record.functions import BLANKING, CHANGING, LINKS, Effect
+from ..record.functions import BLANKING, CHANGING, LINKS, LOGARITHMS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, identity, node_like, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
@@ -59,8 +59,22 @@ def _sign_in_normaliser(logits: Node, model: Node) -> int | None:
     return None
 
 
-def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
-    """With the logits before the softmax or sigmoid that `model` has been through, arranged as it is."""
+def logits_behind(model: Node) -> Node | None:
+    """What its softmax or sigmoid took. None if probabilities were pooled since, as over an ensemble or a bag."""
+    links = _last_links(model)
+    if len({source_of(link.inputs[0]) for link in links}) != 1:
+        return None
+    logits = _before(links[0].inputs[0], "neg") if "sigmoid" in links[0].made_by else links[0].inputs[0]
+    if logits.kept is None:
+        return None
+    # A factor beside the logarithm may be normalised. What goes into the logarithm must be pointwise.
+    logarithms = [node for node in output_path(model) if node.made_by in (*LOGARITHMS, "log_softmax")]
+    is_pointwise = any(without_changes(logits, node) for node in (model, *logarithms[-1:]))
+    return logits if is_pointwise and arranged_as(logits, model) else None
+
+
+def of_classes(meeting: Node, model: Node, target: Node) -> Comparison | None:
+    """With the logits before the softmax that `model` has been through, arranged as it is."""
     found = Comparison.by_hand("a cross-entropy", Compares.CLASSES, model, target, meeting)
     logits = _before(model, "neg", "exp")
     if logits.kept is not None and (sign := _sign_in_normaliser(logits, model)):
@@ -70,26 +84,19 @@ def of_scores(meeting: Node, model: Node, target: Node) -> Comparison | None:
     if not links:
         are_scores = model.kept is not None and all(node.is_float for node in output_path(model))  # and no labels
         return replace(found, authority=Authority.GUESS) if are_scores else None
-    is_binary = "sigmoid" in links[0].made_by
-    if is_binary:
-        found.compares = Compares.LOGITS
-    logits = _before(links[0].inputs[0], "neg") if is_binary else links[0].inputs[0]
-    has_one_source = logits.kept is not None and len({source_of(link.inputs[0]) for link in links}) == 1
-    found.preds = without_changes(logits, model) if has_one_source else None
-    if found.preds is not None:
-        return replace(found, link_input=logits)
-    # Probabilities that were pooled, as over an ensemble or a bag, have no logits, and are taken as they are.
-    chances = _before(model, "log")
-    found.preds = None if chances.kept is None else without_changes(chances, model)
-    if found.preds is None or (chances is model and _flips_in(model)):
+    if "sigmoid" in links[0].made_by:
         return None
-    return replace(found, compares=Compares.PROBABILITIES if is_binary else Compares.CLASSES, link_input=chances)
+    # Probabilities that were pooled are taken as they are.
+    logged = [node.inputs[0] for node in output_path(model) if node.made_by == "log" and node.serial > links[0].serial]
+    scores = logits_behind(model) or (logged or [model])[-1]
+    preds = None if scores.kept is None or (scores is model and _flips_in(model)) else arranged_as(scores, model)
+    return None if preds is None else replace(found, preds=preds, link_input=scores)
 
 
 def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
     """`scores.gather(1, labels)` or `scores[rows, labels]`."""
-    found = of_scores(meeting, model, labels)
-    if found is None or found.compares is not Compares.CLASSES:
+    found = of_classes(meeting, model, labels)
+    if found is None:
         return None
     if meeting.made_by != "getitem":
         return replace(found, class_dim=meeting.argument(1 if meeting.made_by == "gather" else 2, "dim"))
@@ -126,5 +133,5 @@ def without_focal_factor(found: Comparison) -> Comparison:
     """`nll_loss` only picks an entry of each row, and is often given a focal loss for each class."""
     if found.name != "nll_loss" or before_reshaping(found.preds).made_by != "mul" or len(found.preds.layers) != 1:
         return found
-    picked = of_scores(found.preds, found.preds, found.target)
+    picked = of_classes(found.preds, found.preds, found.target)
     return found if picked is None else replace(found, preds=picked.preds, link_input=picked.link_input)

@@ -16,6 +16,7 @@ from ..record.graph import Node, ancestry, descendants, identity, reachable
 
 _ANY_VALUE = 0.37  # of a weight, a mask or a spread. It is no special number
 _TARGET = 3.0  # away from 0 and 1, where logarithms and ratios are special
+_STATISTICS = {"sum": 2.0, "mean": _ANY_VALUE}  # of the batch, such as a count of labels. One row hardly moves them
 _SHARE_OF_OTHERS = 1e-3
 _ANY_OUTPUT = 2.5
 _FAR_APART = (1e-3, 1e9)
@@ -80,10 +81,10 @@ def share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
     """What one row makes of a total, to which others add a little. That is nothing once a mask has dropped it."""
     if node.effect is Effect.SELECTS and any(numbers.get(selector) == 0 for selector in node.selectors):
         return None
-    is_total = node.effect is Effect.MIXES and node.shape.numel() < node.inputs[0].shape.numel()
-    if is_total and not node.layers:  # one row hardly moves a statistic of the batch
-        return None
+    if node.made_by in _STATISTICS and not node.layers:
+        return _STATISTICS[node.made_by]
     number = numbers[node.inputs[0]] if node.made_by in ("sum", "mean") else number_of(node, numbers)
+    is_total = node.made_by == "sum" or (node.effect is Effect.MIXES and node.made_by in MULTIPLYING)
     return number + _SHARE_OF_OTHERS if is_total and number is not None else number
 
 

@@ -131,10 +131,12 @@ def _mixed(node: Node, weight: Tensor) -> Tensor:
 
 
 def _goes_on(node: Node) -> bool:
-    """Whether it is used further. A scalar is the end, unless the step goes on to bring rows of the batch to it."""
+    """Whether it is used further. A scalar is the end, unless it normalises rows, or the batch's come to it."""
     if node.shape:
         return bool(node.users)
-    return any(_is_by_row(one) for use in descendants(node) for one in use.operands)
+    later = descendants(node)
+    others = {one for use in later for one in use.operands}.difference(later)
+    return any(_is_by_row(one) or (one.layers and one.shape) for one in others)
 
 
 def _may_be_result(end: Node) -> bool:

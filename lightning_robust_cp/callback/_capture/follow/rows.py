@@ -189,4 +189,4 @@ def arranged_as(root: Node, node: Node, *, trusting: bool = False) -> Node | Non
         return None
     if any(map(rearranges, path_between(root, node))):
         return values_at(root, places)
-    return apply(Tensor.reshape, root, node.shape)
+    return apply(Tensor.reshape, root, node.shape) if root.shape.numel() == node.shape.numel() else None

@@ -66,7 +66,7 @@ class Comparison:
     serial: int = 0  # as that of a node
 
     @classmethod
-    def by_hand(cls, name: str, compares: Compares, preds: Node | None, target: Node, meeting: Node) -> "Comparison":
+    def by_hand(cls, name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> "Comparison":
         found = cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
         return replace(found, is_in_loss=meeting.is_in_loss)
 

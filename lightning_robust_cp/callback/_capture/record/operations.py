@@ -123,3 +123,12 @@ def apply(func: TorchFunction, *args: Any, number: int = 0, **kwargs: Any) -> No
     node = connect(result_node(func, args, kwargs, result, number, []), is_by_step=False)
     node.kept = result
     return node
+
+
+def with_value(node: Node) -> Node:
+    """The values of most tensors after the head are not kept, and have to be made again."""
+    if node.kept is None and node.func is not None and not node.is_random:
+        operands = list(map(with_value, node.operands))
+        if all(operand.kept is not None for operand in operands):
+            node.kept = node.run(lambda one: one.value.to(node.dtype if one.is_float else one.dtype, copy=True))
+    return node
