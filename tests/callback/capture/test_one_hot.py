@@ -121,3 +121,12 @@ def test_a_margin_before_such_a_loss_gets_a_warning(loss):
         return WITHOUT_SIGMOID[loss](8 * (m.net(b["x"]) - 0.3 * labels), labels).mean()
 
     assert "depend on the target" in said_in_validation(step)
+
+
+def test_tverskys_loss_may_leave_out_the_classes_that_an_example_lacks():
+    def step(m, b):
+        chances, one_hot = m.net(b["seq"]).softmax(2), F.one_hot(b["tags"], CLASSES) * b["real"][..., None]
+        hits, misses = (chances * one_hot).sum(1), (chances * b["real"][..., None] * (1 - one_hot)).sum(1)
+        return (hits / (hits + misses + 1)).masked_fill(one_hot.sum(1) == 0, 0).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["seq"])[b["real"]], b["tags"][b["real"]]))

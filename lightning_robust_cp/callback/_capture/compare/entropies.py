@@ -126,7 +126,8 @@ def with_plain_one_hot(found: Comparison) -> Comparison:
         labels = parents[0]
         found = replace(found, target=arranged)
     blanked = blanked_on_the_way(labels, factor)
-    return found if blanked is None else replace(found, weight=node_like(blanked, kept=~blanked))
+    weight = factor.value if blanked is None else factor.value.masked_fill(blanked, 0)
+    return replace(found, weight=node_like(weight, kept=weight))
 
 
 def without_focal_factor(found: Comparison) -> Comparison:

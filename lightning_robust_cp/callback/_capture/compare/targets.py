@@ -102,7 +102,9 @@ def _has_say(pair: Pair, with_statistics: bool) -> Tensor | None:
     if term is None:
         return None
     start = term if scores is None else _behind_copies(scores, term)
-    counted = counted_in_loss(start, _weights_of_classes(pair), through=term, with_statistics=with_statistics)
+    # A row of one-hot labels shows its own mask. Its zeros leave nothing out, though a step may drop some classes.
+    one_hot = {node for node in term.inputs if pair.layout.is_one_hot and node.is_of_batch}
+    counted = counted_in_loss(start, _weights_of_classes(pair) | one_hot, through=term, with_statistics=with_statistics)
     if counted is not None and start is not term:
         counted = replay(start, pair.scores, counted)
     return None if counted is None else _rows_with_any(pair, counted)
