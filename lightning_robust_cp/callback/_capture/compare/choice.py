@@ -7,7 +7,7 @@ import torch
 
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
-from ..record.graph import Node, ancestry, identity
+from ..record.graph import Node
 from ..record.known import KNOWN, LOSSES, Authority
 from .pair import Pair
 from .pieces import as_pieces
@@ -93,11 +93,6 @@ def _say_the_same(first: Pair, second: Pair) -> bool:
     return _equal(first.as_matrix(first.scores.value), second.as_matrix(second.scores.value))
 
 
-def _is_made_from(pair: Pair, other: Pair) -> bool:
-    labels = identity(other.target)
-    return labels != identity(pair.target) and labels in map(identity, ancestry(pair.target))
-
-
 def _tie(pairs: list[Pair]) -> Question:
     keys = {as_batch_key(pair.entry.keys): None for pair in pairs if pair.entry and pair.entry.keys is not None}
     if len(keys) == len(pairs):
@@ -126,8 +121,6 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)
     if not any(pair.has_classes for pair in best):  # a likelihood or quantiles, over an error of their centre
         best = prefer(best, lambda pair: pair.comparison.spread is not None or pair.columns > 1)
-    elif all(pair.comparison.is_by_hand for pair in best):  # labels, over what is made of them, as in Tversky's loss
-        best = prefer(best, lambda pair: not any(_is_made_from(pair, other) for other in best))
     distinct: list[Pair] = []
     for pair in best:
         if not any(_say_the_same(other, pair) for other in distinct):

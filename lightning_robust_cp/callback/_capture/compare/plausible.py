@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import torch
-
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..errors import required
@@ -29,10 +27,6 @@ def _pair_of(found: Comparison, task: Task | None) -> Pair | None:
         return None
     pair = Pair(found, replace(layout, task=layout.task or task))
     return None if pair.is_decided and pair.decided_rows is None else pair
-
-
-def _is_mask(pair: Pair) -> bool:
-    return not pair.layout.is_one_hot and any(node.dtype == torch.bool for node in ancestry(pair.target))
 
 
 def _is_binary_by_hand(pair: Pair) -> bool:
@@ -75,11 +69,8 @@ def _is_plausible(pair: Pair, usual_target: Node | None) -> bool:
     is_constant = not found.target.history  # no value of the batch had a say in it, even by way of numpy
     if _is_of_statistics(pair) or (is_constant and usual_target is not None) or _may_be_misses(pair):
         return False
-    if _has_counts(pair):
-        return False
-    if found.authority is Authority.GUESS:
-        return pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
-    return True
+    is_backed = pair.has_target(usual_target) or pair.layout.is_one_hot or found.class_dim is not None
+    return (is_backed or found.authority is not Authority.GUESS) and not _has_counts(pair)
 
 
 def _ends_in_level(earlier: Pair, later: Pair) -> bool:
@@ -96,10 +87,10 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
     if is_guess or not (later.comparison.is_by_hand or later.authority is Authority.OWN_CLASS):
         return earlier
-    if _is_binary_by_hand(later) and later.entry is earlier.entry:  # a margin, or a focal factor
-        return earlier
+    if _is_binary_by_hand(later) and later.authority is not Authority.GUESS and later.entry is earlier.entry:
+        return earlier  # a margin, or a focal factor
     both = earlier, later
-    ranks = [(pair.has_target(usual_target), bool(pair.entry), not _is_mask(pair), pair.count > 1) for pair in both]
+    ranks = [(pair.has_target(usual_target), bool(pair.entry), pair.count > 1) for pair in both]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
     return later if later.has_classes or _ends_in_level(earlier, later) else earlier
