@@ -5,9 +5,10 @@ import random
 import pytest
 import torch
 import torch.nn.functional as F
+from torchmetrics.functional.regression import critical_success_index
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, changed_batches, mlp
+from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, batches, changed_batches, mlp
 from tests.callback.capture.test_habits import estimate, kept
 from tests.callback.capture.test_own_losses import odd, one_hot
 
@@ -155,3 +156,43 @@ def test_tverskys_loss_may_have_its_sigmoid_written_out():
         return 1 - hits / (hits + 0.3 * (p * (1 - y) * b["keep"]).sum() + 0.7 * ((1 - p) * y * b["keep"]).sum())
 
     assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b)[b["keep"]], b["y"][b["keep"]] % 2))
+
+
+def dice(p, y):
+    return 1 - 2 * (p * y).sum() / (p + y).sum()
+
+
+BINARY_LOSSES = {
+    "Dice of the background": lambda z, y: dice(1 - z.sigmoid(), 1 - y),
+    "probit": lambda z, y: by_logarithms(torch.special.ndtr(z), y),
+    "hinges": lambda z, y: (y * (1 - z).relu() + (1 - y) * (1 + z).relu()).mean(),
+    "stacked": lambda z, y: torch.stack([(y * F.logsigmoid(z)).nanmean(), ((1 - y) * F.logsigmoid(-z)).mean()]).sum(),
+}
+
+
+@pytest.mark.parametrize("loss", BINARY_LOSSES)
+def test_any_term_that_asks_for_high_scores_at_label_1_and_low_ones_at_0_is_read(loss):
+    model = Stepping(lambda m, b: BINARY_LOSSES[loss](estimate(m, b), b["y"] % 2))
+    assert_read_quietly(model, odd, probabilities=False)
+
+
+def test_a_treatment_that_turns_a_part_of_the_logit_round_is_not_the_label():
+    def meant(m, b):
+        base, effect = m.net(b[0])[:, :2].unbind(1)
+        return base + effect * (2 * b[1] - 1), b[2]
+
+    def step(m, b):
+        logits, labels = meant(m, b)
+        return by_logarithms(logits.sigmoid(), labels)
+
+    def triples(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["keep"].float(), b["y"] % 2))
+
+    assert_read_quietly(Stepping(step), meant, make_loader=triples, probabilities=False)
+
+
+def test_the_critical_success_index_shows_the_scale_of_the_target():
+    def meant(m, b):
+        return estimate(m, b), b["value"] - 50
+
+    assert_read_quietly(Stepping(lambda m, b: critical_success_index(*meant(m, b), threshold=0.0)), meant)

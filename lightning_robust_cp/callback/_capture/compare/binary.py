@@ -18,11 +18,11 @@ from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply, with_value
 from .differences import Verdicts
-from .entropies import logits_behind, source_of
+from .entropies import flips_in, logits_behind, source_of
 from .trial import share_of_row, tried
 
-_LOGITS = torch.tensor([-15, 0, 15], dtype=torch.float64, device="cpu")
-_VANISHING = 0.01
+_LOGITS = torch.tensor([-3, 0, 3], dtype=torch.float64, device="cpu")
+_VANISHING = 0.05  # at those logits, a cross-entropy for the right label is 0.016 times that for the wrong one
 
 Trial = dict[Node, float]
 
@@ -83,6 +83,7 @@ def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> I
             continue
         agreeing, disagreeing = losses or (0, 0)
         vanishes = min(agreeing, disagreeing) < _VANISHING * max(agreeing, disagreeing)
+        is_of_background = label.made_by == "rsub" and flips_in(reading.preds) % 2 == 1  # `(1 - p) * (1 - y)`
         factors = [one for node in output_path(term) for one in node.operands if not one.layers]
         yield _Verdict(
             is_sure=vanishes or reading.authority is not Authority.GUESS,
@@ -90,7 +91,7 @@ def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> I
             reading=readings.index(reading),
             labels=labels.index(label),
             term=term.signature,
-            is_flipped=agreeing > disagreeing,
+            is_flipped=agreeing > disagreeing if losses else is_of_background,
         )
 
 

@@ -80,9 +80,9 @@ def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison
     after_losses = set(reachable(losses, lambda node: node.users))  # a meeting there only weighs or masks them
 
     meetings = [meeting for meeting in meetings if meeting not in after_losses]
-    by_term: dict[Node | None, Comparison] = {}  # all meetings within a binary loss lead to one term
+    by_term: dict[Hashable, Comparison] = {}  # all meetings within a binary loss lead to one term
     for found in filter(None, (_comparison_at(meeting, verdicts) for meeting in meetings)):
-        by_term.setdefault(found.result, found)
+        by_term.setdefault((found.result, found.authority), found)
     by_hand = [_with_quantiles(found, ordered) for found in by_term.values()]
     pinballs = [found for found in by_hand if found.compares is Compares.QUANTILES]
     others = [found for found in by_hand if found.compares is not Compares.QUANTILES]

@@ -38,8 +38,8 @@ def source_of(logits: Node) -> Hashable:
     return logits.layers, logits.signature if logits.effect is Effect.CHANGES else identity(logits)
 
 
-def _flips_in(model: Node) -> int:
-    """How often a chance `p` has become `1 - p`."""
+def flips_in(model: Node) -> int:
+    """How often a chance `p` has become `1 - p`, or a score its negative."""
     return sum(node.made_by in ("rsub", "neg") for node in output_path(model))
 
 
@@ -55,7 +55,7 @@ def _sign_in_normaliser(logits: Node, model: Node) -> int | None:
         is_exponential = form.made_by == "exp"
         of_sums = {use.made_by for user in form.users if user.made_by == "sum" for use in user.users}
         if "logsumexp" in names or (is_exponential and of_sums & {"log", "div"} and form.shape[1:].numel() > 1):
-            return -1 if (_flips_in(form) - _flips_in(logits)) % 2 else 1
+            return -1 if (flips_in(form) - flips_in(logits)) % 2 else 1
     return None
 
 
@@ -89,7 +89,7 @@ def of_classes(meeting: Node, model: Node, target: Node) -> Comparison | None:
     # Probabilities that were pooled are taken as they are.
     logged = [node.inputs[0] for node in output_path(model) if node.made_by == "log" and node.serial > links[0].serial]
     scores = logits_behind(model) or (logged or [model])[-1]
-    preds = None if scores.kept is None or (scores is model and _flips_in(model)) else arranged_as(scores, model)
+    preds = None if scores.kept is None or (scores is model and flips_in(model)) else arranged_as(scores, model)
     return None if preds is None else replace(found, preds=preds, link_input=scores)
 
 

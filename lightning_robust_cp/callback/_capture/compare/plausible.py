@@ -87,8 +87,8 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
     if is_guess or not (later.comparison.is_by_hand or later.authority is Authority.OWN_CLASS):
         return earlier
-    if _is_binary_by_hand(later) and later.authority is not Authority.GUESS and later.entry is earlier.entry:
-        return earlier  # a margin, or a focal factor
+    if _is_binary_by_hand(later) and later.authority is not Authority.GUESS:  # no weight passes for such a loss
+        return earlier
     both = earlier, later
     ranks = [(pair.has_target(usual_target), bool(pair.entry), pair.count > 1) for pair in both]
     if ranks[0] != ranks[1]:

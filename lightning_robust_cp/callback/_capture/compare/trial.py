@@ -20,6 +20,7 @@ _STATISTICS = {"sum": 2.0, "mean": _ANY_VALUE}  # of the batch, such as a count 
 _SHARE_OF_OTHERS = 1e-3
 _ANY_OUTPUT = 2.5
 _FAR_APART = (1e-3, 1e9)
+_TOTALS = names_in("sum mean nansum nanmean stack")  # terms are stacked to be added up
 _SIZES = names_in("norm linalg_norm linalg_vector_norm var std")
 _ALSO_ON_NUMBERS = MULTIPLYING | names_in("mm max min dist pairwise_distance")
 
@@ -83,8 +84,10 @@ def share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
         return None
     if node.made_by in _STATISTICS and not node.layers:
         return _STATISTICS[node.made_by]
-    number = numbers[node.inputs[0]] if node.made_by in ("sum", "mean") else number_of(node, numbers)
-    is_total = node.made_by == "sum" or (node.effect is Effect.MIXES and node.made_by in MULTIPLYING)
+    if node.made_by in _TOTALS and node.layers:
+        return sum(numbers.get(parent, 0) for parent in node.inputs) + _SHARE_OF_OTHERS
+    number = number_of(node, numbers)
+    is_total = node.effect is Effect.MIXES and node.made_by in MULTIPLYING
     return number + _SHARE_OF_OTHERS if is_total and number is not None else number
 
 

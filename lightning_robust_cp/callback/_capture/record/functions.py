@@ -57,14 +57,14 @@ PRODUCTS = names_in("linear matmul mm addmm bmm einsum conv1d conv2d conv3d embe
 MULTIPLYING = names_in("mul einsum dot linalg_vecdot matmul bmm xlogy special_xlogy soft_margin_loss")
 # They turn logits into probabilities, or into the logarithms of those.
 LINKS = names_in("softmax log_softmax sigmoid logsigmoid")
-LOGARITHMS = names_in("log log1p logsigmoid softplus logaddexp xlogy soft_margin_loss")
+LOGARITHMS = names_in("log log1p logsigmoid softplus logaddexp xlogy special_log_ndtr soft_margin_loss")
 ORDER_TESTS = names_in("gt ge lt le")
 # Where these give no tensor, they hand its values to code that cannot be watched.
 ESCAPING = names_in("numpy array item tolist index float int bool")
 # torch tags its point-wise operators. These keep each value's place too.
 _ALSO_IN_PLACE = BLANKING | names_in(
     "softmax log_softmax logsigmoid softplus normalize layer_norm batch_norm dropout bool invert and or gelu elu "
-    "leaky_relu hardtanh floordiv rdiv rpow special_expit special_expm1"
+    "leaky_relu hardtanh floordiv rdiv rpow special_expit special_expm1 special_ndtr special_log_ndtr"
 )
 _SYNONYMS = {
     **dict.fromkeys(("radd", "iadd"), "add"),

@@ -90,8 +90,8 @@ _FIRST_LOSSES = {
 # These often stand beside one of those, as a term of distillation.
 _SECOND_LOSSES = {"kl_div": Compares.CLASSES, "multilabel_soft_margin_loss": Compares.LOGITS}
 TORCH_LOSSES = _FIRST_LOSSES | _SECOND_LOSSES
-# These regression metrics compare distributions, directions or categories, not an estimate with its target.
-_NOT_ESTIMATES = ("divergence", "cosine", "criticalsuccess", "continuousranked")
+# These regression metrics compare distributions or directions, not an estimate with its target.
+_NOT_ESTIMATES = ("divergence", "cosine", "continuousranked")
 _METRIC_ARGUMENTS = (("preds", "target"), ("preds", "targets"))
 _MOST_OTHER_FRAMES = 5  # between an operation and the likelihood or metric that it belongs to
 
