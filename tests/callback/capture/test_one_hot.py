@@ -130,3 +130,15 @@ def test_tverskys_loss_may_leave_out_the_classes_that_an_example_lacks():
         return (hits / (hits + misses + 1)).masked_fill(one_hot.sum(1) == 0, 0).mean()
 
     assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["seq"])[b["real"]], b["tags"][b["real"]]))
+
+
+@pytest.mark.parametrize("is_masked_first", [False, True], ids=["masked after", "masked before"])
+def test_a_focal_loss_that_nll_loss_picks_may_be_masked(is_masked_first):
+    def step(m, b):
+        chances = m.net(b["seq"]).mT.softmax(1)
+        losses = (1 - chances) ** 2 * chances.log()
+        if is_masked_first:
+            return F.nll_loss(losses * b["real"][:, None], b["tags"])
+        return (F.nll_loss(losses, b["tags"], reduction="none") * b["real"]).sum()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["seq"])[b["real"]], b["tags"][b["real"]]))

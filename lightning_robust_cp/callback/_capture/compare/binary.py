@@ -40,7 +40,7 @@ class _Verdict(NamedTuple):
 
 def _trials(reading: Comparison, labels: Node, meeting: Node) -> list[list[Trial]]:
     """For the labels 0 and 1, the terms at a low, a middling and a high score."""
-    source, chosen = source_of(required(reading.link_input)), identity(labels)
+    source, chosen = source_of(required(reading.origin)), identity(labels)
 
     def terms_at(score: float, label: int) -> Trial:
         def given(node: Node) -> float | None:
@@ -96,17 +96,17 @@ def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> I
 
 
 def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
-    """What the scores may be, the likeliest first. Each is in `link_input`, and is not yet arranged as `model` is."""
+    """What the scores may be, the likeliest first. Each is in `origin`, and is not yet arranged as `model` is."""
     behind = reachable([model], lambda node: [] if node.made_by in LINKS else node.inputs)
     forms = [node for node in behind[::-1] if node.layers and node.made_by not in (*LINKS, "neg")]
     found = Comparison.by_hand("a cross-entropy", Compares.LOGITS, model, factor, meeting)
     chances = list(filter(is_after_sigmoid, forms))
-    guesses = [replace(found, link_input=form, authority=Authority.GUESS) for form in forms if form not in chances]
+    guesses = [replace(found, origin=form, authority=Authority.GUESS) for form in forms if form not in chances]
     logits = logits_behind(model)
     if logits is not None and any("sigmoid" in node.made_by for node in behind):
-        return [*guesses, replace(found, link_input=logits)]
+        return [*guesses, replace(found, origin=logits)]
     # Probabilities that were pooled, as over an ensemble or a bag, have no logits.
-    return guesses + [replace(found, link_input=form, compares=Compares.PROBABILITIES) for form in chances]
+    return guesses + [replace(found, origin=form, compares=Compares.PROBABILITIES) for form in chances]
 
 
 def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts) -> Comparison | None:
@@ -124,7 +124,7 @@ def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts)
     if verdict is None:
         return None
     found = readings[verdict.reading]
-    scores = with_value(required(found.link_input))
+    scores = with_value(required(found.origin))
     preds = None if scores.kept is None else arranged_as(scores, model)
     target = arranged_as(labels[verdict.labels], factor)
     if preds is None or target is None:

@@ -24,7 +24,7 @@ def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
         return pick_at(meeting, model, batch)
     is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
     found = of_classes(meeting, model, batch) if is_choice and batch.shape == model.shape else None
-    return found if found is not None and found.link_input else None
+    return found if found is not None and found.origin else None
 
 
 def _are_transposed(first: Node, second: Node) -> bool:

@@ -94,7 +94,7 @@ def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Com
     # The product in a deviance is only a half of it, and is 0 for a count of 0.
     result = term if meeting.made_by in MULTIPLYING else meeting
     found = Comparison.by_hand("an error", Compares.VALUES, preds, target, result)
-    return replace(found, link_input=form.inputs[0] if form.made_by in LINKS else form)
+    return replace(found, origin=form.inputs[0] if form.made_by in LINKS else form)
 
 
 def joined_quantiles(pinballs: list[Comparison]) -> list[Comparison]:

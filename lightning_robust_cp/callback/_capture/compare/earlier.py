@@ -26,4 +26,4 @@ def rewound(pair: Pair, signature: int | None) -> Pair:
         return pair
     forms = [node for node in output_path(pair.scores) if node.signature == signature and node.kept is not None]
     preds = required(arranged(pair, forms[-1]) if forms else None)
-    return Pair(replace(pair.comparison, preds=preds, link_input=None), pair.layout)
+    return Pair(replace(pair.comparison, preds=preds, origin=None), pair.layout)

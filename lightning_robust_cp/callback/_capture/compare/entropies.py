@@ -79,7 +79,7 @@ def of_classes(meeting: Node, model: Node, target: Node) -> Comparison | None:
     logits = _before(model, "neg", "exp")
     if logits.kept is not None and (sign := _sign_in_normaliser(logits, model)):
         preds = without_changes(logits, model)
-        return replace(found, preds=apply(torch.neg, preds) if sign < 0 else preds, link_input=logits)
+        return replace(found, preds=apply(torch.neg, preds) if sign < 0 else preds, origin=logits)
     links = _last_links(model)
     if not links:
         are_scores = model.kept is not None and all(node.is_float for node in output_path(model))  # and no labels
@@ -90,7 +90,7 @@ def of_classes(meeting: Node, model: Node, target: Node) -> Comparison | None:
     logged = [node.inputs[0] for node in output_path(model) if node.made_by == "log" and node.serial > links[0].serial]
     scores = logits_behind(model) or (logged or [model])[-1]
     preds = None if scores.kept is None or (scores is model and flips_in(model)) else arranged_as(scores, model)
-    return None if preds is None else replace(found, preds=preds, link_input=scores)
+    return None if preds is None else replace(found, preds=preds, origin=scores)
 
 
 def pick_at(meeting: Node, model: Node, labels: Node) -> Comparison | None:
@@ -135,4 +135,4 @@ def without_focal_factor(found: Comparison) -> Comparison:
     if found.name != "nll_loss" or before_reshaping(found.preds).made_by != "mul" or len(found.preds.layers) != 1:
         return found
     picked = of_classes(found.preds, found.preds, found.target)
-    return found if picked is None else replace(found, preds=picked.preds, link_input=picked.link_input)
+    return found if picked is None else replace(found, preds=picked.preds, origin=picked.origin)

@@ -260,11 +260,11 @@ def find_layout(found: Comparison, task: Task | None) -> Layout | None:
     if not preds.is_float or found.compares in (Compares.SEQUENCES, Compares.CENSORED):
         return None
     if found.compares is Compares.CLASSES:
-        is_whole = found.link_input is None or columns_in_words(found.link_input) == columns_in_words(preds)
+        is_whole = found.origin is None or columns_in_words(found.origin) == columns_in_words(preds)
         # A product with one number for each row only weighs or masks that row.
         is_weighing = found.is_by_hand and found.class_dim is None and target.shape != preds.shape
         layout = _of_classes(preds, target, found.class_dim) if is_whole and not is_weighing else None
-        sizes = (found.link_input or preds).shape  # they show a cut of columns after an upsampling too
+        sizes = (found.origin or preds).shape  # they show a cut of columns after an upsampling too
         return layout if layout and preds.shape[required(layout.class_dim)] in (sizes[1:] or sizes) else None
     if found.compares in (Compares.VALUES, Compares.QUANTILES):
         return _of_values(found, task is None or task.has_classes)

@@ -98,7 +98,7 @@ def _behind_copies(scores: Node, term: Node) -> Node:
 
 def _has_say(pair: Pair, with_statistics: bool) -> Tensor | None:
     """Counted from the loss of each row. A term by hand may mask within itself, so from the scores for that."""
-    term, scores = pair.comparison.result, pair.comparison.link_input
+    term, scores = pair.comparison.result, pair.comparison.origin
     if term is None:
         return None
     start = term if scores is None else _behind_copies(scores, term)

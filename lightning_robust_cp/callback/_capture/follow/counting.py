@@ -106,6 +106,8 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
     if name == "bincount" and _is_known_from_batch(node.inputs[0]):
         groups = node.inputs[0].value.long().clone()
         return torch.zeros(node.shape, device=node.device).index_add(0, groups, weights[node.inputs[1]])
+    if name == "nll_loss":  # it picks each row's entry, with a minus
+        return -run_with_values(node, weights)
     keeps_places = (name in ("max", "min") or name.endswith("_loss")) and len(node.inputs) == 2 and node.shape
     if keeps_places or name in ("expand_as", "xor") or (node.effect is Effect.CHANGES and name not in _WEIGHTED_SUMS):
         return _pointwise(node, weights, no_masks)
@@ -194,7 +196,8 @@ def counted_in_loss(
 ) -> Tensor | None:
     """Which elements of an unreduced loss the step went on to count, or None if it applied nothing like a mask.
 
-    With the `meetings` in which it is compared, `start` may be an output. The `no_masks` leave out nothing.
+    With the `meetings` in which it is compared, or a term that it goes `through`, `start` may be an output.
+    The `no_masks` leave out nothing.
     Without statistics, a row that the batch masks in the step's loss is left out, though a logged mean may have it.
     """
     through = through or start
@@ -202,7 +205,8 @@ def counted_in_loss(
     products = [] if through is start else [node for node in after if node.made_by == "mul"]  # as with a focal factor
     before = {node for end in (through, *products) for node in path_between(start, end)}
     later = sorted({*before, *after}, key=lambda node: node.serial)
-    others = {operand for node in later for operand in node.operands} - {start, *later} - no_masks
+    may_mask = [node for node in later if node is not through or "sub" not in node.made_by]  # a difference cannot
+    others = {operand for node in may_mask for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
     takes_part = any(node.effect is Effect.SELECTS or node.made_by in _PARTS_OF_MATRIX for node in later)
     if not has_mask and not takes_part:

@@ -59,7 +59,7 @@ class Comparison:
     weight: Any = None
     spread: Any = None
     result: Node | None = None  # what it gave, for each row if that was not reduced
-    link_input: Node | None = None  # of a term by hand: the step's own tensor that `preds` are taken from
+    origin: Node | None = None  # of a term by hand: the step's own tensor that `preds` are taken from
     around: tuple[Call, ...] = ()
     is_by_hand: bool = False
     is_in_loss: bool = False  # as for a node
