@@ -95,13 +95,19 @@ def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> I
         )
 
 
+def _is_after_inverse(form: Node) -> bool:
+    """As in a sigmoid that is written out, whose logits come before that."""
+    return any(node.made_by in ("rdiv", "reciprocal") for node in output_path(form))
+
+
 def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
     """What the scores may be, the likeliest first. Each is in `origin`, and is not yet arranged as `model` is."""
     behind = reachable([model], lambda node: [] if node.made_by in LINKS else node.inputs)
     forms = [node for node in behind[::-1] if node.layers and node.made_by not in (*LINKS, "neg")]
     found = Comparison.by_hand("a cross-entropy", Compares.LOGITS, model, factor, meeting)
     chances = list(filter(is_after_sigmoid, forms))
-    guesses = [replace(found, origin=form, authority=Authority.GUESS) for form in forms if form not in chances]
+    unbounded = [form for form in forms if form not in chances and not _is_after_inverse(form)]
+    guesses = [replace(found, origin=form, authority=Authority.GUESS) for form in unbounded]
     logits = logits_behind(model)
     if logits is not None and any("sigmoid" in node.made_by for node in behind):
         return [*guesses, replace(found, origin=logits)]
