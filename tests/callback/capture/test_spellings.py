@@ -197,3 +197,13 @@ def test_the_critical_success_index_shows_the_scale_of_the_target():
         return estimate(m, b), b["value"] - 50
 
     assert_read_quietly(Stepping(lambda m, b: critical_success_index(*meant(m, b), threshold=0.0)), meant)
+
+
+def test_an_accuracy_of_rounded_estimates_is_no_error_of_those():
+    def pairs(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["y"].float()))
+
+    model = Stepping(lambda m, b: (m.reg(b[0])[:, 0].round() == b[1]).float().mean())
+    callback = RobustConformalCallback(task="regression")
+    said = assert_read_as(model, lambda m, b: (m.reg(b[0])[:, 0], b[1]), callback, pairs, task="regression")[1]
+    assert "knows no loss" in said[0]

@@ -242,6 +242,8 @@ def _of_unknown(found: Comparison) -> Layout | None:
         return None if found.is_by_hand else _of_classes(found.preds, found.target, None)
     if is_binary(found.target.value):
         return _of_binary(found.preds, found.target)
+    if found.is_by_hand:
+        return _of_classes(found.preds, found.target, None)
     return Layout(None if holds_labels(found.target.value) else REGRESSION, None)
 
 
