@@ -117,16 +117,17 @@ def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
 
 def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts) -> Comparison | None:
     """Where the `model`'s scores meet a `factor`, or are chosen by it."""
+    later = {node.signature: node for node in [meeting, *descendants(meeting)][::-1]}
+    key = (model.signature, meeting.signature, frozenset(node.made_by for node in later.values()))
+    verdict = verdicts.get(key)
+    if verdict is None and key in verdicts:  # an earlier trial found no such loss
+        return None
     readings = _readings(meeting, model, factor)
     labels = [node for node in ancestry(factor)[::-1] if node.kept is not None]
     labels = [node for node in labels if node.is_of_batch and node.shape.numel() >= model.shape.numel()]
-    later = {node.signature: node for node in [meeting, *descendants(meeting)][::-1]}
-    key = (model.signature, meeting.signature, frozenset(node.made_by for node in later.values()))
-    if key not in verdicts or (verdicts[key] is not None and verdicts[key].term not in later):
-        verdicts[key] = max(
-            _passing(meeting, readings, labels), key=lambda one: (one.is_sure, one.swayed), default=None
-        )
-    verdict = verdicts[key]
+    if verdict is None or verdict.term not in later:
+        passing = _passing(meeting, readings, labels)
+        verdict = verdicts[key] = max(passing, key=lambda one: (one.is_sure, one.swayed), default=None)
     if verdict is None:
         return None
     found = readings[verdict.reading]

@@ -15,7 +15,6 @@ from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
 
 _WEIGHING = ("mul", "div", "neg", "add", "sub", "rsub", *BLANKING)
-_TO_SIGNS = ("mul", "sub", "rsub", "neg", "float", "to", "type", "type_as")
 
 
 def _last_links(model: Node) -> list[Node]:
@@ -67,9 +66,11 @@ def logits_behind(model: Node) -> Node | None:
     logits = _before(links[0].inputs[0], "neg") if "sigmoid" in links[0].made_by else links[0].inputs[0]
     if logits.kept is None:
         return None
+    if without_changes(logits, model) is not None:
+        return logits
     # A factor beside the logarithm may be normalised. What goes into the logarithm must be pointwise.
     logarithms = [node for node in output_path(model) if node.made_by in (*LOGARITHMS, "log_softmax")]
-    is_pointwise = any(without_changes(logits, node) for node in (model, *logarithms[-1:]))
+    is_pointwise = bool(logarithms) and without_changes(logits, logarithms[-1]) is not None
     return logits if is_pointwise and arranged_as(logits, model) else None
 
 

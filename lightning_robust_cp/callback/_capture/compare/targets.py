@@ -92,7 +92,8 @@ def _weights_of_classes(pair: Pair) -> set[Node]:
 
 def _behind_copies(scores: Node, term: Node) -> Node:
     """The last tensor that all copies of the `scores` in a term are made from. A step may slice them twice."""
-    copies = [node for node in output_path(term) if source_of(node) == source_of(scores)]
+    source = source_of(scores)
+    copies = [node for node in output_path(term) if source_of(node) == source]
     return max(set.intersection(*(set(output_path(copy)) for copy in copies)), key=lambda node: node.serial)
 
 

@@ -50,7 +50,7 @@ def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
     blanked = None
     for current in path:
         parents = [parent for parent in current.inputs if parent in on_path]
-        here = blanked_by(current, min(parents, key=distance))
+        here = blanked_by(current, parents[0] if len(parents) == 1 else min(parents, key=distance))
         at_end = None if here is None else replay(current, node, here)
         if at_end is not None:
             blanked = at_end if blanked is None else blanked | at_end
