@@ -4,9 +4,10 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import distributions as D
+from torch import nn
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_quietly, batches
+from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, changed_batches, mlp
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.helpers import make_trainer
 
@@ -90,3 +91,43 @@ def test_a_mean_that_is_estimated_by_sampling_leaves_the_random_state_alone():
         make_trainer(*callbacks).validate(model, batches(), verbose=False)
         states.append(torch.get_rng_state())
     assert torch.equal(*states)
+
+
+def test_a_constant_parameter_is_the_same_in_batches_of_another_size():
+    def density(m, b):
+        return D.Gamma(m.reg(b["x"])[:, 0].exp(), 0.02)
+
+    def meant(m, b):
+        return torch.stack([density(m, b).mean, density(m, b).stddev], dim=1), b["value"]
+
+    model = Stepping(lambda m, b: -density(m, b).log_prob(b["value"]).mean())
+    assert_read_quietly(model, meant, make_loader=lambda seed: batches(seed, size=50 + seed), score="normalized")
+
+
+def test_a_first_count_of_0_or_1_does_not_make_a_binomial_binary():
+    def density(m, b):
+        return D.Binomial(3, m.reg(b["x"])[:, 0].sigmoid())
+
+    def meant(m, b):
+        return torch.stack([density(m, b).mean, density(m, b).stddev], dim=1), b["y"]
+
+    loader = changed_batches(y=lambda b, index: b["y"].clamp(max=3 if index else 1).float())
+    model = Stepping(lambda m, b: -density(m, b).log_prob(b["y"]).mean())
+    assert_read_quietly(model, meant, make_loader=loader, score="normalized")
+
+
+class Coin(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = mlp(1)
+
+    def forward(self, x):
+        return D.Bernoulli(self.body(x).sigmoid())
+
+
+def test_logits_that_a_bernoulli_makes_of_its_chances_are_no_probabilities_in_predict():
+    def step(m, b):
+        return -m.coin(b["x"]).log_prob(b["keep"].float()[:, None]).mean()
+
+    model = Stepping(step, predict=lambda m, b: m.coin(b["x"]).mean, coin=Coin())
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [m.coin.body(b["x"])])

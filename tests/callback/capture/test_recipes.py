@@ -307,3 +307,29 @@ def test_predict_asks_for_the_spread_where_it_cannot_make_it():
     trainer.validate(model, loader, verbose=False)
     with pytest.raises(ValueError, match="a mean and a standard deviation"):
         trainer.predict(model, loader)
+
+
+@pytest.mark.parametrize("level", [lambda past: past[:, -1], lambda past: past.mean(dim=1)])
+def test_predict_may_get_windows_that_lack_their_future(level):
+    def parameters(m, past):
+        output = m.net(past - level(past)[:, None])
+        return output[:, 0] + level(past), output[:, 1].exp()
+
+    def step(m, b):
+        return -D.Normal(*parameters(m, b[0][:, :-1])).log_prob(b[0][:, -1]).mean()
+
+    model, callback = Stepping(step, predict=lambda m, b: parameters(m, b[0])[0]), RobustConformalCallback(rho=0)
+    trainer = make_trainer(callback)
+    trainer.validate(model, batches(pack=lambda b: [torch.cat([b["x"], b["series"][:, :1]], dim=1)]), verbose=False)
+    pasts = batches(1, pack=lambda b: [b["x"]])
+    trainer.predict(model, pasts)
+    expected = meant_rows(model, lambda m, b: [callback.predictor(torch.stack(parameters(m, b[0]), dim=1))], pasts)
+    torch.testing.assert_close(torch.cat(callback.predicted_sets), expected[0])
+
+
+def test_predict_takes_the_calibrated_one_of_several_heads_side_by_side():
+    def both(m, b):
+        return torch.cat([m.reg(b["seq"]), m.other(b["seq"])], dim=-1)
+
+    model = Stepping(lambda m, b: MSE(both(m, b)[..., 0], b["series"]), predict=both, other=mlp(1))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [both(m, b)[..., 0]])

@@ -227,7 +227,7 @@ def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
             return None
     if not may_have_classes or not is_binary(target.value):
         return Layout(REGRESSION, None)
-    steps = output_scale(preds).steps
+    steps = output_scale(preds).all_steps
     if "softmax" in steps and any(map(spreads_labels, ancestry(target))):  # as in the earth mover's distance
         return None
     if not found.is_by_hand:

@@ -87,7 +87,9 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
     if is_guess or not (later.comparison.is_by_hand or later.authority is Authority.OWN_CLASS):
         return earlier
-    if _is_binary_by_hand(later) and later.authority is not Authority.GUESS:  # no weight passes for such a loss
+    # No weight passes for a binary loss. The mask of another target's loss may, beside a penalty of opposite slope.
+    may_be_mask = later.entry is not earlier.entry and not _is_binary_by_hand(earlier)
+    if _is_binary_by_hand(later) and later.authority is not Authority.GUESS and not may_be_mask:
         return earlier
     both = earlier, later
     ranks = [(pair.has_target(usual_target), bool(pair.entry), pair.count > 1) for pair in both]

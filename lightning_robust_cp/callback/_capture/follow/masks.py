@@ -4,12 +4,21 @@ import torch
 from torch import Tensor
 
 from ..record.functions import BLANKING, CHANGING, TRIANGLES
-from ..record.graph import Node, before_reshaping, path_between
+from ..record.graph import Node, before_reshaping, joins_branches, path_between, reachable
 from .rows import replay
 
 # A 0 in any operand of these makes that element 0.
 ZEROING = ("mul", "and", "logical_and")
 _MARK = 12345.5  # no step fills with this, as it may with NaN
+
+
+def _replaces_target(node: Node, through: Node) -> bool:
+    """As `where(is_labelled, loss, penalty)` does, whose other branch is made without the target."""
+    if not joins_branches(node) or not node.selectors[0].is_of_batch:
+        return False
+    other = node.inputs[node.inputs[0] is through]
+    own, shared = (reachable(ends, lambda part: part.operands) for ends in ([through], [other, *node.selectors]))
+    return any(source.keys is not None for source in set(own).difference(shared))
 
 
 def blanked_by(node: Node, through: Node) -> Tensor | None:
@@ -19,6 +28,7 @@ def blanked_by(node: Node, through: Node) -> Tensor | None:
     if node.made_by in TRIANGLES:
         return node.run(lambda _: torch.ones(node.shape, device=node.device)) == 0
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
+    others = node.selectors if _replaces_target(node, through) else others
     if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):
         return None
     if node.made_by in (*ZEROING, "pow"):

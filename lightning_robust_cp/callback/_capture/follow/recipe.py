@@ -97,18 +97,26 @@ def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     return {**call, "part": node.output_number, "is_half": _is_half(node)}
 
 
-def _source_among(roots: list[Node], recipe: Recipe, step: dict[str, Any]) -> Node:
+def _lengthened(entry: Node, shape: tuple[int, ...]) -> Node:
+    """A window that lacks its future, with NaN in place of that."""
+    missing = [wanted - size for wanted, size in zip(shape, entry.shape[1:], strict=True)]
+    padding = [side for count in missing[::-1] for side in (0, max(count, 0))]
+    return apply(F.pad, entry, padding, value=torch.nan) if any(padding) else entry
+
+
+def _source_among(roots: list[Node], recipe: Recipe, step: dict[str, Any], lengthens: bool) -> Node:
     if "head" in step:
         found = [root for root in roots if root.head_names == (_read(step["head"], []),)]
     else:
         found = [root for root in roots if root.keys == _read(step["entry"], [])]
+        found = [_lengthened(root, _read(step["shape"], [])) if lengthens else root for root in found]
     has_sizes = "entry" in step or any(other["function"][1] in _WITH_SIZES for other in recipe if "function" in other)
     if len(found) != 1 or (has_sizes and found[0].shape[1:] != _read(step["shape"], [])):
         raise ValueError("the batch does not suit the recipe")
     return found[0]
 
 
-def _cook(recipe: Recipe, roots: list[Node]) -> Node:
+def _cook(recipe: Recipe, roots: list[Node], lengthens: bool = False) -> Node:
     made: list[Node] = []
     for step in recipe:
         if "function" in step:
@@ -118,15 +126,15 @@ def _cook(recipe: Recipe, roots: list[Node]) -> Node:
                 args = map_nested(args, Node, lambda node: apply(Tensor.float, node) if _is_half(node) else node)
             made.append(apply(_function(*step["function"]), *args, number=step["part"], **kwargs))
         else:
-            made.append(_source_among(roots, recipe, step))
+            made.append(_source_among(roots, recipe, step, lengthens))
     return made[-1]
 
 
-def follow_recipe(recipe: Recipe | None, recording: Recording) -> Node | None:
+def follow_recipe(recipe: Recipe | None, recording: Recording, *, lengthens: bool = False) -> Node | None:
     """The predictions for this batch. None if a head did not run exactly once, or the batch has another layout."""
     outputs = [call.node for call in recording.calls if call.node is not None and call.node.kept is not None]
     try:
-        return None if recipe is None else _cook(recipe, outputs + recording.entries)
+        return None if recipe is None else _cook(recipe, outputs + recording.entries, lengthens)
     except (ValueError, RuntimeError, IndexError):
         return None
 

@@ -89,6 +89,11 @@ def _without_link(scale: Scale) -> Scale:
     return Scale(tuple(steps), slope, offset)
 
 
+def _before_broadcast(operand: Any) -> Any:
+    """A distribution gives its constants the size of the batch."""
+    return operand.inputs[0] if isinstance(operand, Node) and operand.made_by == "expand_as" else operand
+
+
 def _constant(operand: Any) -> float | None:
     """A number that is the same in every batch, or None."""
     if isinstance(operand, int | float):
@@ -103,7 +108,7 @@ def _linear(node: Node) -> tuple[float, float] | None:
         return -1.0, 0.0
     if len(node.args) != 2 or node.kwargs:
         return None
-    first, second = map(_constant, node.args)
+    first, second = (_constant(_before_broadcast(operand)) for operand in node.args)
     constant = first if second is None else second
     if constant is None:
         return None
@@ -120,7 +125,7 @@ def _linear(node: Node) -> tuple[float, float] | None:
 
 
 def _in_words(node: Node, on_path: set[Node]) -> str:
-    others = [operand for operand in node.inputs if operand not in on_path]
+    others = [_before_broadcast(operand) for operand in node.inputs if operand not in on_path]
     if any(operand.entries for operand in others):
         return f"{node.made_by} with the batch"
     small = [other for other in others if other.kept is not None and other.shape.numel() <= _LARGEST_CONSTANT]
@@ -208,6 +213,6 @@ def output_scale(node: Node, *, of_classes: bool = False) -> Scale:
 def is_after_sigmoid(node: Node) -> bool:
     """Whether it holds a sigmoid's probabilities, pooled or not. A sigmoid that only gates logits does not count."""
     steps = scale_along(output_path(node)).steps
-    has_sigmoid = ("sigmoid" in steps and steps[-1] != "log") or ("logsigmoid", "exp") in pairwise(steps)
+    has_sigmoid = "sigmoid" in steps or ("logsigmoid", "exp") in pairwise(steps)
     behind = reachable([node], lambda child: [] if child.made_by in _POSITIVE else child.inputs)
-    return has_sigmoid and all(op.made_by for op in behind if op.layers)
+    return has_sigmoid and all(op.made_by not in ("", "log", "logit") for op in behind if op.layers)

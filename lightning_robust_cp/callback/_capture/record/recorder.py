@@ -146,10 +146,13 @@ class Recorder(PausableMode):
         if frame is not None and frame is not self._frame:
             self._frame = frame
             self._comparison = None
+            meetings = self.journal.catch_up().meetings
+            count = len(meetings)
             with suppress(RuntimeError, KeyError):
                 with _same_random_state(device), self:  # a library may estimate a mean by sampling
                     found = comparison_in_frame(frame)
                 self._comparison = self.journal.run(Recording.add_comparison, found)
+            del meetings[count:]  # the step itself never asked for a mean or a spread
         return self.repeated if frame is None else self._comparison
 
     def __torch_function__(

@@ -13,7 +13,8 @@ from ..follow.scale import Scale, is_after_sigmoid, output_path, output_scale
 from ..plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
 from ..plan.step import Step, Tap
 from ..reading import Reading
-from ..record.graph import Node, reachable
+from ..record.functions import JOINING
+from ..record.graph import Node, before_reshaping, reachable
 from ..record.recording import Recording
 from .returned_rows import in_returned_order
 
@@ -113,23 +114,25 @@ def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) ->
 
 
 def _by_recipe(step: Step, calibration: Reading) -> Candidate | None:
-    recipe = calibration.recipe
+    follow = partial(follow_recipe, calibration.recipe, lengthens=True)
     # Sets of other classes than those of the predictions that the user returns would be misread.
     if calibration.probabilities is not None and step.returned.preds is not None:
         return None
-    node = follow_recipe(recipe, step.recording)
+    node = follow(step.recording)
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
     if node is None or not _uses_same_levels(node, step.recording, calibration):
         return None
     if any(head.node and in_returned_order(head.node, step) is not head.node for head in node.layers):
         return None
-    return Candidate(node, lambda later: required(follow_recipe(recipe, later.recording)), is_by_recipe=True)
+    return Candidate(node, lambda later: required(follow(later.recording)), is_by_recipe=True)
 
 
 def _has_columns_of(node: Node, made: Node, calibration: Reading, columns: int) -> bool:
-    """Unlike a flat head's output, or the medians of several horizons, which may be as many as the quantiles."""
-    has_all_quantiles = node.shape.numel() == made.shape.numel() and len(node.shape) >= len(made.shape)
-    return (columns == 1 or columns in node.shape[1:]) and (calibration.score != "cqr" or has_all_quantiles)
+    """Unlike a flat head's output, several heads side by side, or medians that are as many as the quantiles."""
+    joins_heads = before_reshaping(node).made_by in JOINING and len(node.head_names) > 1
+    is_alike = node.shape.numel() == made.shape.numel() and len(node.shape) >= len(made.shape)
+    must_be_alike = calibration.score == "cqr" or (columns == 1 and joins_heads)
+    return (columns == 1 or columns in node.shape[1:]) and (is_alike or not must_be_alike)
 
 
 def on_calibrated_scale(
