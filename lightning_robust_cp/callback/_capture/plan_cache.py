@@ -8,7 +8,7 @@ import torch
 
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from .compare.differences import Verdicts
-from .compare.earlier import rewound
+from .compare.earlier import before_arranging, rewound
 from .compare.heads import ends_in_scalar
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
@@ -39,7 +39,8 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
         return replace(reading, recipe=recipe_for(step.output(plan.tap)))
     place, layout = plan.comparisons[0]
     found = step.comparisons[place]
-    preds = rewound(Pair(found, layout), plan.earlier).scores
+    pair = rewound(Pair(found, layout), plan.earlier)
+    preds = before_arranging(pair) if pair.has_classes else pair.scores
     if reading.score == "normalized":
         columns = apply(torch.broadcast_tensors, preds, found.spread, number=1)
         preds = apply(torch.stack, [preds, columns], -1)

@@ -333,3 +333,31 @@ def test_predict_takes_the_calibrated_one_of_several_heads_side_by_side():
 
     model = Stepping(lambda m, b: MSE(both(m, b)[..., 0], b["series"]), predict=both, other=mlp(1))
     assert_predicts(model, RobustConformalCallback(), lambda m, b: [both(m, b)[..., 0]])
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda logits, tags: CE(logits.transpose(1, 2), tags),
+        lambda logits, tags: CE(logits.reshape(-1, TOKENS), tags.flatten()),
+        lambda logits, tags: CE(logits[tags > 0], tags[tags > 0]),
+    ],
+)
+def test_sets_are_not_laid_out_as_the_loss_wanted_its_scores(loss):
+    """With as many classes as tokens, no shape would show a transposition."""
+
+    def logits(m, b):
+        return m.wide(b["seq"])[..., :TOKENS]
+
+    model = Stepping(
+        lambda m, b: loss(logits(m, b), b["tags"]),
+        predict=lambda m, b: logits(m, b).argmax(-1),
+        wide=mlp(TOKENS + 1),
+    )
+    callback = RobustConformalCallback(rho=0, alpha=0.5)
+    trainer = make_trainer(callback)
+    trainer.validate(model, batches(), verbose=False)
+    trainer.predict(model, batches(1))
+    (scores,) = meant_rows(model, lambda m, b: [logits(m, b)], batches(1))
+    expected = callback.predictor(scores.flatten(0, 1)).view(scores.shape)
+    assert torch.equal(torch.cat(callback.predicted_sets), expected)

@@ -3,10 +3,15 @@
 from dataclasses import replace
 
 from ..errors import required
-from ..follow.rows import arranged_as
+from ..follow.recipe import chooses_rows
+from ..follow.rows import arranged_as, numbered, replay
 from ..follow.scale import output_path
+from ..record.functions import TRANSPOSING, Effect
 from ..record.graph import Node
+from .layout import class_dim_of
 from .pair import Pair
+
+_FOR_LOSS = TRANSPOSING | {"log_softmax"}
 
 
 def earlier_forms(pair: Pair) -> list[Node]:
@@ -27,3 +32,15 @@ def rewound(pair: Pair, signature: int | None) -> Pair:
     forms = [node for node in output_path(pair.scores) if node.signature == signature and node.kept is not None]
     preds = required(arranged(pair, forms[-1]) if forms else None)
     return Pair(replace(pair.comparison, preds=preds, origin=None), pair.layout)
+
+
+def before_arranging(pair: Pair) -> Node:
+    """Class scores as they were before the step transposed, flattened or masked them for its loss."""
+    found = node = pair.scores
+    while node.inputs and (node.effect is Effect.KEEPS or node.made_by in _FOR_LOSS or chooses_rows(node)):
+        node = node.inputs[0]
+        dim = class_dim_of(node, pair.columns) if len(node.shape) >= len(found.shape) else None
+        classes = None if dim is None else replay(node, pair.scores, numbered(node, [dim]))
+        if classes is not None and (pair.as_matrix(classes).diff() == 1).all():
+            found = node
+    return found

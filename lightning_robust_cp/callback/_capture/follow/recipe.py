@@ -69,14 +69,18 @@ def _read(written: tuple[str, Any], made: list[Node]) -> Any:
     return made[content] if kind == "step" else content
 
 
-def _is_left_out(node: Node) -> bool:
-    """A cast, or a choice of rows by the batch. Sets are wanted for all rows."""
-    is_cast = node.effect is Effect.KEEPS and node.is_float and node.shape == node.inputs[0].shape
+def chooses_rows(node: Node) -> bool:
+    """Whether the batch chooses among them, and does not only sort them."""
     has_same_size = any(parent.shape.numel() == node.shape.numel() for parent in node.inputs)
     is_sorting = has_same_size and all(selector.dtype != torch.bool for selector in node.selectors)
     is_by_batch = any(selector.entries for selector in node.selectors)
-    is_choice = node.made_by in ("getitem", "masked_select", "index_select") and is_by_batch and not is_sorting
-    return (is_cast and node.inputs[0].is_float) or is_choice
+    return node.made_by in ("getitem", "masked_select", "index_select") and is_by_batch and not is_sorting
+
+
+def _is_left_out(node: Node) -> bool:
+    """A cast, or a choice of rows. Sets are wanted for all rows."""
+    is_cast = node.effect is Effect.KEEPS and node.is_float and node.shape == node.inputs[0].shape
+    return (is_cast and node.inputs[0].is_float) or chooses_rows(node)
 
 
 def _is_half(node: Node) -> bool:

@@ -33,9 +33,9 @@ _KEEPING = names_in(
     "requires_grad as_tensor tensor asarray view reshape flatten unflatten squeeze unsqueeze view_as reshape_as "
     "ravel atleast_1d atleast_2d atleast_3d deepcopy"
 )
-_MOVING = names_in(
-    "permute transpose t T mT movedim moveaxis swapaxes swapdims expand expand_as broadcast_to repeat "
-    "repeat_interleave tile flip rot90 pixel_shuffle broadcast_tensors"
+TRANSPOSING = names_in("permute transpose t T mT movedim moveaxis swapaxes swapdims")
+_MOVING = TRANSPOSING | names_in(
+    "expand expand_as broadcast_to repeat repeat_interleave tile flip rot90 pixel_shuffle broadcast_tensors"
 )
 JOINING = names_in("cat concat concatenate stack hstack vstack column_stack")
 _SELECTING = JOINING | names_in(

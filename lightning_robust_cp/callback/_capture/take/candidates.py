@@ -113,7 +113,7 @@ def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) ->
     return all(is_seen(node) for node in behind if node.keys is not None)
 
 
-def _by_recipe(step: Step, calibration: Reading) -> Candidate | None:
+def _by_recipe(step: Step, calibration: Reading, columns: int) -> Candidate | None:
     follow = partial(follow_recipe, calibration.recipe, lengthens=True)
     # Sets of other classes than those of the predictions that the user returns would be misread.
     if calibration.probabilities is not None and step.returned.preds is not None:
@@ -124,7 +124,8 @@ def _by_recipe(step: Step, calibration: Reading) -> Candidate | None:
         return None
     if any(head.node and in_returned_order(head.node, step) is not head.node for head in node.layers):
         return None
-    return Candidate(node, lambda later: required(follow(later.recording)), is_by_recipe=True)
+    dim = None if calibration.probabilities is None else class_dim_of(node, columns)
+    return Candidate(node, lambda later: required(follow(later.recording)), is_by_recipe=True, class_dim=dim)
 
 
 def _has_columns_of(node: Node, made: Node, calibration: Reading, columns: int) -> bool:
@@ -140,7 +141,7 @@ def on_calibrated_scale(
 ) -> Candidate | None:
     """The best candidate that can be converted to that scale, or else what the calibration's recipe makes."""
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
-    made = _by_recipe(step, calibration)
+    made = _by_recipe(step, calibration, columns)
     if made is not None and not any(candidate.is_explicit for candidate in candidates):
         converted = [found for found in converted if _has_columns_of(found.node, made.node, calibration, columns)]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
