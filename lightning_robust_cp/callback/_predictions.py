@@ -49,7 +49,8 @@ class PredictedSets:
         cell_outputs = calibration.scorer.columns if has_cells else None
         covariates_key = None if embeddings is None else options.covariates_key
         needs_batch_order = any(key is not None for key in (options.strata_key, options.weight_key, covariates_key))
-        watcher = Watcher.shared(model, loader, (layer, None if embeddings is None else embeddings.layer))
+        tapped = layer, None if embeddings is None else embeddings.layer
+        watcher = Watcher.shared(model, loader, tapped, reading.opened_heads)
         self._reader: PredictCapture | None = PredictCapture(
             watcher, layer, embeddings, reading, columns, cell_outputs, needs_batch_order, notices
         )

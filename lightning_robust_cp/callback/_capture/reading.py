@@ -25,6 +25,7 @@ class Reading:
     is_judged: bool = True  # the step was seen to compare the two
     skips_rows: bool = False
     may_cut_input: bool = True  # the model may have got only a part of an entry of the batch
+    is_within_heads: bool | None = None  # `scale` starts at a product with their weights, and not at their outputs
     embeddings: EmbeddingSource | None = None
     pools_embeddings: bool | None = None  # whether a layer's are averaged over tokens or pixels, if that is known
     score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
@@ -38,6 +39,14 @@ class Reading:
     def from_state(cls, state: Mapping[str, Any]) -> "Reading":
         target_scale = None if state["target_scale"] is None else Scale(**state["target_scale"])
         return cls(**{**state, "scale": Scale(**state["scale"]), "target_scale": target_scale})
+
+    @property
+    def opened_heads(self) -> tuple[str, ...]:
+        """The layers that computed their own loss. Without a target they give an output, which may be scaled."""
+        return self.heads if self.is_within_heads else ()
+
+    def starts_earlier_than(self, other: "Reading") -> bool:
+        return bool(self.is_within_heads) and other.is_within_heads is False
 
     def has_same_scale(self, other: "Reading") -> bool:
         if self.heads and other.heads:
@@ -63,6 +72,8 @@ class Reading:
         """In words, how this reading differs from the calibration's."""
         if self.heads and calibration.heads and self.heads != calibration.heads:
             return f"the predictions come from {list(self.heads)}, and in calibration from {list(calibration.heads)}"
+        if self.starts_earlier_than(calibration):
+            return f"the predictions are taken within {list(self.heads)}, and in calibration from the output"
         if not self.has_same_scale(calibration):
             return f"the head's output is taken as ({self.scale}), and in calibration as ({calibration.scale})"
         if not self.has_same_target_scale(calibration):

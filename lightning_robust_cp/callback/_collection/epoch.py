@@ -88,13 +88,14 @@ class EpochCollection:
         is_misnamed = options.embeddings_layer is not None and embeddings_layer is None
         keys = options.group_key, options.strata_key, options.weight_key
         pools = None if calibration is None else calibration.pools_embeddings
+        opened = () if calibration is None else calibration.opened_heads
         for index, feed in enumerate(_feeds(trainer)):
             need = "if returned" if is_misnamed else essential.get(index, further_need)
             own_notices = notices if index in essential else self.held_notices.setdefault(index, HeldNotices())
             embeddings = Embeddings(need, embeddings_layer, options.covariates_key, own_notices, pools)
             needs_weights = calibration is None and index == options.calibration_loader
             capture = LoaderCapture(
-                Watcher.shared(model, index, (hints.preds_layer, embeddings_layer)),
+                Watcher.shared(model, index, (hints.preds_layer, embeddings_layer), opened),
                 hints,
                 Examples(calibrating.task, calibrating.ignored, *keys, needs_weights, stratum_names={}),
                 embeddings,

@@ -115,10 +115,14 @@ def is_binary(target: Tensor) -> bool:
     return bool(((target == 0) | (target == 1)).all())
 
 
+def is_outer(node: Node) -> bool:
+    """Whether each value of one operand meets several of the other, and the other way round."""
+    return all(side.shape.numel() < node.shape.numel() for side in node.inputs)
+
+
 def spreads_labels(node: Node) -> bool:
     """Whether the operation gives each label a row over the classes."""
-    is_test = node.made_by in ("eq", "ne") and all(side.shape.numel() < node.shape.numel() for side in node.inputs)
-    return is_test or node.made_by == "one_hot"
+    return node.made_by == "one_hot" or (node.made_by in ("eq", "ne") and is_outer(node))
 
 
 def _is_heaviest_at_label(target: Node, values: Tensor, dim: int) -> bool:

@@ -6,11 +6,11 @@ import torch
 
 from ..errors import ask, required
 from ..follow.rows import numbered_rows, run_path
-from ..record.functions import Effect
+from ..record.functions import JOINING, Effect
 from ..record.graph import Node, ancestry, descendants, path_between, reachable
 from ..record.recording import Recording
 from .earlier import arranged, earlier_forms, rewound
-from .layout import main_entry, spreads_labels
+from .layout import is_outer, main_entry
 from .pair import Pair
 from .targets import is_not_blanked, targets_of
 from .trial import weighed_by
@@ -41,13 +41,21 @@ def _singles_out_class(preds: Node, entry: Node) -> bool:
         if node.escaped & entry.history and is_wider and node.shape.numel() == preds.shape.numel():
             return True
         for parent in labels.intersection(node.inputs + node.selectors):
-            if spreads_labels(node) or (node.layers and not parent.is_float):
+            is_spread = node.effect is Effect.CHANGES and not node.layers and is_outer(node)
+            if is_spread or node.made_by == "one_hot" or (node.layers and not parent.is_float):
                 return True
             if node.dtype != torch.bool and node.effect is not Effect.MIXES:
                 labels.add(node)
         if node.layers and node.effect is Effect.CHANGES:
             tested.update(_tested_class(operand, labels) for operand in node.operands)
     return len(tested - {None}) > 1
+
+
+def _splices_rows(preds: Node, behind: list[Node]) -> bool:
+    """Whether the scores of single examples are cut at different classes, and joined again."""
+    joins = [node for node in behind if node.made_by in JOINING and node.shape[-1:].numel() == node.shape.numel()]
+    joins = [node for node in joins if node.shape[-1:] == preds.shape[-1:] and all(one.layers for one in node.inputs)]
+    return len({node.inputs[0].shape for node in joins}) > 1
 
 
 def _goes_by_classes(node: Node, labels: Node) -> bool:
@@ -94,7 +102,9 @@ def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
         return True
     if not has_classes:
         return _is_weighed_by_test(preds, source)
-    return _singles_out_class(preds, entry) or any(_goes_by_classes(node, source) for node in behind if node.layers)
+    if _singles_out_class(preds, entry) or _splices_rows(preds, behind):
+        return True
+    return any(_goes_by_classes(node, source) for node in behind if node.layers)
 
 
 def is_given_its_target(pair: Pair) -> bool:

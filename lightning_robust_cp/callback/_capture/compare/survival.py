@@ -9,7 +9,7 @@ from ..record.functions import LOGARITHMS, ORDER_TESTS, Effect
 from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
-from .layout import is_binary, main_entry
+from .layout import is_binary, is_outer, main_entry
 from .trial import terms_at, weighed_by
 
 # So far apart that any two-sided error has its lowest point among them. A whole exponent would hide the minus.
@@ -63,8 +63,7 @@ def _is_risk_set(test: Node) -> bool:
 
 def _marks_time_bins(test: Node, targets: set[Node | None]) -> bool:
     """Whether it tells which classes come before each target."""
-    is_spread = all(side.shape.numel() < test.shape.numel() for side in test.inputs)
-    return is_spread and main_entry(test) in targets
+    return is_outer(test) and main_entry(test) in targets
 
 
 def _directions(values: Tensor) -> tuple[int, int]:

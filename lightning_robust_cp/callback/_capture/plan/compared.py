@@ -36,6 +36,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
+    is_within_heads = any(outer.is_layer for head in pair.scores.layers for outer in head.around[-1:])
+    reading = replace(reading, is_within_heads=is_within_heads)
     if pair.has_classes:
         scores = Output(pair.scores, "loss", description)
         reading = replace(reading, probabilities=are_probabilities(scores, pair.as_matrix(pair.scores.value), pair))

@@ -120,7 +120,8 @@ class Lineage:
 def _change_other_views(memory: _Memory, written: Node) -> None:
     for view, old in list(memory.views.items()):
         if old is not written and (old.layers or old.entries):
-            new = node_like(old, written.made_by, Effect.CHANGES, operands=[old], inputs=[old], around=written.around)
+            new = node_like(old, written.made_by, Effect.CHANGES, operands=[old, written], inputs=[old])
+            new.around = written.around
             new.memory = memory.kept
             memory.views[view] = connect(new)
         memory.views[view].history |= written.history

@@ -59,7 +59,8 @@ def _refined(node: Node) -> Node:
     indices = [selector for selector in node.selectors if selector.entries or selector.layers]
     if indices and not any(parent.layers or parent.entries for parent in node.inputs):
         # The values come from a constant, so it is the index that carries the information.
-        if name in ("scatter", "setitem") or (name == "getitem" and len(node.shape) > len(indices[0].shape)):
+        takes_rows = name in ("getitem", "index_select") and len(node.shape) > len(indices[0].shape)
+        if name in ("scatter", "setitem") or takes_rows:
             return replace(node, made_by="one_hot", effect=Effect.MIXES, inputs=indices, selectors=[])
         return replace(node, made_by="lookup", effect=Effect.CHANGES, inputs=indices, selectors=[])
     if name == "_pad_packed_sequence" and not node.inputs[0].layers:  # stored scales of predictions name it as a step

@@ -32,7 +32,9 @@ def _metrics_in(model: nn.Module) -> Iterable[Metric]:
     }.values()
 
 
-def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: Handlers) -> list[Shadow]:
+def _shadows(
+    model: nn.Module, tapped: set[nn.Module], opened: set[str], focus: Focus, handlers: Handlers
+) -> list[Shadow]:
     shadows = [shadow for seal in focus.seals.values() for shadow in shadows_for(seal)]
     if hasattr(type(model), "log"):
         shadows.append(wrapping(model, "log", handlers.log))
@@ -53,7 +55,8 @@ def _shadows(model: nn.Module, tapped: set[nn.Module], focus: Focus, handlers: H
             shadows += [] if method is None else [(module, entry, method)]
             continue
         is_network = compiler is not None and has_parameters(module) and not is_layer(module)
-        facts = is_layer(module), is_builtin_layer(module), module in tapped, module in focus.read
+        starts_trail = is_layer(module) and name not in opened
+        facts = starts_trail, is_builtin_layer(module), module in tapped, module in focus.read
         watched = Watched(name, module, *facts, is_compiled, is_network, focus.seals.get(module))
         handle = partial(handlers.gap, watched, opens, closes) if opens or closes else partial(handlers.module, watched)
         shadows.append(wrapping(module, entry, handle, method))
@@ -67,15 +70,22 @@ class Watcher:
         self.focus: Focus | None = None  # once a batch has shown what matters
         self._model = model
         self._tapped: set[nn.Module] = set()
+        self._opened: set[str] = set()
         self._handlers = Handlers()
         self._shadows: dict[bool, list[Shadow]] = {}  # by whether they are narrow
         self._replaced: list[Shadow] | None = None
 
     @classmethod
-    def shared(cls, model: nn.Module, loader: int, tapped: Iterable[nn.Module | None]) -> "Watcher":
-        """The watcher for the coming epoch. `tapped` are the modules whose outputs the user has named."""
+    def shared(
+        cls, model: nn.Module, loader: int, tapped: Iterable[nn.Module | None], opened: Iterable[str]
+    ) -> "Watcher":
+        """The watcher for the coming epoch.
+
+        The user has named the outputs of the `tapped` modules. Those of the `opened` ones start no new trail.
+        """
         watcher = _UNSTARTED.setdefault((id(model), loader), cls(model))
         watcher._tapped.update(module for module in tapped if module is not None)
+        watcher._opened.update(opened)
         return watcher
 
     def start(self, batch: object, *, is_lazy: bool = False) -> Journal:
@@ -87,7 +97,7 @@ class Watcher:
         journal = Journal(batch, is_lazy=is_lazy and is_narrow)
         if is_narrow not in self._shadows:
             focus = self.focus if self.focus is not None and is_narrow else Focus()
-            self._shadows[is_narrow] = _shadows(self._model, self._tapped, focus, self._handlers)
+            self._shadows[is_narrow] = _shadows(self._model, self._tapped, self._opened, focus, self._handlers)
         self._replaced = swap_in(self._shadows[is_narrow])
         self._handlers.recorder = Recorder(journal)
         return journal
