@@ -78,7 +78,15 @@ class PredictedSets:
         if self._transposed is None and class_dim not in (None, predictor.calibration.class_dim):
             self._transposed = RobustPredictor(replace(predictor.calibration, class_dim=class_dim))
         predictor = self._transposed or predictor
-        sets = predictor(*found, **self._strata_and_weights(predictor.calibration, batch))
+        given = self._strata_and_weights(predictor.calibration, batch)
+        try:
+            sets = predictor(*found, **given)
+        except ValueError as error:
+            if not self._reader.is_roll_out:
+                raise
+            self._notices.warn(f"RobustConformalCallback gives no sets for the roll-out: {error}")
+            self.close()
+            return
         if can_miss_by_being_empty(predictor.calibration) and len(sets):
             self._empty = self._empty + are_empty(predictor.calibration, sets).float().mean() * len(sets)
             self._examples += len(sets)

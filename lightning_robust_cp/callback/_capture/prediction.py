@@ -135,6 +135,7 @@ class PredictCapture:
     cell_outputs: int | None  # how many it takes for each example, if that has several targets or labels
     needs_batch_order: bool  # it takes strata, weights or covariates from the batch
     notices: Notices
+    is_roll_out: bool = False  # and the user has been warned of that
     _journal: Journal | None = None
     _chosen: Candidate | None = None
     _has_given_up: bool = False
@@ -154,12 +155,16 @@ class PredictCapture:
     def _choose(self, step: Step) -> None:
         calibration, recording = self.calibration, step.recording
         heads = calibration.heads or [head.name for head in recording.heads]
-        rolled_out = calibration.layers_rolled_further(recording.loops(heads), heads)
+        loops = recording.loops(heads)
+        rolled_out = calibration.layers_rolled_further(loops, heads)
+        self.is_roll_out = bool(rolled_out)
         try:
             candidates = all_candidates(step, calibration)
             if set(rolled_out) & set(heads):  # the model's own output would be that of the last step alone
                 candidates = [candidate for candidate in candidates if candidate.is_returned]
                 calibration = replace(calibration, recipe=None)
+            elif set(loops) & set(heads) and calibration.source == "loss" and calibration.recipe is None:
+                candidates = [one for one in candidates if one.is_returned or len(one.node.layers) > len(heads)]
             has_cells = self.cell_outputs is not None
             self._chosen = _choose(step, candidates, calibration, self.columns, has_cells, self.notices)
             self._is_time_first = has_examples_second(self._chosen.node, step, self.cell_outputs)

@@ -115,3 +115,20 @@ def test_a_checkpoint_that_stored_no_loops_warns_of_none_in_hidden_layers():
     with our_warnings() as said:
         make_trainer(second).predict(model, batches())
     assert said == []
+
+
+def test_a_roll_out_that_does_not_suit_the_predictor_leaves_predict_running():
+    def predict(m, b):
+        return torch.cat([of_the_output(m, b, horizon) for horizon in range(3)], dim=1)
+
+    said, sets = said_in_predict(lambda m, b: MSE(m.reg(b["x"])[:, 0], b["value"]), predict)
+    assert "gives no sets for the roll-out" in said[-1]
+    assert sets == []
+
+
+def test_the_last_step_does_not_stand_in_for_a_calibrated_roll_out():
+    def logits(m, b):
+        return rolled_out(m, b, FEEDS["labels"])
+
+    with pytest.raises(ValueError, match="needs the same from `predict_step`"):
+        said_in_predict(lambda m, b: CE(logits(m, b).mT, b["tags"]), lambda m, b: logits(m, b).argmax(2))
