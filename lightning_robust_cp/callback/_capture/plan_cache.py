@@ -1,7 +1,7 @@
 """Makes a plan for each graph that a loader's batches have, and tells the batches that the step skipped."""
 
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -39,12 +39,11 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
         return replace(reading, recipe=recipe_for(step.output(plan.tap)))
     place, layout = plan.comparisons[0]
     found = step.comparisons[place]
-    pair = rewound(Pair(found, layout), plan.earlier)
-    preds = before_arranging(pair) if pair.has_classes else pair.scores
+    preds, class_dim = before_arranging(rewound(Pair(found, layout), plan.earlier))
     if reading.score == "normalized":
         columns = apply(torch.broadcast_tensors, preds, found.spread, number=1)
         preds = apply(torch.stack, [preds, columns], -1)
-    return replace(reading, recipe=recipe_for(preds))
+    return replace(reading, recipe=recipe_for(preds), recipe_class_dim=class_dim if len(preds.shape) > 2 else None)
 
 
 def _graph_of(step: Step) -> Hashable:
@@ -78,10 +77,13 @@ def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> set[Hashable]:
 
 def _late_warnings(plan: Plan, step: Step, reading: Reading | None) -> list[str]:
     """Those that the plan would have, had it been made from this batch. In the first, a mask may have been idle."""
-    with suppress(*_LOST, ValueError):
+    try:
         again = make_plan(step, find_pairs(step, reading), reading)
-        return again.warnings if again.comparisons == plan.comparisons else []
-    return []
+    except (*_LOST, ValueError) as error:
+        if type(error) is CaptureError:  # a refusal. The first batch may have been too small to show the kind of model
+            raise
+        return []
+    return again.warnings if again.comparisons == plan.comparisons else []
 
 
 @contextmanager

@@ -31,6 +31,7 @@ class Reading:
     score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
     loops: dict[str, int] | None = None  # how often each layer's output flowed back into it, if that is known
     recipe: Recipe | None = None  # for the predictions, unless they are class scores just as the model gave them
+    recipe_class_dim: int | None = None  # where what it makes has its classes or quantiles, if that needs saying
 
     def to_state(self) -> dict[str, Any]:
         return asdict(self)

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import CLASSES, TOKENS, WIDTH, Stepping, assert_read_quietly, changed_batches
+from tests.callback.capture.steps import CLASSES, TOKENS, WIDTH, Stepping, assert_read_quietly, batches, changed_batches
 from tests.helpers import make_trainer
 
 LENGTHS = {"one first": (1, 2, CLASSES, TOKENS, 1), "square later": (2, CLASSES, TOKENS, 1, CLASSES)}
@@ -78,3 +78,19 @@ def test_events_that_only_end_are_no_ordinal_levels_where_each_step_has_its_own_
 
     model = Stepping(lambda m, b: F.binary_cross_entropy_with_logits(*events(m, b)))
     assert_read_quietly(model, lambda m, b: [part.flatten() for part in events(m, b)], task="classification")
+
+
+def test_lengths_in_the_place_of_the_usual_target_are_no_survival_times():
+    def meant(m, b):
+        following = b[0].roll(-1, dims=1)
+        is_real = torch.arange(TOKENS) < b[1][:, None] - 1
+        return m.net(torch.eye(6)[b[0]])[is_real], following[is_real]
+
+    def step(m, b):
+        logits, labels = meant(m, b)
+        return (logits.logsumexp(1) - logits.gather(1, labels[:, None])[:, 0]).mean()
+
+    def pairs(seed):
+        return batches(seed, pack=lambda b: (b["tags"], b["real"].sum(1).clamp(min=2)))
+
+    assert_read_quietly(Stepping(step), meant, make_loader=pairs)

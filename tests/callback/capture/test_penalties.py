@@ -4,8 +4,21 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import distributions as D
+from torchmetrics.functional import accuracy, mean_squared_error
 
-from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, mlp
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import (
+    WIDTH,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    mlp,
+    our_warnings,
+    proposed_callbacks,
+    question,
+)
+from tests.helpers import make_trainer
 
 
 def triples(target):
@@ -59,3 +72,37 @@ def test_the_other_branch_counts_only_if_it_has_the_target(other_branch, counts_
         return m.reg(b[0])[counted], b[1][counted]
 
     assert_read_quietly(Stepping(step), meant, make_loader=triples("value"))
+
+
+def reconstruction(m, b):
+    return (m.decoder(b["x"]) - b["x"]).square().mean()
+
+
+def test_a_functional_metric_within_the_loss_makes_a_second_head():
+    def step(m, b):
+        return mean_squared_error(m.reg(b["x"])[:, 0], b["value"]) + reconstruction(m, b)
+
+    assert len(proposed_callbacks(question(Stepping(step, decoder=mlp(WIDTH))))) == 2
+
+
+def test_a_reconstruction_is_not_taken_silently_beside_a_metric_on_labels():
+    def step(m, b):
+        m.log("accuracy", accuracy(m.net(b["x"]), b["y"], "multiclass", num_classes=4), batch_size=1)
+        return reconstruction(m, b)
+
+    with our_warnings() as said:
+        make_trainer(RobustConformalCallback()).validate(Stepping(step, decoder=mlp(WIDTH)), batches(), verbose=False)
+    assert any("another entry of the batch, which may be the target" in message for message in said)
+
+
+@pytest.mark.parametrize("place", [1, 2])
+def test_a_loss_of_torch_on_a_later_entry_than_an_error_by_hand_gets_a_warning(place):
+    def step(m, b):
+        output = m.reg(b[0])[:, 0]
+        return F.mse_loss(output, b[place]) + (output - b[3 - place]).abs().mean()
+
+    def loader(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["value"], b["scale"]))
+
+    _, said = assert_read_as(Stepping(step), lambda m, b: (m.reg(b[0])[:, 0], b[place]), make_loader=loader)
+    assert {"may be the target" in message for message in said} == ({True} if place == 2 else set())

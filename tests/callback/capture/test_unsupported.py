@@ -331,3 +331,17 @@ def test_the_users_ignored_label_may_lie_beyond_the_classes_of_an_unknown_loss()
 
     said = assert_read_as(Stepping(step, three=mlp(3)), meant, RobustConformalCallback(ignore_index=3))[1]
     assert "knows no loss" in said[0]
+
+
+@pytest.mark.parametrize("lowest_label", [0, 1])
+def test_levels_that_the_batch_holds_beside_the_label_are_ordinal(lowest_label):
+    model = Stepping(lambda m, b: BCE(m.ordinal(b[0]), b[2]), ordinal=mlp(CLASSES - 1))
+    assert "ordinal" in question(model, batches(pack=lambda b: (b["x"], b["y"] + lowest_label, above(b))))
+
+
+def test_levels_that_a_first_batch_of_one_does_not_show_are_refused_later():
+    def with_label(label):
+        return {"x": torch.ones(1, 6), "y": torch.tensor([label])}
+
+    loader = torch.utils.data.DataLoader([with_label(label) for label in (1, 3, 2, 0)], batch_size=None)
+    assert "ordinal" in question(Stepping(levels_from_python_by_hand, ordinal=mlp(CLASSES - 1)), loader)

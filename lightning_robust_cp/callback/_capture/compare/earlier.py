@@ -8,7 +8,6 @@ from ..follow.rows import arranged_as, numbered, replay
 from ..follow.scale import output_path
 from ..record.functions import TRANSPOSING, Effect
 from ..record.graph import Node
-from .layout import class_dim_of
 from .pair import Pair
 
 _FOR_LOSS = TRANSPOSING | {"log_softmax"}
@@ -34,13 +33,14 @@ def rewound(pair: Pair, signature: int | None) -> Pair:
     return Pair(replace(pair.comparison, preds=preds, origin=None), pair.layout)
 
 
-def before_arranging(pair: Pair) -> Node:
-    """Class scores as they were before the step transposed, flattened or masked them for its loss."""
-    found = node = pair.scores
-    while node.inputs and (node.effect is Effect.KEEPS or node.made_by in _FOR_LOSS or chooses_rows(node)):
+def before_arranging(pair: Pair) -> tuple[Node, int | None]:
+    """Scores or quantiles before the step transposed, flattened or masked them, and the dimension of their columns."""
+    node = pair.scores
+    found = node, pair.class_dim if pair.class_dim in (None, 1) else -1
+    while pair.columns > 1 and (node.effect is Effect.KEEPS or node.made_by in _FOR_LOSS or chooses_rows(node)):
         node = node.inputs[0]
-        dim = class_dim_of(node, pair.columns) if len(node.shape) >= len(found.shape) else None
-        classes = None if dim is None else replay(node, pair.scores, numbered(node, [dim]))
-        if classes is not None and (pair.as_matrix(classes).diff() == 1).all():
-            found = node
+        for dim in (1, -1) if len(node.shape) >= len(found[0].shape) else ():
+            columns = replay(node, pair.scores, numbered(node, [dim]))
+            if columns is not None and node.shape[dim] == pair.columns and (pair.as_matrix(columns).diff() == 1).all():
+                found = node, dim
     return found

@@ -37,7 +37,8 @@ def _is_binary_by_hand(pair: Pair) -> bool:
 def _may_be_misses(pair: Pair) -> bool:
     """Of two classes, a term for the wrong one looks like swapped labels. Only a logarithm shows that they are."""
     found = pair.comparison
-    labels = before_changes(found.target) if pair.columns == 2 and not pair.is_decided else None
+    has_two_classes = pair.has_classes and pair.columns == 2
+    labels = before_changes(found.target) if has_two_classes and not pair.is_decided else None
     if labels is None or any("log" in node.made_by and node.layers for node in ancestry(found.result or found.preds)):
         return False
     labels = pair.as_matrix(labels.reshape(pair.scores.shape)) if pair.layout.is_one_hot else labels.reshape(-1, 1)

@@ -118,7 +118,7 @@ def has_censoring(recording: Recording, readable: list[Comparison], usual: Node 
     if any(_accumulates_risk(node, has_events=len(columns) > 1) for node in work):
         return True
     flags = _flags_among(columns, readable, usual)
-    targets = {usual, *(main_entry(found.target) for found in readable)}
+    targets = {main_entry(found.target) for found in readable} or {usual}
     has_exp = any(node.made_by in ("exp", "logsumexp") for node in work)
     for meeting in work.intersection(recording.meetings):
         for test in _tests_of_batch(meeting):

@@ -7,7 +7,7 @@ from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
 from ..follow.counting import counted_in_loss
 from ..follow.masks import blanked_on_the_way
-from ..follow.rows import replay
+from ..follow.rows import numbered_rows, replay
 from ..follow.scale import output_path
 from ..follow.unread_masks import with_say_in_loss
 from ..record.graph import Node, descendants
@@ -103,6 +103,8 @@ def _has_say(pair: Pair, with_statistics: bool) -> Tensor | None:
     if term is None:
         return None
     start = term if scores is None else _behind_copies(scores, term)
+    if start is not term and replay(start, pair.scores, numbered_rows(start, None)) is None:  # as for joined quantiles
+        start = term
     # A row of one-hot labels shows its own mask. Its zeros leave nothing out, though a step may drop some classes.
     one_hot = {node for node in term.inputs if pair.layout.is_one_hot and node.is_of_batch}
     counted = counted_in_loss(start, _weights_of_classes(pair) | one_hot, through=term, with_statistics=with_statistics)

@@ -1,5 +1,7 @@
 """Refuses, by name, the kinds of model for which no set has a meaning."""
 
+from torch import Tensor
+
 from ..errors import CaptureError
 from ..record.functions import ORDER_TESTS
 from ..record.graph import Node, ancestry, descendants, reachable
@@ -15,25 +17,37 @@ _SURVIVAL = "survival analysis: a censored time is no target that a set could be
 _DETECTION = "object detection: its outputs are not matched one to one with targets"
 
 
-def _is_ordinal(found: Comparison, labels: Node | None) -> bool:
-    """Whether each column is compared with "is the label above this class?". In CORAL, they share one logit."""
-    entry = main_entry(found.target) or labels
-    if found.compares in (Compares.CLASSES, Compares.QUANTILES) or entry is None or found.target.layers:
+def _counts_levels(entry: Node, counts: Tensor) -> bool:
+    """Whether an entry of the batch rises as the number of ones in each row of the target does."""
+    if entry.shape.numel() != len(counts) or len(counts.unique()) < 3:
         return False
+    return len((entry.value.flatten().to(counts) - counts).unique()) == 1
+
+
+def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> bool:
+    """Whether each column is compared with "is the label above this class?". In CORAL, they share one logit."""
+    if found.compares in (Compares.CLASSES, Compares.QUANTILES) or found.target.layers:
+        return False
+    entry = main_entry(found.target) or labels
     width, dim = head_columns(found.preds)
     sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]
-    has_one_label = width * entry.shape.numel() in sizes
+    has_one_label = entry is not None and width * entry.shape.numel() in sizes
     shares_logit = width == 1 and len(found.preds.shape) > 1 and found.preds.shape[:-1].numel() in sizes
     shares_logit = shares_logit and sum(sizes) != found.preds.shape.numel()  # a loop may give each column its own
     width = found.preds.shape[-1] if shares_logit else width
     target = found.target.value
-    if width == 1 or not (has_one_label or shares_logit) or not is_binary(target):
+    if width == 1 or not is_binary(target):
         return False
-    if has_one_label and any(node.made_by in ORDER_TESTS and entry in node.entries for node in ancestry(found.target)):
+    tests = [node for node in ancestry(found.target) if node.made_by in ORDER_TESTS and entry in node.entries]
+    if entry is not None and has_one_label and tests:
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
     target = target.movedim(dim, -1) if target.ndim > 2 and target.shape[dim] == width else target
-    rows = target.reshape(-1, width).float() if target.shape[-1:] == (width,) else None
-    return rows is not None and bool((rows.diff() <= 0).all() and (rows.sum(dim=1) > 1).any())
+    if target.shape[-1:] != (width,):
+        return False
+    rows = target.reshape(-1, width).float()
+    counts = rows.sum(dim=1)
+    are_steps = bool((rows.diff() <= 0).all() and (counts > 1).any())
+    return are_steps and (has_one_label or shares_logit or any(_counts_levels(one, counts) for one in entries))
 
 
 def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) -> bool:
@@ -87,7 +101,7 @@ def refuse_misleading(
     if any(found.is_in_loss for found in readable):  # what stands beside that loss shows nothing
         work = {node for node in work if node.is_in_loss}
         comparisons, readable = ([one for one in some if one.is_in_loss] for some in (comparisons, readable))
-    is_ordinal = any(_is_ordinal(found, labels) for found in readable or comparisons)
+    is_ordinal = any(_is_ordinal(found, labels, recording.entries) for found in readable or comparisons)
     if is_ordinal or _has_cut_points(recording, labels, work):
         raise _refusal("ordinal thresholds or ranked pairs: their logits are neither those of classes nor of labels")
     if any(map(is_tail, comparisons)) or has_censoring(recording, readable, labels, work):

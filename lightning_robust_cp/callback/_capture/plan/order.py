@@ -165,7 +165,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
             raise
         pieces = choose(outer, usual)  # what goes on within the class is unclear, and its arguments are not
     plan = _plan_for_pieces(pieces, step, expected)
-    plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs, step.recording)
+    plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs, step.recording, usual)
     # Only the first batch shows what the model was given.
     if expected is None and plan.earlier is None:
         cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the"

@@ -9,7 +9,7 @@ from ..compare.targets import counts_masked_rows, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.rows import without_changes
 from ..record.functions import Effect
-from ..record.graph import ancestry, descendants, has_effect
+from ..record.graph import Node, ancestry, descendants, has_effect
 from ..record.known import LOSSES, Authority
 from ..record.recording import Recording
 from .meetings import meetings_of
@@ -68,7 +68,17 @@ def _is_beside_unknown_loss(pair: Pair, recording: Recording) -> bool:
     return any(without_changes(pair.entry, side) is not None for side in sides)
 
 
-def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recording) -> list[str]:
+def _may_have_the_target(rival: Pair, pair: Pair) -> bool:
+    """A batch holds its target before a teacher's outputs, and no layer gets it, unlike what is reconstructed."""
+    if rival.entry is None or pair.entry is None or rival.entry is pair.entry or rival.authority is Authority.GUESS:
+        return False
+    is_given, is_rival_given = (any(one.entry in head.entries for head in one.scores.layers) for one in (pair, rival))
+    if is_rival_given or rival.scores.layers != pair.scores.layers:
+        return is_given and not is_rival_given and not pair.selects
+    return rival.entry.serial < pair.entry.serial and rival.scale.matches(pair.scale)
+
+
+def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recording, usual: Node | None) -> list[str]:
     """If the step does not show its loss, any comparison of the same head and target may be that."""
     pair = pieces[0]
     alike = [one for one in pairs if one.shares_ends_with(pair) and not one.target.is_picked_by_model]
@@ -82,4 +92,7 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
     has_other_form = any(_is_other_task(judge, pair) or _is_mixed_up(judge, pair) for judge in judges)
     if has_other_form or _is_beside_unknown_loss(pair, recording):
         return [advise(f"{takes} also compares the target in another form, so the sets may not be for what you mean")]
+    if not pair.has_target(usual) and any(_may_have_the_target(rival, pair) for rival in pairs):
+        cause = f"takes what `{pair.comparison.name}` compares, but the step also compares another entry of the batch"
+        return [advise(f"{cause}, which may be the target")]
     return []

@@ -10,7 +10,7 @@ from lightning_robust_cp._private_names import without_torch_function
 from ..containers import Keys
 from .functions import Effect
 from .graph import Call, Node, ancestry, has_effect, next_serial, reachable
-from .known import PARTS, Compares, Comparison
+from .known import PARTS, Authority, Compares, Comparison
 from .lineage import Lineage
 
 
@@ -74,6 +74,8 @@ class Recording:
         parts = {*nodes, *(node.within for node in nodes if node.within)}
         for found in self.comparisons:
             found.is_in_loss = found in parts or found.result in parts
+            if found.is_in_loss and found.authority is Authority.OWN_METRIC and found.compares is Compares.VALUES:
+                found.authority = Authority.OWN_LOSS
 
     def begin(self, name: str, module: nn.Module | None, **facts: Any) -> Call:
         self.calls.append(Call(name, module, tuple(self.open), **facts))

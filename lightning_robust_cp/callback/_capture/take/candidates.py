@@ -113,7 +113,7 @@ def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) ->
     return all(is_seen(node) for node in behind if node.keys is not None)
 
 
-def _by_recipe(step: Step, calibration: Reading, columns: int) -> Candidate | None:
+def _by_recipe(step: Step, calibration: Reading) -> Candidate | None:
     follow = partial(follow_recipe, calibration.recipe, lengthens=True)
     # Sets of other classes than those of the predictions that the user returns would be misread.
     if calibration.probabilities is not None and step.returned.preds is not None:
@@ -124,7 +124,7 @@ def _by_recipe(step: Step, calibration: Reading, columns: int) -> Candidate | No
         return None
     if any(head.node and in_returned_order(head.node, step) is not head.node for head in node.layers):
         return None
-    dim = None if calibration.probabilities is None else class_dim_of(node, columns)
+    dim = calibration.recipe_class_dim
     return Candidate(node, lambda later: required(follow(later.recording)), is_by_recipe=True, class_dim=dim)
 
 
@@ -136,13 +136,21 @@ def _has_columns_of(node: Node, made: Node, calibration: Reading, columns: int) 
     return (columns == 1 or columns in node.shape[1:]) and (is_alike or not must_be_alike)
 
 
+def _may_be_transposed(found: Candidate, made: Candidate, columns: int) -> bool:
+    """Whether either of two dimensions may hold its columns, while the recipe knows where it puts them."""
+    shape = found.node.shape
+    is_square = len(shape) > 2 and shape[1] == shape[-1] == columns
+    return is_square and found.class_dim is None and made.class_dim is not None
+
+
 def on_calibrated_scale(
     candidates: list[Candidate], step: Step, calibration: Reading, columns: int
 ) -> Candidate | None:
     """The best candidate that can be converted to that scale, or else what the calibration's recipe makes."""
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
-    made = _by_recipe(step, calibration, columns)
+    made = _by_recipe(step, calibration)
     if made is not None and not any(candidate.is_explicit for candidate in candidates):
         converted = [found for found in converted if _has_columns_of(found.node, made.node, calibration, columns)]
+        converted = [found for found in converted if not _may_be_transposed(found, made, columns)]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     return next(iter(converted), made)
