@@ -178,3 +178,13 @@ def test_the_likelihood_of_a_rounded_target_is_a_question_and_no_survival():
 def test_a_loss_on_another_entry_gets_no_advice_on_the_range_of_the_usual_labels():
     model = Stepping(lambda m, b: (m.net(b["x"])[:, :2] * b["value"][:, None]).exp().mean())
     assert "knows no loss" in question(model, batches(pack=lambda b: {**b, "y": b["y"] + CLASSES}))
+
+
+def test_the_bins_from_a_censored_time_on_are_refused_where_no_name_tells_the_target():
+    def step(m, b):
+        inputs, times, is_event = b
+        bins = torch.arange(4)
+        possible = torch.where(is_event[:, None], bins == times[:, None], bins >= times[:, None])
+        return -(m.net(inputs).softmax(1) * possible).sum(1).log().mean()
+
+    assert "survival" in question(Stepping(step), batches(pack=lambda b: (b["x"], b["y"], b["keep"])))

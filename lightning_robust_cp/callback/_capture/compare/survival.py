@@ -113,12 +113,14 @@ def _signs_and_sizes(time: Node) -> list[tuple[Node, Node]]:
 
 def has_censoring(recording: Recording, readable: list[Comparison], usual: Node | None, work: set[Node]) -> bool:
     """`work` is what the step makes of the model's output, and `usual` is the batch's usual target."""
-    used = {entry for node in work for operand in node.operands for entry in operand.entries}
+    used = {entry for node in reachable(work, lambda node: node.operands) for entry in node.entries}
     columns = [column for entry in used for column in _columns_of(entry)]
     if any(_accumulates_risk(node, has_events=len(columns) > 1) for node in work):
         return True
     flags = _flags_among(columns, readable, usual)
     targets = {main_entry(found.target) for found in readable} or {usual}
+    if flags and targets == {None}:
+        targets = set(used)
     has_exp = any(node.made_by in ("exp", "logsumexp") for node in work)
     for meeting in work.intersection(recording.meetings):
         for test in _tests_of_batch(meeting):

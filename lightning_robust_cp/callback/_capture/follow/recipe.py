@@ -18,10 +18,11 @@ from ..record.recording import Recording
 
 Recipe = list[dict[str, Any]]
 
-_OWNERS = {"torch": torch, "functional": F, "special": torch.special, "Tensor": Tensor}
+_OWNERS = {"torch": torch, "functional": F, "special": torch.special, "linalg": torch.linalg, "Tensor": Tensor}
 _PLAIN_MIXTURES = names_in(
     "sum nansum mean nanmean median nanmedian quantile logsumexp amax amin max min cumsum cumprod std var std_mean "
-    "var_mean norm matmul mm linear einsum diagonal diag_embed interpolate sort cummax cummin logcumsumexp prod diff"
+    "var_mean norm matmul mm linear einsum diagonal diag_embed interpolate sort cummax cummin logcumsumexp prod diff "
+    "linalg_cholesky linalg_solve_triangular linalg_vector_norm"
 )
 _RESHAPES = ("view", "reshape", "expand")
 _WITH_SIZES = (*_RESHAPES, "interpolate")
@@ -30,7 +31,7 @@ _LARGEST_CONSTANT = 4096
 
 
 def _function(owner: str, spelling: str) -> TorchFunction:
-    function = function_named(f"special_{spelling}" if owner == "special" else spelling)
+    function = function_named(f"{owner}_{spelling}" if owner in ("special", "linalg") else spelling)
     is_plain = function.effect is not Effect.MIXES or function.name in _PLAIN_MIXTURES or function.makes_constant
     if not is_plain or function.is_random:
         raise ValueError(f"{spelling} is no part of a recipe")
@@ -91,7 +92,7 @@ def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     if not node.made_by:
         source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
         return {name: _written(value, places) for name, value in {**source, "shape": node.shape[1:]}.items()}
-    spelling = getattr(node.func, "__name__", "").removeprefix("special_")
+    spelling = getattr(node.func, "__name__", "").removeprefix("special_").removeprefix("linalg_")
     owner = next((name for name, space in _OWNERS.items() if getattr(space, spelling, None) is node.func), "Tensor")
     args = node.args
     if node.made_by in _RESHAPES and node.shape:  # for any number of rows

@@ -169,7 +169,8 @@ def _masks_cells(cut: Node) -> bool:
     """A mask of missing targets is no choice of columns, though one batch may lack all of a column."""
     sources = [source for selector in cut.selectors for source in ancestry(selector) if source.entries]
     is_by_mask = cut.made_by == "_pack_padded_sequence" or any(source.dtype == torch.bool for source in sources)
-    return len(cut.shape) == 1 and is_by_mask
+    is_flattened = len(cut.shape) == 1 or len(cut.shape) < len(cut.inputs[0].shape)
+    return is_flattened and is_by_mask
 
 
 def columns_in_words(node: Node) -> str | None:

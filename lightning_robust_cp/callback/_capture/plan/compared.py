@@ -15,7 +15,7 @@ from ..compare.targets import is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import rearranges, replay
-from ..follow.scale import Scale, columns_in_words, output_scale, scale_along
+from ..follow.scale import Scale, columns_in_words, output_scale, scale_along, target_scale
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between, reachable
@@ -29,9 +29,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     """Take the predictions and targets just as they were compared."""
     pair = pieces[0]
     found = pair.comparison
-    scale = pair.scale
-    if not all(piece.scale.matches(scale) for piece in pieces[1:]):
-        scale = scale.of_all_columns
+    pools_columns = not all(piece.scale.matches(pair.scale) for piece in pieces[1:])
+    scale = pair.scale.of_all_columns if pools_columns else pair.scale
     may_mask = found.ignore_index != IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"
@@ -44,7 +43,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     elif pair.columns > 1:
         reading = replace(reading, score="cqr")
     places = [(step.comparisons.index(piece.comparison), piece.layout) for piece in pieces]
-    return Plan(reading, pair.layout.task, description, warnings_about(pieces, step), places, uses_output=False)
+    plan = Plan(reading, pair.layout.task, description, warnings_about(pieces, step), places)
+    return replace(plan, uses_output=False, pools_columns=pools_columns)
 
 
 def _class_dim_of(output: Node, base: Node, pair: Pair) -> int | None:
@@ -101,29 +101,39 @@ def _only_masks(root: Node, node: Node) -> bool:
     return True
 
 
+def _unmasked_target(pair: Pair) -> Node:
+    """The batch's entry, or else what the step had made of that before it masked it."""
+    entry = required(pair.entry)
+    changed = [form for form in path_between(entry, pair.target) if form.kept is not None and not is_binary(form.value)]
+    return next(form for form in (entry, *changed, pair.target) if _only_masks(form, pair.target))
+
+
 def _unmasked(pair: Pair) -> Node | None:
     """Where an error masks both sides, the predictions before that. The masks only choose rows."""
     is_of_chances = pair.comparison.is_by_hand and pair.comparison.compares is Compares.VALUES and pair.columns == 1
     if (pair.has_classes and not is_of_chances) or pair.entry is None or is_not_blanked(pair) is None:
         return None
-    if not _only_masks(pair.entry, pair.target) or pair.unchanged_target() is None:
+    if pair.unchanged_target() is None:
         return None
     *_, unmasked = (one for one in earlier_forms(pair) if _only_masks(one, pair.scores) and arranged(pair, one))
-    return unmasked
+    return unmasked if _changes(unmasked, pair.scores) else None
 
 
 def has_scale(pair: Pair, scale: Scale) -> bool:
     """Whether a plan for the pair may have that scale."""
     unmasked = output_scale(_unmasked(pair) or pair.scores, of_classes=pair.has_classes)
-    return any(map(scale.matches, (pair.scale, pair.scale.of_all_columns, unmasked)))
+    return any(map(scale.matches, (pair.scale, pair.scale.of_all_columns, unmasked, unmasked.of_all_columns)))
 
 
 def before_masks(own: Plan, pair: Pair) -> Plan:
     unmasked = _unmasked(pair)
     if unmasked is None:
         return own
-    reading = replace(own.reading, scale=output_scale(unmasked, of_classes=pair.has_classes), target_scale=Scale())
-    return replace(own, reading=reading, earlier=unmasked.signature, uses_unchanged_target=True)
+    target = _unmasked_target(pair)
+    scale = output_scale(unmasked, of_classes=pair.has_classes)
+    scale = scale.of_all_columns if own.pools_columns else scale
+    reading = replace(own.reading, scale=scale, target_scale=target_scale(required(pair.entry), target))
+    return replace(own, reading=reading, earlier=unmasked.signature, uses_unchanged_target=target is pair.entry)
 
 
 def before_target(own: Plan, pair: Pair, *, warns: bool) -> Plan:

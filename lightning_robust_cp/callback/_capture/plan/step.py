@@ -78,6 +78,7 @@ class Plan:
     uses_output: bool = True  # the values come from `tap`, and not from the comparison
     tap: Tap | None = None  # where the model's output is, unless the step returns it
     class_dim: int | None = None  # where that output holds its classes
+    pools_columns: bool = False  # each of the comparisons takes other columns of the head
     takes_all_rows: bool = False  # the comparison gets the output's rows as they are, so they need not be followed
     uses_unchanged_target: bool = False  # the targets' values come from the batch, and not from the comparison
     earlier: int | None = None  # the signature of what stands in for the compared tensor, before a margin or mask

@@ -100,6 +100,8 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
         class_dim = frame.class_dim
     else:
         preds, class_dim = pair.as_matrix(source.value), _class_dim_of_scores(pair)
+        if plan.pools_columns:
+            class_dim = class_dim or column_hint(source)
         takes_columns = plan.reading.score is not None and not any(node.selectors for node in ancestry(source))
         is_one_row_each = source.shape[:1] == (pair.count,) and (takes_columns or not pair.selects)
         frame = Frame((pair.count,), is_flat=is_flat(source.value)) if is_one_row_each else None
