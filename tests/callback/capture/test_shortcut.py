@@ -106,3 +106,12 @@ def test_two_callbacks_of_which_one_needs_the_graph_each_get_their_rows():
     *rows, keep = meant_rows(model, lambda m, b: (*plain(m, b), m.net[:2](b["x"]), b["keep"]), small_batches(0))
     assert_same_calibration(callbacks[0].predictor, calibrate(*rows))
     assert_same_calibration(callbacks[1].predictor, calibrate(*rows, groups=keep, rho=0))
+
+
+def test_a_short_dice_loss_keeps_its_negatives_in_all_batches():
+    def step(m, b):
+        chances = m.reg(b["x"]).squeeze(1).sigmoid()
+        return 1 - 2 * (chances * b["y"]).sum() / (chances.sum() + b["y"].sum())
+
+    loader = changed_batches(y=lambda b, _: b["keep"].float())
+    assert_read_quietly(Stepping(step), lambda m, b: (m.reg(b["x"]), b["y"].long()), make_loader=loader)

@@ -6,8 +6,19 @@ import torch.nn.functional as F
 from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import TOKENS, WIDTH, Stepping, assert_read_quietly, batches, mlp
+from tests.callback.capture.steps import (
+    TOKENS,
+    WIDTH,
+    Stepping,
+    assert_calibrated_on,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    meant_rows,
+    mlp,
+)
 from tests.callback.capture.test_own_losses import assert_predicts
+from tests.helpers import make_trainer
 
 
 def points(m, b):
@@ -65,3 +76,25 @@ def test_predict_repeats_the_deviations_of_a_multivariate_normal(matrix):
         lambda m, b: -density(m, b).log_prob(b["teacher"]).mean(), predict=lambda m, b: m.wide(b["x"]), wide=mlp(8)
     )
     assert_predicts(model, RobustConformalCallback(), deployed)
+
+
+def test_predict_gives_each_example_its_labels_though_the_loss_got_them_flat():
+    def logits(m, b):
+        return (m.net(b["x"]) + m.other(b["x"])) / 2
+
+    def step(m, b):
+        return F.binary_cross_entropy_with_logits(logits(m, b).flatten(), (b["teacher"] > 0).float().flatten())
+
+    model = Stepping(step, predict=lambda m, b: logits(m, b) > 0, other=mlp(4))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [logits(m, b)])
+
+
+def test_an_accuracy_of_thresholded_labels_shows_the_task():
+    def step(m, b):
+        m.log("accuracy", ((m.net(b["x"]) > 0) == b["y"]).float().mean(), batch_size=1)
+
+    loader = changed_batches(y=lambda b, _: (b["teacher"] > 0).float())
+    model, callback = Stepping(step), RobustConformalCallback(rho=0)
+    make_trainer(callback).validate(model, loader(0), verbose=False)
+    rows = meant_rows(model, lambda m, b: (m.net(b["x"]), b["y"]), loader(0))
+    assert_calibrated_on(callback.predictor, *rows, task="multilabel")

@@ -260,8 +260,11 @@ def find_layout(found: Comparison, task: Task | None) -> Layout | None:
     if decision is not None:
         dim = decision_dim(decision)
         is_usable = target.shape.numel() == preds.shape.numel() and holds_labels(target.value)
-        if not is_usable or (dim is None and head_columns(preds)[0] > 1) or found.compares is Compares.VALUES:
+        if not is_usable or found.compares is Compares.VALUES:
             return None
+        if dim is None and head_columns(preds)[0] > 1:  # a threshold for each label, unless it is on one class of many
+            layout = _of_binary(preds, target)
+            return layout if layout is not None and layout.task == MULTILABEL.cells else None
         return Layout(CLASSIFICATION, dim)
     if not preds.is_float or found.compares in (Compares.SEQUENCES, Compares.CENSORED):
         return None
