@@ -31,6 +31,7 @@ _OTHER_ROWS = (
     "gives sets for the model's output, whose rows are not those that `predict_step` returns, or may be in "
     "another order"
 )
+_MAY_SCALE_TWICE = "RobustConformalCallback has a calibration of format 2, by which it changes the head's output"
 _OTHER_ORDER = (
     "RobustConformalCallback takes strata, weights and covariates in the batch's order, but `predict_step` reorders "
     "the examples, so the sets may be wrong. Return the predictions in the batch's order"
@@ -99,6 +100,10 @@ def _choose(
         doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
         if doubt is not None:
             notices.warn(doubt)
+    is_of_format_2 = calibration.source == "loss" and calibration.is_within_heads is None
+    has_own_head = any(head.node and head.node.inner for head in chosen.node.layers)
+    if is_of_format_2 and has_own_head and not chosen.conversion.is_unchanged:
+        notices.warn(f"{_MAY_SCALE_TWICE} ({chosen.conversion}). If the head does that too, validate again.")
     heads = chosen.node.head_names
     if heads != calibration.heads and (not chosen.is_by_recipe or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"

@@ -6,9 +6,19 @@ import torch.nn.functional as F
 from torch import nn
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import CLASSES, HIDDEN, Stepping, assert_read_as, assert_read_quietly, mlp
+from tests.callback.capture.steps import (
+    CLASSES,
+    HIDDEN,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    mlp,
+    our_warnings,
+)
 from tests.callback.capture.test_habits import plain
 from tests.callback.capture.test_own_losses import assert_predicts
+from tests.helpers import make_trainer
 
 
 class CosineHead(nn.Module):
@@ -80,3 +90,15 @@ def test_a_margin_in_any_spelling_is_left_out_with_a_warning(margin):
     model = Stepping(lambda m, b: F.cross_entropy(margin(m.net(b["x"]), b["y"]), b["y"]))
     _, said = assert_read_as(model, plain)
     assert "depend on the target" in said[0]
+
+
+def test_a_checkpoint_that_does_not_say_where_the_scale_starts_gets_a_warning():
+    model, trainer = with_head(within, predict=logits), make_trainer(RobustConformalCallback(rho=0))
+    trainer.validate(model, batches(), verbose=False)
+    state = trainer.callbacks[0].state_dict()
+    del state["reading"]["is_within_heads"]
+    callback = RobustConformalCallback()
+    callback.load_state_dict(state)
+    with our_warnings() as said:
+        make_trainer(callback).predict(model, batches())
+    assert "If the head does that too, validate again" in said[0]

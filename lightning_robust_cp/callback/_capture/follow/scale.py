@@ -91,7 +91,7 @@ def _without_link(scale: Scale) -> Scale:
 
 def _before_broadcast(operand: Any) -> Any:
     """A distribution gives its constants the size of the batch."""
-    return operand.inputs[0] if isinstance(operand, Node) and operand.made_by == "expand_as" else operand
+    return operand.inputs[0] if isinstance(operand, Node) and operand.func is torch.broadcast_tensors else operand
 
 
 def _constant(operand: Any) -> float | None:
