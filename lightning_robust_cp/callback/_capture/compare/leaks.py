@@ -111,7 +111,7 @@ def is_given_its_target(pair: Pair) -> bool:
     """Whether layers take each example's one target. Sequences are not meant, since teacher forcing is no leak."""
     if pair.entry is None or pair.entry.shape[1:].numel() > 1 or pair.selects or not pair.target_scale.is_unchanged:
         return False
-    return any(pair.entry in call.entries for call in pair.scores.layers)
+    return pair.entry in pair.given_entries
 
 
 def takes_in_usual_target(pair: Pair, usual: Node | None) -> bool:
@@ -127,8 +127,7 @@ def may_be_level(pair: Pair) -> bool:
     if meeting is None or meeting.made_by != "sub" or meeting.inputs[0].layers:
         return False
     levels = {entry for user in meeting.users if user.made_by == "sub" for entry in user.inputs[-1].entries}
-    given = {entry for head in pair.scores.layers for entry in head.entries}
-    return bool(levels & pair.scores.entries - given - {pair.entry})
+    return bool(levels & pair.scores.entries - pair.given_entries - {pair.entry})
 
 
 def _only_source(node: Node) -> list[Node]:

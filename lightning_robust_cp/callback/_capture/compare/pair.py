@@ -61,6 +61,11 @@ class Pair:
     def mixes_examples(self) -> bool:
         return self.entry is not None and mixes_examples(self.entry, self.target)
 
+    @property
+    def given_entries(self) -> set[Node]:
+        """The entries of the batch that the layers behind the scores got as their input."""
+        return {entry for head in self.scores.layers for entry in head.entries}
+
     def has_target(self, entry: Node | None) -> bool:
         return entry is not None and self.entry is entry
 

@@ -79,7 +79,7 @@ def _ends_in_level(earlier: Pair, later: Pair) -> bool:
     first, second = earlier.comparison.result, later.comparison.result
     if not (first and second and first.made_by == second.made_by == "sub"):
         return False
-    is_given = any(earlier.entry in head.entries for head in earlier.scores.layers) and earlier.entry is not later.entry
+    is_given = earlier.entry in earlier.given_entries and earlier.entry is not later.entry
     return not first.inputs[0].layers and bool(second.inputs[0].layers) and not is_given
 
 

@@ -72,7 +72,7 @@ def _may_have_the_target(rival: Pair, pair: Pair) -> bool:
     """A batch holds its target before a teacher's outputs, and no layer gets it, unlike what is reconstructed."""
     if rival.entry is None or pair.entry is None or rival.entry is pair.entry or rival.authority is Authority.GUESS:
         return False
-    is_given, is_rival_given = (any(one.entry in head.entries for head in one.scores.layers) for one in (pair, rival))
+    is_given, is_rival_given = pair.entry in pair.given_entries, rival.entry in rival.given_entries
     if is_rival_given or rival.scores.layers != pair.scores.layers:
         return is_given and not is_rival_given and not pair.selects
     return rival.entry.serial < pair.entry.serial and rival.scale.matches(pair.scale)
