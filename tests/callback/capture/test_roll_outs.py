@@ -65,7 +65,7 @@ def of_the_state(m, b, horizon):
     states = [m.cell(b["x"])]
     while len(states) < horizon:
         states.append(m.cell(b["x"], states[-1]))
-    return m.reg(torch.stack(states, dim=1))[..., 0]
+    return m.reg(states[-1])
 
 
 def of_the_output(m, b, horizon):

@@ -19,7 +19,7 @@ from ..follow.scale import Scale, columns_in_words, output_scale, scale_along, t
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between, reachable
-from ..record.known import IGNORED_BY_DEFAULT, Compares
+from ..record.known import IGNORED_BY_DEFAULT, KNOWN, Compares
 from .doubts import warnings_about
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
@@ -36,7 +36,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
     is_within_heads = any(outer.is_layer for head in pair.scores.layers for outer in head.around[-1:])
-    reading = replace(reading, is_within_heads=is_within_heads)
+    follows_cuts = pair.selects and pair.authority not in KNOWN
+    reading = replace(reading, is_within_heads=is_within_heads, follows_cuts=follows_cuts)
     if pair.has_classes:
         scores = Output(pair.scores, "loss", description)
         reading = replace(reading, probabilities=are_probabilities(scores, pair.as_matrix(pair.scores.value), pair))

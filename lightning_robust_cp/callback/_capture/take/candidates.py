@@ -16,7 +16,7 @@ from ..reading import Reading
 from ..record.functions import JOINING
 from ..record.graph import Node, before_reshaping, reachable
 from ..record.recording import Recording
-from .returned_rows import in_returned_order
+from .returned_rows import in_returned_order, in_returned_rows
 
 
 class Candidate(NamedTuple):
@@ -36,8 +36,8 @@ def _returned_at(keys: Keys, step: Step) -> Node:
     return step.recording.keep(required(dict(tensors_in(step.returned.whole)).get(keys)))
 
 
-def _output_at(tap: Tap | None, step: Step) -> Node:
-    return in_returned_order(step.output(tap), step)
+def _output_at(tap: Tap | None, calibration: Reading, step: Step) -> Node:
+    return in_returned_rows(step.output(tap), step, calibration)
 
 
 def all_candidates(step: Step, calibration: Reading) -> list[Candidate]:
@@ -61,7 +61,8 @@ def all_candidates(step: Step, calibration: Reading) -> list[Candidate]:
     else:
         model = models.pop() if len(models) == 1 and calibration.heads else None
         found = [] if model is None else [output_of(model, keys, "model", recording) for keys in model.outputs]
-    own = [Candidate(_output_at(output.tap, step), partial(_output_at, output.tap)) for output in found]
+    getters = [partial(_output_at, output.tap, calibration) for output in found]
+    own = [Candidate(get(step), get) for get in getters]
     returned = [candidate for candidate in returned if candidate.node.is_float]
     return explicit + (own + returned if calibration.source in ("model", "layer") else returned + own)
 

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from ..compare.layout import head_columns
 from ..containers import tensors_in
-from ..follow.rows import numbered, numbered_rows, places_values, rearranges, replay, values_at
+from ..follow.recipe import chooses_rows
+from ..follow.rows import numbered, numbered_rows, places_values, rearranges, replay, values_at, without_changes
 from ..follow.scale import columns_in_words, output_path
 from ..plan.step import Step
+from ..reading import Reading
 from ..record.functions import FLIPS, PLACING, Effect
-from ..record.graph import Node, path_between, reachable
+from ..record.graph import Node, descendants, last_shared, path_between, reachable
 
 
 def _returned_nodes(step: Step) -> list[Node]:
@@ -29,6 +31,24 @@ def in_returned_order(output: Node, step: Step) -> Node:
     if order is None or torch.equal(order.flatten(), places.flatten()):
         return output
     return values_at(output, order.reshape(output.shape))
+
+
+def _returned_cut(output: Node, step: Step) -> Node | None:
+    """Where the step cuts some rows from the output, if all that it returns of that is made of those."""
+    later = [output, *descendants(output)]
+    ends = [end for end in _returned_nodes(step) if end in later]
+    if not ends and step.returned.whole is not None:  # it may return arrays or lists
+        ends = [node for node in later if node.has_escaped and node.shape]
+    path = path_between(output, last_shared(output, ends)) if ends else []
+    cuts = [node for node in path if node.effect is Effect.SELECTS and not node.is_picked_by_model]
+    cuts = [cut for cut in cuts if not cut.is_float or columns_in_words(cut) == columns_in_words(cut.inputs[0])]
+    return cuts[-1] if cuts and cuts[-1].shape.numel() < cuts[-1].inputs[0].shape.numel() else None
+
+
+def in_returned_rows(output: Node, step: Step, calibration: Reading) -> Node:
+    """The model's output as the step sorts it, and as it cuts it where the calibration allows that."""
+    cut = _returned_cut(output, step) if calibration.follows_cuts else None
+    return (cut and without_changes(output, cut)) or in_returned_order(output, step)
 
 
 def _changes_row_count(preds: Node, step: Step) -> bool:
@@ -70,11 +90,18 @@ def _may_undo_sorting(preds: Node, step: Step) -> bool:
     return any(_new_orders(entry, preds, len(preds.shape)) for entry in step.recording.entries)
 
 
+def _keeps_cut_rows(preds: Node, step: Step) -> bool:
+    """Whether it has rows that the step cuts off. A recipe keeps all that the batch chooses among."""
+    cuts = [cut for head in preds.heads if head.node and (cut := _returned_cut(head.node, step))]
+    is_by_batch = any(map(chooses_rows, cuts)) and not any(map(chooses_rows, output_path(preds)))
+    return is_by_batch or _returned_cut(preds, step) is not None
+
+
 def may_return_other_rows(preds: Node, step: Step) -> bool:
     """Whether sets for `preds` may not line up with what the step returns."""
     if preds in _returned_nodes(step):
         return False
-    return _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
+    return _keeps_cut_rows(preds, step) or _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
 
 
 def has_examples_second(preds: Node, step: Step, outputs: int | None) -> bool:

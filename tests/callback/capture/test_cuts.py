@@ -1,0 +1,72 @@
+"""Where `predict_step` returns a part of the model's output, the sets are for that part, or it warns."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.distributions import Categorical, Normal
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import Stepping
+from tests.callback.capture.test_own_losses import assert_predicts
+from tests.callback.capture.test_roll_outs import said_in_predict
+
+CUTS = {
+    "last token": lambda part, b: part[:, -1],
+    "horizon": lambda part, b: part[:, -2:],
+    "seed nodes": lambda part, b: part[: len(part) - 9],
+    "by length": lambda part, b: part[torch.arange(len(part)), b["real"].sum(dim=1) - 1],
+    "by a mask": lambda part, b: part[b["keep"]],
+}
+FINISHES = {
+    "as they are": lambda logits: logits,
+    "labels": lambda logits: logits.argmax(-1),
+    "an array": lambda logits: logits.softmax(-1).numpy(),
+}
+
+
+@pytest.mark.parametrize("finish", FINISHES)
+@pytest.mark.parametrize("cut", CUTS)
+def test_sets_of_classes_are_cut_as_both_steps_cut_the_output(cut, finish):
+    def logits(m, b):
+        return CUTS[cut](m.net(b["seq"]), b)
+
+    def step(m, b):
+        return -Categorical(logits=logits(m, b)).log_prob(CUTS[cut](b["tags"], b)).mean()
+
+    model = Stepping(step, predict=lambda m, b: FINISHES[finish](logits(m, b)))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [logits(m, b)])
+
+
+def test_a_forecast_from_the_last_step_gets_one_interval():
+    def forecast(m, b):
+        return m.reg(b["seq"])[:, -1, 0]
+
+    model = Stepping(lambda m, b: (forecast(m, b) - b["value"]).abs().mean(), predict=forecast)
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [forecast(m, b)])
+
+
+@pytest.mark.parametrize("cut", CUTS)
+def test_after_a_loss_of_torch_the_sets_stay_whole_with_a_warning_whose_fix_works(cut):
+    def logits(m, b):
+        return CUTS[cut](m.net(b["seq"]), b)
+
+    def step(m, b):
+        return F.cross_entropy(logits(m, b).movedim(-1, 1), CUTS[cut](b["tags"], b))
+
+    (warning,), sets = said_in_predict(step, logits)
+    assert "not those that `predict_step` returns" in warning
+    assert sets[0].shape == (50, 5, 4)
+    model = Stepping(step, predict=lambda m, b: {"preds": logits(m, b)})
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [logits(m, b)])
+
+
+def test_a_likelihood_for_all_rows_warns_where_the_step_returns_some():
+    def density(m, b):
+        mean, log_deviation = m.net(b["x"])[b["keep"]][:, :2].unbind(1)
+        return Normal(mean, log_deviation.exp())
+
+    def predict(m, b):
+        return density(m, b).mean
+
+    (warning,), _ = said_in_predict(lambda m, b: -density(m, b).log_prob(b["value"][b["keep"]]).mean(), predict)
+    assert "not those that `predict_step` returns" in warning
