@@ -14,13 +14,14 @@ from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask
 from .plan.output import are_close
 from .plan.step import Hints, Step
 from .reading import Reading
-from .record.graph import Node, ancestry
+from .record.graph import Node
 from .record.journal import Journal
 from .record.watcher import Watcher
 from .take.agreement import doubt_by_recipe, with_link
 from .take.candidates import Candidate, all_candidates, on_calibrated_scale, scale_of
 from .take.embeddings import Embeddings
 from .take.returned_rows import has_batch_order, has_examples_second, may_return_other_rows
+from .take.returned_scale import other_returned_scale
 from .take.selection import all_rows
 
 _ROLL_OUT = (
@@ -59,30 +60,6 @@ def _trusted(step: Step, explicit: Candidate | None, calibration: Reading, notic
     return explicit
 
 
-def _holds(whole: Node, part: Node) -> bool:
-    """As all of it or as a column, such as a mean beside its variance, or the median among quantiles."""
-    columns = whole.value.unbind(-1) if whole.shape else ()
-    return any(are_close(values, part.value) for values in (whole.value, *columns))
-
-
-def _warn_of_returned_scale(
-    chosen: Candidate, candidates: list[Candidate], calibration: Reading, notices: Notices
-) -> None:
-    """Sets of labels mean the same on any scale, and samples have no scale of their own."""
-    shown = [one.node for one in candidates if one.is_returned and one.node.layers]
-    shown = shown if calibration.probabilities is None else shown[: any(one.is_explicit for one in candidates)]
-    scales = [scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
-    is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
-    is_same = any(calibration.scale.matches(one) for scale in scales for one in (scale, scale.of_all_columns))
-    is_same |= any(_holds(node, chosen.node) or _holds(chosen.node, node) for node in shown)
-    if scales and not is_raw and not is_same and calibration.score != "normalized":
-        notices.warn(
-            f"RobustConformalCallback gives sets on the scale that it calibrated: the output of "
-            f"{list(calibration.heads)} ({calibration.scale}). `predict_step` returns another ({scales[0]}). For sets "
-            "on that scale, return its predictions and targets from `validation_step`, and validate again."
-        )
-
-
 def _choose(
     step: Step, candidates: list[Candidate], calibration: Reading, columns: int, has_cells: bool, notices: Notices
 ) -> Candidate:
@@ -108,7 +85,12 @@ def _choose(
     if heads != calibration.heads and (not chosen.is_by_recipe or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
         notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
-    _warn_of_returned_scale(chosen, candidates, calibration, notices)
+    if (scale := other_returned_scale(chosen, explicit, step, calibration)) is not None:
+        notices.warn(
+            f"RobustConformalCallback gives sets on the scale that it calibrated: the output of "
+            f"{list(calibration.heads)} ({calibration.scale}). `predict_step` returns another ({scale}). For sets "
+            "on that scale, return its predictions and targets from `validation_step`, and validate again."
+        )
     return chosen
 
 
@@ -194,7 +176,7 @@ class PredictCapture:
             return None
         node = self._chosen.get(step)
         # In each batch, since the first may have come sorted.
-        if not self._chosen.is_returned and may_return_other_rows(node, step):
+        if not (self._chosen.is_returned or self._is_time_first) and may_return_other_rows(node, step):
             self.notices.warn(advise(_OTHER_ROWS, PREDICT_LINE))
         if self.needs_batch_order and not has_batch_order(node, step):
             self.notices.warn(_OTHER_ORDER)

@@ -24,8 +24,8 @@ class Reading:
     probabilities: bool | None = None  # whether the predictions are probabilities, if that is known
     is_judged: bool = True  # the step was seen to compare the two
     skips_rows: bool = False
-    # Sets in `predict` are cut as the step cuts the output. Not so with a loss of torch, for which 0.2.0 cut none.
-    follows_cuts: bool = False
+    # Sets in `predict` are cut and transposed as the output is. Not so with the losses that 0.2.0 read without that.
+    follows_rows: bool = False
     may_cut_input: bool = True  # the model may have got only a part of an entry of the batch
     is_within_heads: bool | None = None  # `scale` starts at a product with their weights, and not at their outputs
     embeddings: EmbeddingSource | None = None

@@ -1,4 +1,4 @@
-"""Where `predict_step` returns a part of the model's output, the sets are for that part, or it warns."""
+"""Where `predict_step` returns a part or a transpose of the model's output, the sets are for that part, or it warns."""
 
 import pytest
 import torch
@@ -6,9 +6,10 @@ import torch.nn.functional as F
 from torch.distributions import Categorical, Normal
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping
+from tests.callback.capture.steps import Stepping, batches, our_warnings
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.callback.capture.test_roll_outs import said_in_predict
+from tests.helpers import make_trainer
 
 CUTS = {
     "last token": lambda part, b: part[:, -1],
@@ -16,12 +17,25 @@ CUTS = {
     "seed nodes": lambda part, b: part[: len(part) - 9],
     "by length": lambda part, b: part[torch.arange(len(part)), b["real"].sum(dim=1) - 1],
     "by a mask": lambda part, b: part[b["keep"]],
+    "time first": lambda part, b: part.transpose(0, 1),
 }
 FINISHES = {
     "as they are": lambda logits: logits,
     "labels": lambda logits: logits.argmax(-1),
     "an array": lambda logits: logits.softmax(-1).numpy(),
 }
+
+
+@torch.no_grad()
+def assert_sets_are_for(logits, step, predict):
+    model, callback = Stepping(step, predict=predict), RobustConformalCallback(rho=0)
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    with our_warnings() as said:
+        make_trainer(callback).predict(model, batches(1))
+    for batch, sets in zip(batches(1), callback.predicted_sets, strict=True):
+        losses = -logits(model, batch).double().log_softmax(-1)
+        assert torch.equal(sets, losses <= callback.predictor.threshold)
+    assert said == []
 
 
 @pytest.mark.parametrize("finish", FINISHES)
@@ -33,8 +47,7 @@ def test_sets_of_classes_are_cut_as_both_steps_cut_the_output(cut, finish):
     def step(m, b):
         return -Categorical(logits=logits(m, b)).log_prob(CUTS[cut](b["tags"], b)).mean()
 
-    model = Stepping(step, predict=lambda m, b: FINISHES[finish](logits(m, b)))
-    assert_predicts(model, RobustConformalCallback(), lambda m, b: [logits(m, b)])
+    assert_sets_are_for(logits, step, lambda m, b: FINISHES[finish](logits(m, b)))
 
 
 def test_a_forecast_from_the_last_step_gets_one_interval():
@@ -56,8 +69,7 @@ def test_after_a_loss_of_torch_the_sets_stay_whole_with_a_warning_whose_fix_work
     (warning,), sets = said_in_predict(step, logits)
     assert "not those that `predict_step` returns" in warning
     assert sets[0].shape == (50, 5, 4)
-    model = Stepping(step, predict=lambda m, b: {"preds": logits(m, b)})
-    assert_predicts(model, RobustConformalCallback(), lambda m, b: [logits(m, b)])
+    assert_sets_are_for(logits, step, lambda m, b: {"preds": logits(m, b)})
 
 
 def test_a_likelihood_for_all_rows_warns_where_the_step_returns_some():

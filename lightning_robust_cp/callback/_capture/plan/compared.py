@@ -15,7 +15,7 @@ from ..compare.targets import is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import rearranges, replay
-from ..follow.scale import Scale, columns_in_words, output_scale, scale_along, target_scale
+from ..follow.scale import Scale, columns_in_words, output_path, output_scale, scale_along, target_scale
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between, reachable
@@ -36,8 +36,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
     is_within_heads = any(outer.is_layer for head in pair.scores.layers for outer in head.around[-1:])
-    follows_cuts = pair.selects and pair.authority not in KNOWN
-    reading = replace(reading, is_within_heads=is_within_heads, follows_cuts=follows_cuts)
+    follows_rows = pair.authority not in KNOWN and any(map(rearranges, output_path(pair.scores)))
+    reading = replace(reading, is_within_heads=is_within_heads, follows_rows=follows_rows)
     if pair.has_classes:
         scores = Output(pair.scores, "loss", description)
         reading = replace(reading, probabilities=are_probabilities(scores, pair.as_matrix(pair.scores.value), pair))

@@ -10,12 +10,21 @@ from ..follow.rows import numbered, numbered_rows, places_values, rearranges, re
 from ..follow.scale import columns_in_words, output_path
 from ..plan.step import Step
 from ..reading import Reading
-from ..record.functions import FLIPS, PLACING, Effect
+from ..record.functions import FLIPS, JOINING, PLACING, TRANSPOSING, Effect
 from ..record.graph import Node, descendants, last_shared, path_between, reachable
 
 
 def _returned_nodes(step: Step) -> list[Node]:
     return [step.recording.keep(tensor) for _, tensor in tensors_in(step.returned.whole)]
+
+
+def shown_nodes(step: Step) -> list[Node]:
+    """The returned tensors. If none comes from a head, also those that may have become the step's arrays or lists."""
+    nodes = _returned_nodes(step)
+    later = reachable([head.node for head in step.recording.heads if head.node], lambda node: node.users)
+    if step.returned.whole is None or not set(nodes).isdisjoint(later):
+        return nodes
+    return nodes + [node for node in later if node.has_escaped and node.shape]
 
 
 def in_returned_order(output: Node, step: Step) -> Node:
@@ -33,22 +42,37 @@ def in_returned_order(output: Node, step: Step) -> Node:
     return values_at(output, order.reshape(output.shape))
 
 
-def _returned_cut(output: Node, step: Step) -> Node | None:
-    """Where the step cuts some rows from the output, if all that it returns of that is made of those."""
-    later = [output, *descendants(output)]
-    ends = [end for end in _returned_nodes(step) if end in later]
-    if not ends and step.returned.whole is not None:  # it may return arrays or lists
-        ends = [node for node in later if node.has_escaped and node.shape]
+def _cuts_rows(node: Node) -> bool:
+    source = node.inputs[0]
+    is_cut = node.effect is Effect.SELECTS and node.shape.numel() < source.shape.numel()
+    return is_cut and (not node.is_float or columns_in_words(node) == columns_in_words(source))
+
+
+def _transposes_rows(output: Node, node: Node) -> bool:
+    """To move only the classes leaves the rows in their order."""
+    width, dim = head_columns(output)
+    dim_of_columns = dim if width > 1 and output.shape[dim:][:1] == (width,) else None
+    rows = replay(output, node, numbered_rows(output, dim_of_columns)) if node.made_by in TRANSPOSING else None
+    return rows is not None and bool((rows.flatten().cummax(0).values.diff() > 1).any())
+
+
+def _returned_part(output: Node, step: Step) -> Node | None:
+    """Where the step cuts or transposes the output's rows, if all that it returns of them is made of that."""
+    later = {output, *descendants(output)}
+    ends = [end for end in shown_nodes(step) if end in later]
     path = path_between(output, last_shared(output, ends)) if ends else []
-    cuts = [node for node in path if node.effect is Effect.SELECTS and not node.is_picked_by_model]
-    cuts = [cut for cut in cuts if not cut.is_float or columns_in_words(cut) == columns_in_words(cut.inputs[0])]
-    return cuts[-1] if cuts and cuts[-1].shape.numel() < cuts[-1].inputs[0].shape.numel() else None
+    moves = [node for node in path if not node.is_picked_by_model]
+    moves = [node for node in moves if _cuts_rows(node) or node.made_by in TRANSPOSING | JOINING]
+    if not moves:
+        return None
+    is_cut = any(map(_cuts_rows, moves)) and moves[-1].shape.numel() < output.shape.numel()  # and not joined again
+    return moves[-1] if is_cut or _transposes_rows(output, moves[-1]) else None
 
 
 def in_returned_rows(output: Node, step: Step, calibration: Reading) -> Node:
-    """The model's output as the step sorts it, and as it cuts it where the calibration allows that."""
-    cut = _returned_cut(output, step) if calibration.follows_cuts else None
-    return (cut and without_changes(output, cut)) or in_returned_order(output, step)
+    """The model's output as the step sorts it. Where the calibration allows that, also as it is cut or transposed."""
+    part = _returned_part(output, step) if calibration.follows_rows else None
+    return (part and without_changes(output, part)) or in_returned_order(output, step)
 
 
 def _changes_row_count(preds: Node, step: Step) -> bool:
@@ -90,18 +114,21 @@ def _may_undo_sorting(preds: Node, step: Step) -> bool:
     return any(_new_orders(entry, preds, len(preds.shape)) for entry in step.recording.entries)
 
 
-def _keeps_cut_rows(preds: Node, step: Step) -> bool:
-    """Whether it has rows that the step cuts off. A recipe keeps all that the batch chooses among."""
-    cuts = [cut for head in preds.heads if head.node and (cut := _returned_cut(head.node, step))]
-    is_by_batch = any(map(chooses_rows, cuts)) and not any(map(chooses_rows, output_path(preds)))
-    return is_by_batch or _returned_cut(preds, step) is not None
+def _keeps_other_rows(preds: Node, step: Step) -> bool:
+    """Whether the step cuts or transposes its rows. A recipe may have left that out."""
+
+    def has_moves(node: Node) -> bool:
+        return any(chooses_rows(op) or op.made_by in TRANSPOSING for op in output_path(node))
+
+    parts = [part for head in preds.heads if head.node and (part := _returned_part(head.node, step))]
+    return (any(map(has_moves, parts)) and not has_moves(preds)) or _returned_part(preds, step) is not None
 
 
 def may_return_other_rows(preds: Node, step: Step) -> bool:
     """Whether sets for `preds` may not line up with what the step returns."""
     if preds in _returned_nodes(step):
         return False
-    return _keeps_cut_rows(preds, step) or _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
+    return _keeps_other_rows(preds, step) or _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
 
 
 def has_examples_second(preds: Node, step: Step, outputs: int | None) -> bool:
