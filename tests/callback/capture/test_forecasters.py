@@ -217,3 +217,23 @@ def test_the_mask_of_a_likelihood_is_no_binary_target_of_a_sigmoid_within_it():
 
     loader = partial(batches, pack=with_windows)
     assert_read_quietly(Stepping(step), counted, make_loader=loader, score="normalized")
+
+
+LEVELS = {
+    "mean": lambda part: (part.mean(dim=1, keepdim=True), 1),
+    "largest": lambda part: (0, part.abs().amax(dim=1, keepdim=True)),
+    "standard": lambda part: (part.mean(dim=1, keepdim=True), part.std(dim=1, keepdim=True)),
+}
+
+
+@pytest.mark.parametrize("level", LEVELS.values(), ids=LEVELS)
+@pytest.mark.parametrize(("length", "warns"), [(5, False), (6, True)])
+def test_a_level_that_is_taken_off_input_and_target_must_not_include_the_target(level, length, warns):
+    def meant(m, b):
+        centre, spread = level(b["x"][:, :length])
+        window = (b["x"] - centre) / spread
+        return m.reg(F.pad(window[:, :-1], (1, 0)))[:, 0], window[:, -1]
+
+    said = assert_read_as(Stepping(lambda m, b: torch.sub(*meant(m, b)).abs().mean()), meant)[1]
+    assert any("a level that includes it" in warning for warning in said) == warns
+    assert bool(said) == warns

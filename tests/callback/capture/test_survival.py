@@ -47,6 +47,12 @@ def cox_in_a_loop(location, shape, time, event):
     return sum(location[time >= time[row]].logsumexp(0) - location[row] for row in range(len(time)) if event[row])
 
 
+def cox_by_a_triangle(location, shape, time, event):
+    order = time.argsort(descending=True)
+    at_risk = torch.ones(len(time), len(time)).tril().mm(location[order, None].exp())[:, 0]
+    return ((at_risk.log() - location[order]) * event[order]).sum()
+
+
 # How a batch holds the times and events, and how the step takes them out.
 BATCHES = {
     "usual target": (lambda b: {"y": b["value"], "event": b["keep"]}, lambda b: (b["y"], b["event"])),
@@ -60,7 +66,7 @@ LOSSES = [weibull, weibull_in_two_sums, weibull_with_a_density, log_logistic, lo
 
 
 @pytest.mark.parametrize(("pack", "unpack"), BATCHES.values(), ids=BATCHES)
-@pytest.mark.parametrize("loss", [*LOSSES, cox_in_a_loop])
+@pytest.mark.parametrize("loss", [*LOSSES, cox_in_a_loop, cox_by_a_triangle])
 def test_a_survival_loss_is_refused(loss, pack, unpack):
     def step(m, b):
         outputs = m.net(b["x"])

@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 from lightning_robust_cp import calibrate
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, changed_batches, meant_rows
 from tests.callback.capture.test_doubts import validate
+from tests.callback.capture.test_own_losses import with_values_as_y
 from tests.helpers import assert_same_calibration
 
 JUDGES = {
@@ -63,3 +64,12 @@ def test_tokens_stay_with_their_example_after_one_hot_labels_from_numpy():
     callback, _ = validate(model, WITH_TAGS(0), group_key="example")
     expected = calibrate(*meant_rows(model, tagged, WITH_TAGS(0)), groups="example")
     assert_same_calibration(callback.predictor, expected)
+
+
+def test_a_changed_output_that_meets_single_numbers_of_python_gets_a_warning():
+    def step(m, b):
+        forecasts = 8 * m.reg(b["x"])[:, 0] + 50
+        return sum(abs(forecasts[row] - value) for row, value in enumerate(b["y"].tolist()))
+
+    (warning,) = validate(Stepping(step), with_values_as_y(0), rho=0)[1]
+    assert "changes the output" in warning

@@ -166,6 +166,25 @@ def sees_own_target(pair: Pair, recording: Recording) -> bool:
     return False
 
 
+def is_scaled_by_itself(pair: Pair, recording: Recording) -> bool:
+    """Whether the target and the model's input are scaled by a statistic of their window that includes the target."""
+    entry = pair.entry
+    if entry is None or pair.has_classes or pair.places is None:
+        return False
+    path = [node for node in path_between(entry, pair.target) if node.is_float and node.func and not node.is_random]
+    given = set(reachable(recording.model_inputs, lambda node: node.inputs))
+    levels = {node for node in given.intersection(path) if node.effect is Effect.MIXES}
+    if not levels or all(node.effect is not Effect.SELECTS for node in path):
+        return False
+    lowest, highest = entry.value.nan_to_num().aminmax()
+    raised = entry.value + (highest - lowest) * (numbered_rows(entry, None) == pair.places[0])
+    with suppress(RuntimeError, KeyError):  # a step that needs autocast, or makes whole or random targets
+        runs = [run_path(steps, {entry: raised}) for steps in (path, [op for op in path if op not in levels])]
+        with_new_level, with_old_level = (pair.per_row(values[pair.target])[0] for values in runs)
+        return not with_new_level.allclose(with_old_level, _ROUNDING, equal_nan=True)
+    return False
+
+
 def leaks_into(preds: Node, pair: Pair) -> bool:
     return depends_on_target(preds, pair.target, has_classes=pair.has_classes)
 

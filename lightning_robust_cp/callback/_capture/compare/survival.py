@@ -5,8 +5,8 @@ from itertools import chain, product
 import torch
 from torch import Tensor
 
-from ..record.functions import LOGARITHMS, ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, descendants, identity, reachable
+from ..record.functions import LOGARITHMS, ORDER_TESTS, TRIANGLES, Effect
+from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .layout import is_binary, is_outer, main_entry
@@ -32,10 +32,18 @@ def is_tail(found: Comparison) -> bool:
     return any(op.made_by in LOGARITHMS for op in later)
 
 
+def _sums_risks_by_triangle(node: Node) -> bool:
+    """As in `ones.tril() @ outputs.exp()`, for examples that are sorted by their times."""
+    factors = [before_reshaping(factor) for factor in node.inputs]
+    triangles = [factor for factor in factors if factor.made_by in TRIANGLES and not factor.layers]
+    risks = [factor for factor in factors if factor.made_by == "exp"]
+    return any(triangle.shape[0] == risk.shape.numel() for triangle, risk in product(triangles, risks))
+
+
 def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
     """As Cox's likelihood does over sorted examples, or a sum of hazards up to each example's time."""
     if node.made_by not in ("cumsum", "cumprod", "logcumsumexp"):
-        return False
+        return _sums_risks_by_triangle(node)
     is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
     earlier = {op.made_by for op in ancestry(node)}
     is_of_risks = node.made_by == "logcumsumexp" or "exp" in earlier

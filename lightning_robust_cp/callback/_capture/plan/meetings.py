@@ -89,13 +89,19 @@ def _is_summary(root: Node, node: Node) -> bool:
     return any(op.effect is Effect.MIXES or op.made_by in ("eq", "ne") for op in path)
 
 
+def _is_last_of_its_size(node: Node) -> bool:
+    """Whether nothing is made of it, or only a loss that loops over its single numbers."""
+    is_looped_over = node.is_in_loss and all(use.effect is Effect.SELECTS and not use.shape for use in node.users)
+    return node.shape.numel() > 1 and (not node.users or (is_looped_over and len(node.shape) == 1 < len(node.users)))
+
+
 def doubt_before_leaving(output: Node, target: Node, step: Step) -> str | None:
     """For a step in which the two meet at most as an index, such as one that keeps them for the epoch's end."""
     others = reachable(descendants(target), lambda node: node.inputs)
     if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
         return "compares the target with values that cannot be traced, as after numpy or TorchScript"
     for root, what in ((output, "the output"), (target, "the target")):
-        ends = [node for node in descendants(root) if not node.users and node.shape.numel() > 1]
+        ends = [node for node in descendants(root) if _is_last_of_its_size(node)]
         has_columns = root.shape == output.shape
         doubts = [_change(root, end, what, has_columns) for end in ends if not _is_summary(root, end)]
         if doubts and all(doubts):

@@ -4,7 +4,14 @@ from dataclasses import replace
 
 from ..compare.choice import choose, prefer
 from ..compare.layout import main_entry
-from ..compare.leaks import depends_on_target, leaks_into, may_be_level, sees_own_target, takes_in_usual_target
+from ..compare.leaks import (
+    depends_on_target,
+    is_scaled_by_itself,
+    leaks_into,
+    may_be_level,
+    sees_own_target,
+    takes_in_usual_target,
+)
 from ..compare.pair import Pair
 from ..compare.plausible import pairs_among
 from ..compare.targets import count_of_counted
@@ -169,7 +176,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     # Only the first batch shows what the model was given.
     if expected is None and plan.earlier is None:
         cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the"
-        if sees_own_target(pieces[0], step.recording):
+        if sees_own_target(pieces[0], step.recording) or is_scaled_by_itself(pieces[0], step.recording):
             plan.warnings.append(advise(f"{cause} target, as through a level that includes it, so no coverage holds"))
         elif takes_in_usual_target(pieces[0], usual):
             plan.warnings.append(advise(f"{cause} batch's usual target, and its sets are for another entry"))
