@@ -134,13 +134,20 @@ class PredictCapture:
         is_found = self.calibration.source in ("loss", "model")
         return self._chosen.class_dim if self._chosen is not None and is_found else None
 
+    @property
+    def _takes_more_than_predictions(self) -> bool:
+        return self.embeddings is not None or self.needs_batch_order
+
     def start(self, batch: object) -> None:
-        needs_graph = self.embeddings is not None or self.needs_batch_order
-        is_all_returned = self._chosen is not None and self._chosen.is_returned and not needs_graph
+        is_returned = self._chosen is not None and self._chosen.is_returned
+        is_all_returned = is_returned and not self._takes_more_than_predictions
         self._journal = None if is_all_returned or self._has_given_up else self.watcher.start(batch)
 
     def _choose(self, step: Step) -> None:
         calibration, recording = self.calibration, step.recording
+        has_cells = self.cell_outputs is not None
+        if has_cells or self._takes_more_than_predictions:  # those are laid out as the model's output is
+            calibration = replace(calibration, follows_rows=False)
         heads = calibration.heads or [head.name for head in recording.heads]
         loops = recording.loops(heads)
         rolled_out = calibration.layers_rolled_further(loops, heads)
@@ -152,7 +159,6 @@ class PredictCapture:
                 calibration = replace(calibration, recipe=None)
             elif set(loops) & set(heads) and calibration.source == "loss" and calibration.recipe is None:
                 candidates = [one for one in candidates if one.is_returned or len(one.node.layers) > len(heads)]
-            has_cells = self.cell_outputs is not None
             self._chosen = _choose(step, candidates, calibration, self.columns, has_cells, self.notices)
             self._is_time_first = has_examples_second(self._chosen.node, step, self.cell_outputs)
             self.watcher.narrow(recording)

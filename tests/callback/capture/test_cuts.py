@@ -82,3 +82,18 @@ def test_a_likelihood_for_all_rows_warns_where_the_step_returns_some():
 
     (warning,), _ = said_in_predict(lambda m, b: -density(m, b).log_prob(b["value"][b["keep"]]).mean(), predict)
     assert "not those that `predict_step` returns" in warning
+
+
+@pytest.mark.parametrize("option", [{"per_target": True}, {"weight_key": "scale"}])
+@pytest.mark.parametrize("cut", ["horizon", "seed nodes"])
+def test_options_that_are_laid_out_as_the_output_keep_the_sets_whole_and_warn(option, cut):
+    def forecast(m, b):
+        return CUTS[cut](m.reg(b["seq"]), b)[..., 0]
+
+    model = Stepping(lambda m, b: (forecast(m, b) - CUTS[cut](b["series"], b)).abs().mean(), predict=forecast)
+    callback = RobustConformalCallback(rho=0, **option)
+    with our_warnings() as said:
+        make_trainer(callback).validate(model, batches(), verbose=False)
+        make_trainer(callback).predict(model, batches())
+    assert any("not those that `predict_step` returns" in warning for warning in said)
+    assert callback.predicted_sets[0].shape == (50, 5, 2)
