@@ -8,7 +8,8 @@ from ..follow.scale import Scale
 from ..plan.output import are_close
 from ..plan.step import Step
 from ..reading import Reading
-from ..record.graph import Node, ancestry, map_nested
+from ..record.functions import JOINING
+from ..record.graph import Node, ancestry, map_nested, reachable
 from ..record.operations import with_value
 from .candidates import Candidate, scale_of
 from .returned_rows import shown_nodes
@@ -18,6 +19,17 @@ def _holds(whole: Node, part: Node) -> bool:
     """As all of it or as a column, such as a mean beside its variance, or the median among quantiles."""
     columns = whole.value.unbind(-1) if whole.shape else ()
     return any(are_close(values, part.value) for values in (whole.value, *columns))
+
+
+def _is_made_of_mean(node: Node, mean_and_spread: Node) -> bool:
+    """Unlike a quantile or a bound, which takes in the spread too and stays on the scale of both."""
+
+    def sources(form: Node) -> list[Node]:
+        parents = [parent for parent in form.inputs if parent.layers]
+        return parents if len(parents) == 1 or form.made_by in JOINING else []
+
+    forms = [form for form in reachable([node], sources) if with_value(form).kept is not None]
+    return any(are_close(form.value, mean_and_spread.value[..., 0]) for form in forms)
 
 
 def _is_changed_outside(step: Step, known: list[Tensor]) -> bool:
@@ -37,8 +49,10 @@ def other_returned_scale(
     shown = [explicit.node] if explicit else []
     shown += shown_nodes(step) if calibration.probabilities is None else []
     shown = [node for node in shown if node.layers and node.is_float and with_value(node).kept is not None]
+    if calibration.score == "normalized":
+        shown = [node for node in shown if _is_made_of_mean(node, chosen.node)]
     scales = [scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
-    if not scales or calibration.score == "normalized":
+    if not scales:
         return None
     known = [chosen.conversion.apply(chosen.node.value), *(node.value for node in shown)]
     have_left_torch = calibration.probabilities is None and all(node.has_escaped for node in shown)

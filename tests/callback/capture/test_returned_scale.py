@@ -1,8 +1,9 @@
-"""A `predict_step` that returns arrays or lists is held to the calibrated scale as one that returns tensors is."""
+"""What `predict_step` returns is held to the calibrated scale, also if it is an array, a list or a mean."""
 
 import numpy as np
 import pytest
 import torch
+from torch import distributions as D
 
 from tests.callback.capture.test_habits import MSE
 from tests.callback.capture.test_roll_outs import said_in_predict
@@ -45,3 +46,30 @@ def test_the_same_scale_and_samples_get_none(predict):
 
 def test_numpy_may_make_the_change_that_calibration_saw():
     assert said(lambda out, b: 8 * out.numpy() + 50, lambda m, b: 8 * raw(m, b) + 50) == []
+
+
+DENSITIES = {
+    "normal": lambda out: D.Normal(out[:, 0], out[:, 1].exp()),
+    "student": lambda out: D.StudentT(4, out[:, 0], out[:, 1].exp()),
+    "log-normal": lambda out: D.LogNormal(out[:, 0], out[:, 1].sigmoid()),
+}
+
+
+@pytest.mark.parametrize("density", DENSITIES.values(), ids=DENSITIES)
+@pytest.mark.parametrize(
+    ("predict", "warns"),
+    [
+        (lambda made, b: 8 * made.mean + 50, True),
+        (lambda made, b: torch.stack([made.mean * b["scale"], made.stddev * b["scale"]], dim=-1), True),
+        (lambda made, b: np.expm1(made.mean.numpy()), True),
+        (lambda made, b: (made.mean.numpy(), made.variance.numpy()), False),
+        (lambda made, b: (made.mean - made.stddev, made.mean + made.stddev), False),
+        (lambda made, b: made.sample((3,)), False),
+    ],
+)
+def test_a_likelihoods_mean_on_another_scale_gets_a_warning(density, predict, warns):
+    def made(m, b):
+        return density(m.net(b["x"]))
+
+    warnings, _ = said_in_predict(lambda m, b: -made(m, b).log_prob(b["scale"]), lambda m, b: predict(made(m, b), b))
+    assert ["`predict_step` returns another" in warning for warning in warnings] == [True] * warns
