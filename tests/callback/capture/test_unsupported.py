@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import distributions as D
 from torch import nn
-from torchvision.ops import nms
+from torchvision.ops import box_iou, nms
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
@@ -85,6 +85,28 @@ def chain_by_products(m, b):
     return total.logsumexp(1).sum() - path
 
 
+def chain_by_chances(m, b):
+    emissions, tags = m.net(b["seq"]), b["tags"]
+    total = emissions[:, 0].exp()
+    for emission in emissions.unbind(1)[1:]:
+        total = total @ m.transitions.exp() * emission.exp()
+    return total.sum(1).log().sum() - emissions.gather(2, tags[..., None]).sum()
+
+
+def chain_in_a_loop(m, b):
+    emissions, tags = m.net(b["seq"]), b["tags"]
+    total = emissions[:, 0]
+    for emission in emissions.unbind(1)[1:]:
+        total = emission + torch.stack([(total + column).logsumexp(1) for column in m.transitions.T], dim=1)
+    return total.logsumexp(1).sum() - emissions.gather(2, tags[..., None]).sum()
+
+
+def chain_by_a_flat_index(m, b):
+    emissions, tags = m.net(b["seq"]), b["tags"]
+    moves = m.transitions.view(-1)[tags[:, :-1] * CLASSES + tags[:, 1:]]
+    return emissions.logsumexp(2).sum() - emissions.gather(2, tags[..., None]).sum() - moves.sum()
+
+
 def ctc(m, b):
     lengths = torch.full((len(b["y"]),), TOKENS)
     return F.ctc_loss(
@@ -143,6 +165,12 @@ def matched_by_overlap(m, b):
     return CE(*tokens(m, b)) + F.l1_loss(m.boxes(b["seq"]), b["seq"][..., :4]) - overlaps(m, b).mean()
 
 
+def matched_to_anchors(m, b):
+    corners = torch.arange(TOKENS)[:, None] + torch.tensor([0.0, 0, 2, 2])
+    true = b["seq"][0, :2, :4].abs().cumsum(1)
+    return F.l1_loss(m.boxes(b["seq"])[0], true[box_iou(corners, true).argmax(1)])
+
+
 def suppressed(m, b):
     return [nms(boxes, boxes[:, 0], 0.5) for boxes in m.boxes(b["seq"])]
 
@@ -154,12 +182,11 @@ UNSUPPORTED = [
     *(("ordinal", step) for step in (between_cut_points, cumulative_link, levels_from_python_by_hand)),
     ("ordinal", extreme_value_link),
     ("ordinal", lambda m, b: F.mse_loss(m.ordinal(b["x"]).sigmoid(), above(b))),
-    ("CRF", chain),
-    ("CRF", chain_by_products),
+    *(("CRF", step) for step in (chain, chain_by_products, chain_by_chances, chain_in_a_loop, chain_by_a_flat_index)),
     ("CTC", ctc),
     *(("survival", step) for step in (cox, cox_by_matrix, censored, censored_by_hand, censored_by_a_hinge, hazards)),
     ("detection", lambda m, b: len(m.detector(b["seq"]))),
-    *(("detection", step) for step in (overlaps, matched_by_overlap, suppressed)),
+    *(("detection", step) for step in (overlaps, matched_by_overlap, matched_to_anchors, suppressed)),
     ("ranked pairs", lambda m, b: BCE(m.reg(b["x"]) - estimate(m, b), (b["y"][:, None] > b["y"]).float())),
 ]
 
@@ -172,6 +199,14 @@ def test_an_unsupported_kind_is_refused_by_name_with_no_fix(kind, step):
     assert "does not support" in message
     assert kind in message
     assert "return" not in message
+
+
+def test_one_hot_labels_from_a_frozen_square_are_no_crf():
+    def step(m, b):
+        return -(m.net(b["seq"]).log_softmax(2) * m.eye[b["tags"]]).sum(2).mean()
+
+    model = Stepping(step, eye=nn.Parameter(torch.eye(CLASSES), requires_grad=False))
+    assert assert_read_as(model, tokens)[1] == []
 
 
 def test_a_masked_penalty_on_one_side_is_no_censoring():

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from ..errors import CaptureError
-from ..record.functions import ORDER_TESTS
+from ..record.functions import ORDER_TESTS, Effect
 from ..record.graph import Node, ancestry, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
@@ -64,19 +64,34 @@ def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) 
     return False
 
 
-def _adds_transitions(head: Node) -> bool:
-    """Whether a square of weights is added to each pair of the head's columns, as in a CRF's forward pass."""
+def _is_shifted(labels: Node) -> bool:
+    """As `labels[:, 1:]` are, or those of one step."""
+    return labels.effect is Effect.SELECTS and not labels.selectors
+
+
+def _has_transitions(head: Node, recording: Recording) -> bool:
+    """Whether a weight for each pair of the head's columns is summed over paths, or looked up along the labels."""
+    width = head.shape[-1:].numel()
+    squares = [(size, size) for size in range(width, width + 3) if width > 1]  # a start and a stop may be tags too
+
+    def takes_square(node: Node) -> bool:
+        return any(one.shape[-2:] in squares for part in node.operands if part.is_weight for one in ancestry(part))
+
     sums = [node for node in descendants(head) if node.made_by == "add" and node.shape.numel() != head.shape.numel()]
-    square = head.shape[-1:] * 2
-    sums = [node for node in sums if any(part.is_weight and part.shape[-2:] == square for part in node.inputs)]
-    later = reachable(sums, lambda node: node.users) if square != (1, 1) else []
-    return any(node.made_by in ("logsumexp", "max", "amax") for node in later)
+    later = reachable(filter(takes_square, sums), lambda node: node.users)
+    of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
+    lookups = [node for node in of_batch if node.made_by in ("lookup", "one_hot") and node.serial > head.serial]
+    by_pairs = [node for node in lookups if any(map(_is_shifted, ancestry(node)))]
+    products = [call.product for call in recording.calls if call.product is not None and call.is_fed_back]
+    of_chances = [node for node in products if any(part.is_weight and part.made_by == "exp" for part in node.inputs)]
+    is_summed = any(node.made_by in ("logsumexp", "max", "amax") for node in later)
+    return is_summed or any(map(takes_square, by_pairs + of_chances))
 
 
 def _compares_boxes(node: Node) -> bool:
     """Whether it suppresses boxes that overlap, or takes the width of an overlap or a hull from its two edges."""
     edges = {edge.made_by[:3] for edge in node.inputs if len(edge.inputs) == 2}
-    return node.made_by == "nms" or (node.made_by == "sub" and edges == {"min", "max"})
+    return node.made_by == "nms" or (node.made_by == "sub" and node.is_float and edges == {"min", "max"})
 
 
 def _is_detection(recording: Recording) -> bool:
@@ -108,14 +123,20 @@ def refuse_misleading(
         raise _refusal(_SURVIVAL)
 
 
+def refuse_matched(targets: list[Node]) -> None:
+    """Raise if each of the compared targets is chosen by the overlap of boxes, as for a detector's anchors."""
+    choices = [[selector for node in ancestry(target) for selector in node.selectors] for target in targets]
+    works = [reachable(selectors, lambda node: node.operands) for selectors in choices]
+    if works and all(any(map(_compares_boxes, work)) for work in works):
+        raise _refusal(_DETECTION)
+
+
 def refuse_unsupported(recording: Recording, *, is_lost: bool = False) -> None:
     """Raise for the other kinds. `is_lost` says that no reading was found, so that weaker signs count too."""
     if any(found.compares is Compares.SEQUENCES for found in recording.comparisons):
         raise _refusal("CTC: its frames are not aligned with the labels")
     names = [type(call.module).__name__ for call in recording.calls]
-    has_transitions = recording.has_transitions or any(
-        _adds_transitions(head.node) for head in recording.heads if head.node
-    )
+    has_transitions = any(_has_transitions(head.node, recording) for head in recording.heads if head.node)
     if has_transitions or any(word in name for name in names for word in _CRF_NAMES):
         raise _refusal("a CRF: the scores of one token do not say how likely its tags are")
     keys = [keys for call in recording.calls if not call.around for keys in call.outputs]

@@ -15,7 +15,7 @@ from ..compare.leaks import (
 from ..compare.pair import Pair
 from ..compare.plausible import pairs_among
 from ..compare.targets import count_of_counted
-from ..compare.unsupported import refuse_misleading, refuse_unsupported
+from ..compare.unsupported import refuse_matched, refuse_misleading, refuse_unsupported
 from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
@@ -155,6 +155,7 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     if step.hints.task is None and all(map(_is_binary_loss, sure)):
         losses = sure or prefer(pairs, lambda pair: pair.authority in LOSSES)
         refuse_misleading(step.recording, step.comparisons, [pair.comparison for pair in losses], usual)
+    refuse_matched([pair.target for pair in sure or pairs])
     if not sure:
         refuse_unsupported(step.recording)
     if not pairs:

@@ -90,8 +90,6 @@ def _add_results(
     if weights and name in PRODUCTS and len(weights) < len(inputs):
         _add_bare_layer(recording, nodes[0], (args, kwargs), results)
         return
-    if name == "lookup" and sum(bool(node.entries) for node in inputs) == 2 and nodes[0].operands[0].is_weight:
-        recording.has_transitions |= len(set(nodes[0].operands[0].shape)) == 1 and bool(recording.heads)
     found = None if within else recording.add_comparison(comparison_by_loss(name, args, kwargs))
     result, *_ = map(recording.lineage.add, nodes, results)
     if found is not None:

@@ -24,7 +24,6 @@ class Recording:
         self.open: list[Call] = []
         self.comparisons: list[Comparison] = []  # the known ones
         self.meetings: list[Node] = []  # the other results of operations on both the model and the batch
-        self.has_transitions = False  # whether a square of weights was looked up by two labels, as in a CRF
         self.error: Exception | None = None  # what went wrong in recording. It never reaches the step
         self._bits: dict[Hashable, int] = {}
 
