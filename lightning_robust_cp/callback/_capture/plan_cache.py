@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
+from lightning_robust_cp._tasks import MULTILABEL
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from .compare.differences import Verdicts
 from .compare.earlier import before_arranging, rewound
@@ -75,8 +76,14 @@ def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> set[Hashable]:
     return {found.signature for found in step.comparisons} - pieces
 
 
+def _may_show_more(plan: Plan, step: Step) -> bool:
+    """A mask may have been idle so far, and a few rows of ordinal levels look one-hot, or like several labels."""
+    has_columns = any(layout.is_one_hot or layout.task == MULTILABEL.cells for _, layout in plan.comparisons)
+    return has_columns or bool(step.recording.meetings)
+
+
 def _late_warnings(plan: Plan, step: Step, reading: Reading | None) -> list[str]:
-    """Those that the plan would have, had it been made from this batch. In the first, a mask may have been idle."""
+    """Those that the plan would have, had it been made from this batch."""
     try:
         again = make_plan(step, find_pairs(step, reading), reading)
     except (*_LOST, ValueError) as error:
@@ -124,7 +131,7 @@ class PlanCache:
             return None
         if plan is not self.last:
             self.agreement.add(plan, step.recording)
-        elif step.recording.meetings and not plan.warnings and self._batches.bit_count() == 1:  # ever more rarely
+        elif _may_show_more(plan, step) and not plan.warnings and self._batches.bit_count() == 1:  # ever rarer
             for warning in _late_warnings(plan, step, self.agreement.reading):
                 self.agreement.notices.warn(warning)
         self.last = plan

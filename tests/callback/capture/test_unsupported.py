@@ -16,6 +16,7 @@ from tests.callback.capture.steps import (
     Stepping,
     assert_read_as,
     batches,
+    changed_batches,
     mlp,
     our_warnings,
     proposed_callbacks,
@@ -68,6 +69,11 @@ def cumulative_link(m, b):
 def extreme_value_link(m, b):
     above = (-(torch.tensor([-99.0, -1, 0, 1, 9]) - m.reg(b["x"])).exp()).exp()
     return -(-above.diff() * F.one_hot(b["y"], CLASSES)).sum(1).log().mean()
+
+
+def two_way_softmaxes(m, b):
+    below, over = m.pairs(b["x"]).view(-1, CLASSES - 1, 2).log_softmax(2).unbind(2)
+    return -(over * above(b) + below * (1 - above(b))).sum(1).mean()
 
 
 def chain(m, b):
@@ -180,7 +186,7 @@ UNSUPPORTED = [
     ("ordinal", lambda m, b: (m.ordinal(b["x"]).sigmoid() - above(b)).square().mean()),
     *(("ordinal", step) for step in (conditional_thresholds, levels_from_python, with_one_logit)),
     *(("ordinal", step) for step in (between_cut_points, cumulative_link, levels_from_python_by_hand)),
-    ("ordinal", extreme_value_link),
+    *(("ordinal", step) for step in (extreme_value_link, two_way_softmaxes)),
     ("ordinal", lambda m, b: F.mse_loss(m.ordinal(b["x"]).sigmoid(), above(b))),
     *(("CRF", step) for step in (chain, chain_by_products, chain_by_chances, chain_in_a_loop, chain_by_a_flat_index)),
     ("CTC", ctc),
@@ -195,10 +201,18 @@ UNSUPPORTED = [
 def test_an_unsupported_kind_is_refused_by_name_with_no_fix(kind, step):
     transitions = nn.Parameter(torch.randn(CLASSES, CLASSES))
     layers = {"ordinal": mlp(CLASSES - 1), "transitions": transitions, "detector": Detector(), "boxes": mlp(4)}
-    message = question(Stepping(step, **layers))
+    message = question(Stepping(step, pairs=mlp(2 * CLASSES - 2), **layers))
     assert "does not support" in message
     assert kind in message
     assert "return" not in message
+
+
+def test_ordinal_levels_are_refused_though_the_first_batch_looks_one_hot():
+    def step(m, b):
+        return BCE(m.ordinal(b["x"]), torch.ones(CLASSES, CLASSES - 1).tril(-1)[b["y"]])
+
+    loader = changed_batches(y=lambda b, index: b["y"] if index else torch.ones_like(b["y"]))(0)
+    assert "does not support ordinal" in question(Stepping(step, ordinal=mlp(CLASSES - 1)), loader)
 
 
 def test_one_hot_labels_from_a_frozen_square_are_no_crf():

@@ -24,30 +24,36 @@ def _counts_levels(entry: Node, counts: Tensor) -> bool:
     return len((entry.value.flatten().to(counts) - counts).unique()) == 1
 
 
+def _are_levels(target: Tensor, entries: list[Node], *, is_of_one_label: bool) -> bool:
+    """Whether each row is some ones and then zeros, and a label tells how many."""
+    rows = target.reshape(-1, target.shape[-1]).float()
+    counts = rows.sum(dim=1)
+    are_steps = bool((rows.diff() <= 0).all() and (counts > 1).any())
+    return are_steps and (is_of_one_label or any(_counts_levels(one, counts) for one in entries))
+
+
 def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> bool:
     """Whether each column is compared with "is the label above this class?". In CORAL, they share one logit."""
-    if found.compares in (Compares.CLASSES, Compares.QUANTILES) or found.target.layers:
+    if found.compares is Compares.QUANTILES or found.target.layers or not is_binary(found.target.value):
         return False
-    entry = main_entry(found.target) or labels
+    entry, target = main_entry(found.target) or labels, found.target.value
+    if found.compares is Compares.CLASSES:  # each level may have a softmax of its own
+        has_levels = found.is_by_hand and target.ndim == 2 and target.shape == found.preds.shape
+        halves = (target, target == 0)
+        return has_levels and any(_are_levels(half, entries, is_of_one_label=False) for half in halves)
     width, dim = head_columns(found.preds)
     sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]
     has_one_label = entry is not None and width * entry.shape.numel() in sizes
     shares_logit = width == 1 and len(found.preds.shape) > 1 and found.preds.shape[:-1].numel() in sizes
     shares_logit = shares_logit and sum(sizes) != found.preds.shape.numel()  # a loop may give each column its own
     width = found.preds.shape[-1] if shares_logit else width
-    target = found.target.value
-    if width == 1 or not is_binary(target):
+    if width == 1:
         return False
     tests = [node for node in ancestry(found.target) if node.made_by in ORDER_TESTS and entry in node.entries]
     if entry is not None and has_one_label and tests:
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
     target = target.movedim(dim, -1) if target.ndim > 2 and target.shape[dim] == width else target
-    if target.shape[-1:] != (width,):
-        return False
-    rows = target.reshape(-1, width).float()
-    counts = rows.sum(dim=1)
-    are_steps = bool((rows.diff() <= 0).all() and (counts > 1).any())
-    return are_steps and (has_one_label or shares_logit or any(_counts_levels(one, counts) for one in entries))
+    return target.shape[-1:] == (width,) and _are_levels(target, entries, is_of_one_label=has_one_label or shares_logit)
 
 
 def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) -> bool:
