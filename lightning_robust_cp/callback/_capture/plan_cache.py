@@ -130,7 +130,7 @@ class PlanCache:
             )
             return None
         if plan is not self.last:
-            self.agreement.add(plan, step.recording)
+            self.agreement.add(plan, step)
         elif _may_show_more(plan, step) and not plan.warnings and self._batches.bit_count() == 1:  # ever rarer
             for warning in _late_warnings(plan, step, self.agreement.reading):
                 self.agreement.notices.warn(warning)

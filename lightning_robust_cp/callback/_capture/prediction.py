@@ -11,13 +11,13 @@ from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
 from .containers import Returned
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask
-from .plan.output import are_close
+from .plan.output import are_close, column_hint
 from .plan.step import Hints, Step
 from .reading import Reading
 from .record.graph import Node
 from .record.journal import Journal
 from .record.watcher import Watcher
-from .take.agreement import doubt_by_recipe, with_link
+from .take.agreement import doubt_by_recipe, doubt_of_untraced, with_link
 from .take.candidates import Candidate, all_candidates, on_calibrated_scale, scale_of
 from .take.embeddings import Embeddings
 from .take.returned_rows import has_batch_order, has_examples_second, may_return_other_rows
@@ -60,6 +60,15 @@ def _trusted(step: Step, explicit: Candidate | None, calibration: Reading, notic
     return explicit
 
 
+def _is_copy(untraced: Node, candidates: list[Candidate], calibration: Reading) -> bool:
+    """Whether its values show it to be one that can be traced, or the probabilities of that."""
+    traced = [candidate.node for candidate in candidates if candidate.node.layers]
+    forms = [node.value for node in traced]
+    for node in traced if calibration.probabilities is False else ():
+        forms += [node.value.sigmoid(), node.value.softmax(column_hint(node) if len(node.shape) > 1 else 0)]
+    return any(are_close(untraced.value, form) for form in forms)
+
+
 def _choose(
     step: Step, candidates: list[Candidate], calibration: Reading, columns: int, has_cells: bool, notices: Notices
 ) -> Candidate:
@@ -67,9 +76,10 @@ def _choose(
     if not calibration.heads:
         is_plain = explicit is None and calibration.source != "step" and candidates and not candidates[0].is_returned
         return candidates[0] if is_plain else _trusted(step, explicit, calibration, notices)
-    if explicit is not None and not explicit.node.layers:  # it cannot be traced, unless its values show what it is
-        if not any(are_close(explicit.node.value, other.node.value) for other in candidates if other.node.layers):
-            return explicit
+    if explicit is not None and not explicit.node.layers and not _is_copy(explicit.node, candidates, calibration):
+        if (doubt := doubt_of_untraced(explicit.node.value, calibration, step.recording)) is not None:
+            notices.warn(doubt)
+        return explicit
     chosen = on_calibrated_scale(candidates, step, calibration, columns)
     if chosen is None or (explicit is not None and may_return_other_rows(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)

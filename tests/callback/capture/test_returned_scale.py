@@ -5,8 +5,12 @@ import pytest
 import torch
 from torch import distributions as D
 
-from tests.callback.capture.test_habits import MSE
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import Stepping, batches, our_warnings
+from tests.callback.capture.test_habits import CE, MSE
 from tests.callback.capture.test_roll_outs import said_in_predict
+from tests.callback.capture.test_unsupported import BCE
+from tests.helpers import make_trainer
 
 
 def raw(m, b):
@@ -73,3 +77,39 @@ def test_a_likelihoods_mean_on_another_scale_gets_a_warning(density, predict, wa
 
     warnings, _ = said_in_predict(lambda m, b: -made(m, b).log_prob(b["scale"]), lambda m, b: predict(made(m, b), b))
     assert ["`predict_step` returns another" in warning for warning in warnings] == [True] * warns
+
+
+@pytest.mark.parametrize("stage", ["test", "predict"])
+@pytest.mark.parametrize(("slope", "warns"), [(8, False), (3, True)])
+def test_named_predictions_from_numpy_are_held_to_the_calibrated_scale(stage, slope, warns):
+    def named(m, b):
+        return {"preds": slope * raw(m, b).numpy() + 50, "target": b["value"].numpy()}
+
+    model = Stepping(lambda m, b: MSE(8 * raw(m, b) + 50, b["value"]), test=named, predict=named)
+    trainer = make_trainer(RobustConformalCallback(rho=0))
+    trainer.validate(model, batches(), verbose=False)
+    with our_warnings() as warnings:
+        getattr(trainer, stage)(model, batches(1))
+    assert any("gets other predictions" in warning for warning in warnings) == warns
+
+
+@pytest.mark.parametrize(
+    ("head", "loss", "link"),
+    [
+        (raw, lambda out, b: BCE(out, b["keep"].float()), torch.sigmoid),
+        (lambda m, b: m.net(b["x"]), lambda out, b: CE(out, b["y"]), lambda out: out.softmax(1)),
+    ],
+)
+def test_probabilities_in_an_array_get_the_sets_of_their_logits_and_other_scores_a_warning(head, loss, link):
+    def step(m, b):
+        return loss(head(m, b), b)
+
+    def run(change):
+        torch.manual_seed(0)
+        return said_in_predict(step, lambda m, b: {"preds": change(head(m, b))})
+
+    warnings, sets = run(lambda out: link(out).numpy())
+    assert warnings == []
+    assert torch.equal(torch.cat(sets), torch.cat(run(torch.clone)[1]))
+    (warning,), _ = run(lambda out: 3 * out.numpy())
+    assert "gets other predictions" in warning

@@ -9,8 +9,8 @@ from lightning_robust_cp.callback._notices import Notices
 from ..errors import PREDICT_LINE, SEVERAL_HEADS, SPREAD_LINE, Question, advise, ask, fix_for_head
 from ..follow.recipe import follow_recipe
 from ..follow.scale import Scale, output_path, output_scale
-from ..plan.output import are_close
-from ..plan.step import Plan
+from ..plan.output import are_close, column_hint, plain_output
+from ..plan.step import Plan, Step
 from ..reading import Reading
 from ..record.graph import Node
 from ..record.recording import Recording
@@ -70,26 +70,44 @@ def _before_link(scores: Node) -> Node:
     return next((node for node in forms if output_scale(node).matches(scale)), scores)
 
 
+def _doubt_unless_among(preds: Tensor, forms: list[Tensor], calibration: Reading, cells: int = 1) -> str | None:
+    """Rows may come in any order. Cells may not, since each can have its own threshold."""
+    given, *expected = (values.reshape(-1, cells).sort(0).values for values in (preds, *forms))
+    if any(are_close(given, values) for values in expected):
+        return None
+    cause = f"gets other predictions from this step than the calibration's steps make of {list(calibration.heads)}"
+    return advise(f"{cause}, so the sets may be wrong", PREDICT_LINE)
+
+
 def doubt_by_recipe(
     preds: Node, conversion: Scale, calibration: Reading, recording: Recording, *, has_cells: bool = False
 ) -> str | None:
-    """A scale leaves details out, such as which level the batch adds, or each class's prior. The recipe has all.
-
-    Rows may come in any order. Cells may not, since each can have its own threshold.
-    """
+    """A scale leaves details out, such as which level the batch adds, or each class's prior. The recipe has all."""
     made = follow_recipe(calibration.recipe, recording)
     if made is not None and calibration.probabilities is not None:
         made, preds = _before_link(made), _before_link(preds)
     if made is None or made.shape.numel() != preds.shape.numel():
         return None
     cells = made.shape[1:].numel() if has_cells and made.shape == preds.shape else 1
-    given, expected = (values.reshape(-1, cells) for values in (conversion.apply(preds.value), made.value))
-    is_same = are_close(given.sort(0).values, expected.sort(0).values)
-    cause = f"gets other predictions from this step than the calibration's steps make of {list(calibration.heads)}"
-    return None if is_same else advise(f"{cause}, so the sets may be wrong", PREDICT_LINE)
+    return _doubt_unless_among(conversion.apply(preds.value), [made.value], calibration, cells)
 
 
-def _difference(plan: Plan, calibration: Reading, recording: Recording) -> str | None:
+def doubt_of_untraced(preds: Tensor, calibration: Reading, recording: Recording) -> str | None:
+    """For predictions that came through numpy. A softmax shows in their values, but a sigmoid does not."""
+    heads = [head for head in recording.heads if head.name in calibration.heads]
+    plain = plain_output(heads, recording) if calibration.source == "model" else None
+    made = follow_recipe(calibration.recipe, recording) or (plain and plain.node)
+    if not made or made.shape.numel() != preds.numel():
+        return None
+    forms = [made.value]
+    dim = column_hint(made)
+    if calibration.probabilities is not None and len(made.shape) > 1 and made.shape[dim] > 1:
+        logits = made.value.log() if calibration.probabilities else made.value
+        forms += [logits.log_softmax(dim), logits.softmax(dim)]
+    return _doubt_unless_among(preds, forms, calibration)
+
+
+def _difference(plan: Plan, calibration: Reading, step: Step) -> str | None:
     """A warning if the loader is read differently from the calibration. Asks for predictions that only that had."""
     reading = plan.reading
     conversion = _conversion(reading, calibration)
@@ -109,8 +127,10 @@ def _difference(plan: Plan, calibration: Reading, recording: Recording) -> str |
     if calibration.score == "normalized" and reading.source == "step" and not reading.scale.is_unchanged:
         converted = replace(reading, scale=calibration.scale)  # the stored scale is the mean's, without the spread
     if converted.difference_from(calibration) is None:
-        made = follow_recipe(reading.recipe, recording) if conversion is None else None
-        return None if made is None else doubt_by_recipe(made, Scale(), calibration, recording)
+        if reading.source == "step" and not reading.heads:
+            return doubt_of_untraced(step.output().value, calibration, step.recording)
+        made = follow_recipe(reading.recipe, step.recording) if conversion is None else None
+        return None if made is None else doubt_by_recipe(made, Scale(), calibration, step.recording)
     is_converted = conversion is not None or not (target_conversion or Scale()).is_unchanged
     outcome = "Its figures are converted to the calibration's scale" if is_converted else "Its figures may be wrong"
     return advise(
@@ -151,14 +171,14 @@ class Agreement:
         has_other_link = self.reading is not None and self.reading.probabilities != plan.reading.probabilities
         return self.calibration or (self.reading if has_other_link else None)
 
-    def add(self, plan: Plan, recording: Recording) -> None:
+    def add(self, plan: Plan, step: Step) -> None:
         """Batches in which the step merely ran the model have no say once one is meant."""
         difference = None
         if self.reading is not None and self.is_meant == plan.is_meant:
             self.reading = _joint_reading(self.reading, plan.reading, self.notices)
         else:
             self.reading = plan.reading
-            difference = _difference(plan, self.calibration, recording) if self.calibration else None
+            difference = _difference(plan, self.calibration, step) if self.calibration else None
         self.is_meant = plan.is_meant
         self.task = self.task or (None if plan.task is None else plan.task.whole)
         for warning in filter(None, (*plan.warnings, difference)):
