@@ -12,7 +12,7 @@ from lightning_robust_cp.callback._notices import Notices
 from .containers import Returned
 from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask
 from .plan.output import are_close, column_hint
-from .plan.step import Hints, Step
+from .plan.step import Hints, Step, without_decisions
 from .reading import Reading
 from .record.graph import Node
 from .record.journal import Journal
@@ -182,7 +182,8 @@ class PredictCapture:
     def read(self, outputs: object, batch: object) -> tuple[Tensor, Tensor | None] | None:
         """The predictions as the predictor takes them, and any embeddings. None if the batch gets no sets."""
         self.watcher.stop()
-        step = Step(batch, (self._journal or Journal(None)).catch_up(), Returned.of(outputs), [], Hints(self.layer))
+        recording = (self._journal or Journal(None)).catch_up()
+        step = Step(batch, recording, without_decisions(Returned.of(outputs), recording), [], Hints(self.layer))
         self._journal = None
         if outputs is None and not step.recording.heads:
             return None

@@ -7,7 +7,7 @@ from .compare.heads import reclaim_heads
 from .containers import Returned, nested_entry, usual_target
 from .errors import ask
 from .follow.scale import Scale
-from .plan.step import Hints, Plan, Step
+from .plan.step import Hints, Plan, Step, without_decisions
 from .plan_cache import PlanCache, asking_if_lost
 from .record.journal import Journal
 from .record.watcher import Watcher
@@ -42,6 +42,7 @@ def _needs_watching(step: Step, plan: Plan, rows: CapturedBatch, embeddings: Emb
 
 def _step_of(journal: Journal, returned: Returned, batch: object, hints: Hints, plans: PlanCache) -> Step:
     recording, agreement = journal.catch_up(), plans.agreement
+    returned = without_decisions(returned, recording)
     if recording.error is not None and (returned.preds is None or returned.target is None):
         raise ask(f"could not follow this step ({recording.error!r})") from recording.error
     recording.mark_loss(returned.loss)

@@ -5,10 +5,10 @@ import torch
 import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, batches, changed_batches
+from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, batches, changed_batches
 from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import CE, MSE, estimate, kept, plain, without_class_0
-from tests.callback.capture.test_own_losses import pinball, with_values_as_y
+from tests.callback.capture.test_own_losses import assert_predicts, pinball, with_values_as_y
 
 
 def returning(make_preds, loss, target=None):
@@ -111,3 +111,25 @@ def test_the_way_to_a_single_column_tells_whether_it_holds_probabilities(has_los
 
     callback = RobustConformalCallback(task="classification")
     assert assert_read_as(Stepping(step), meant, callback, batches, probabilities=True)[1] == []
+
+
+@pytest.mark.parametrize(
+    "returned",
+    [
+        lambda logit, y: {"preds": (logit > 0).float(), "target": y},
+        lambda logit, y: {"preds": logit.sigmoid().round()},
+        lambda logit, y: {"preds": (logit.sigmoid() >= 0.5).float(), "logits": logit, "target": y},
+        lambda logit, y: {"preds": (logit > 0).numpy(), "target": y.numpy()},
+        lambda logit, y: {"target": y.tolist()},
+    ],
+)
+def test_decisions_and_a_copy_of_the_target_change_no_reading(returned):
+    def meant(m, b):
+        return m.reg(b["x"])[:, 0], b["keep"].long()
+
+    def step(m, b):
+        logit = meant(m, b)[0]
+        return {"loss": F.binary_cross_entropy_with_logits(logit, b["keep"].float()), **returned(logit, b["keep"])}
+
+    assert_read_quietly(Stepping(step), meant)
+    assert_predicts(Stepping(step, predict=step), RobustConformalCallback(), meant)

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from lightning_robust_cp._checks import as_tensor
 from lightning_robust_cp._tasks.base import Task
-from ..compare.layout import Layout
+from ..compare.layout import Layout, decision_behind
 from ..containers import BatchKey, Keys, Returned, named_entry, usual_target
 from ..errors import required
+from ..follow.rows import decision_dim
 from ..reading import Reading
 from ..record.graph import Node
 from ..record.known import Comparison
@@ -37,6 +38,13 @@ class Tap(NamedTuple):
     keys: Keys
 
 
+def without_decisions(returned: Returned, recording: Recording) -> Returned:
+    """Labels such as `(logits > 0).float()` are returned for another purpose. An `argmax` may estimate a number."""
+    decision = decision_behind(recording.keep(returned.preds)) if isinstance(returned.preds, Tensor) else None
+    is_threshold = decision is not None and decision_dim(decision) is None
+    return returned._replace(preds=None) if is_threshold else returned
+
+
 class Step(NamedTuple):
     """One batch, what the step did with it, what it returned, and what the user has said about it."""
 
@@ -59,7 +67,10 @@ class Step(NamedTuple):
     def target(self, key: BatchKey | None) -> Node | None:
         """What the step returned, the entry at `key`, or the entry that convention makes the target."""
         if self.returned.target is not None:
-            return self.node("target", self.returned.target)
+            returned = self.node("target", self.returned.target)
+            is_array_alone = self.returned.preds is None and not isinstance(self.returned.target, Tensor)
+            entries = [one for one in self.recording.entries if is_array_alone and one.shape == returned.shape]
+            return next((one for one in entries if (one.value.cpu() == returned.value).all()), returned)
         value = usual_target(self.batch) if key is None else named_entry(self.batch, "target_key", key)
         is_usable = key is not None or isinstance(value, Tensor | np.ndarray) or not self.comparisons
         return self.node("target", value) if value is not None and is_usable else None
