@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch.distributions import Categorical, Normal
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, batches, our_warnings
+from tests.callback.capture.steps import Stepping, batches, changed_batches, our_warnings
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.callback.capture.test_roll_outs import said_in_predict
 from tests.helpers import make_trainer
@@ -97,3 +97,23 @@ def test_options_that_are_laid_out_as_the_output_keep_the_sets_whole_and_warn(op
         make_trainer(callback).predict(model, batches())
     assert any("not those that `predict_step` returns" in warning for warning in said)
     assert callback.predicted_sets[0].shape == (50, 5, 2)
+
+
+def test_a_mask_that_keeps_no_row_of_a_later_batch_gets_no_sets():
+    def logits(m, b):
+        return m.net(b["x"])[b["keep"]]
+
+    model = Stepping(lambda m, b: -Categorical(logits=logits(m, b)).log_prob(b["y"][b["keep"]]), predict=logits)
+    callback = RobustConformalCallback(rho=0)
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    loader = changed_batches(keep=lambda b, index: b["keep"] & (index != 2))(1)
+    make_trainer(callback).predict(model, loader)
+    assert [len(sets) for sets in callback.predicted_sets] == [int(b["keep"].sum()) for b in loader]
+
+
+def test_classes_that_are_moved_after_an_unsorting_get_no_warning():
+    def predict(m, b):
+        order = b["value"].argsort()
+        return m.net(b["seq"][order])[order.argsort()].transpose(1, 2)
+
+    assert said_in_predict(lambda m, b: F.cross_entropy(m.net(b["seq"]).mT, b["tags"]), predict)[0] == []

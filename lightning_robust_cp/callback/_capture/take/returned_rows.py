@@ -1,5 +1,7 @@
 """Holds the rows that get sets to those that `predict_step` returns."""
 
+from itertools import pairwise
+
 import torch
 from torch import Tensor
 
@@ -53,7 +55,11 @@ def _transposes_rows(output: Node, node: Node) -> bool:
     width, dim = head_columns(output)
     dim_of_columns = dim if width > 1 and output.shape[dim:][:1] == (width,) else None
     rows = replay(output, node, numbered_rows(output, dim_of_columns)) if node.made_by in TRANSPOSING else None
-    return rows is not None and bool((rows.flatten().cummax(0).values.diff() > 1).any())
+    if rows is None or rows.numel() == 0:
+        return False
+    corner = rows[(slice(2),) * rows.ndim]
+    strides = [int(corner.diff(dim=dim).abs().max()) for dim in range(rows.ndim) if rows.shape[dim] > 1]
+    return any(outer < inner for outer, inner in pairwise(filter(None, strides)))
 
 
 def _returned_part(output: Node, step: Step) -> Node | None:
