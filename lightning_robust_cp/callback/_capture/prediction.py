@@ -193,7 +193,7 @@ class PredictCapture:
             return None
         node = self._chosen.get(step)
         # In each batch, since the first may have come sorted.
-        if not (self._chosen.is_returned or self._is_time_first) and may_return_other_rows(node, step):
+        if not self._chosen.is_returned and may_return_other_rows(node, step, is_time_first=self._is_time_first):
             self.notices.warn(advise(_OTHER_ROWS, PREDICT_LINE))
         if self.needs_batch_order and not has_batch_order(node, step):
             self.notices.warn(_OTHER_ORDER)

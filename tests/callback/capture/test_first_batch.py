@@ -1,5 +1,7 @@
 """A plan is made from the first batch, which may be unlike the others."""
 
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -15,6 +17,7 @@ from tests.callback.capture.steps import (
     batches,
     changed_batches,
     meant_rows,
+    mlp,
 )
 from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import CE, MSE, estimate, kept, plain, values
@@ -182,3 +185,12 @@ def test_an_earlier_tensor_is_sorted_as_the_compared_one_though_the_first_batch_
     loader = changed_batches(scale=lambda b, index: b["scale"] if index else b["scale"].sort().values)
     said = assert_read_as(Stepping(step), meant, make_loader=loader)[1]
     assert all("depend on the target" in warning for warning in said)
+
+
+def test_an_ensemble_is_read_where_each_batch_is_one_squeezed_row():
+    def logits(m, b):
+        return (m.net(b["x"]) + m.other(b["x"])) / 2
+
+    model = Stepping(lambda m, b: F.nll_loss(logits(m, b).squeeze(0).log_softmax(0), b["y"][0]), other=mlp(4))
+    loader = partial(batches, size=1, count=40)
+    assert_read_quietly(model, lambda m, b: (logits(m, b), b["y"]), make_loader=loader)

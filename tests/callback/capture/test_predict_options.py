@@ -136,3 +136,14 @@ def test_each_horizon_of_a_time_first_forecast_gets_its_own_width(forecast, opti
     reference = calibrate(preds, EVERYTHING["series"], rho=0, task="regression", **{option: True})
     torch.testing.assert_close(sets, reference(preds), rtol=1e-4, atol=1e-4)
     assert said == []
+
+
+def test_a_time_first_forecast_warns_where_only_predict_pools_its_rows():
+    def forecast(m, b):
+        return m.reg(b["seq"].transpose(0, 1))[..., 0]
+
+    def predict(m, b):
+        return forecast(m, b).T.sum(dim=1)
+
+    model = Stepping(lambda m, b: F.mse_loss(forecast(m, b), b["series"].T), predict=predict)
+    assert any("whose rows are not those" in warning for warning in predicted(model, per_target=True)[2])

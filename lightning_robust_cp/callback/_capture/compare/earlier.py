@@ -41,8 +41,9 @@ def before_arranging(pair: Pair) -> tuple[Node, int | None]:
     found = node, pair.class_dim if pair.class_dim in (None, 1) else -1
     while pair.columns > 1 and (node.effect is Effect.KEEPS or node.made_by in _FOR_LOSS or chooses_rows(node)):
         node = node.inputs[0]
-        for dim in (1, -1) if len(node.shape) >= len(found[0].shape) else ():
+        dims = [dim for dim in (1, -1) if node.shape[dim:][:1] == (pair.columns,)]
+        for dim in dims if len(node.shape) >= len(found[0].shape) else ():
             columns = replay(node, pair.scores, numbered(node, [dim]))
-            if columns is not None and node.shape[dim] == pair.columns and (pair.as_matrix(columns).diff() == 1).all():
+            if columns is not None and (pair.as_matrix(columns).diff() == 1).all():
                 found = node, dim
     return found

@@ -130,11 +130,12 @@ def _keeps_other_rows(preds: Node, step: Step) -> bool:
     return (any(map(has_moves, parts)) and not has_moves(preds)) or _returned_part(preds, step) is not None
 
 
-def may_return_other_rows(preds: Node, step: Step) -> bool:
-    """Whether sets for `preds` may not line up with what the step returns."""
+def may_return_other_rows(preds: Node, step: Step, *, is_time_first: bool = False) -> bool:
+    """Whether sets for `preds` may not line up with what the step returns. Time-first ones get transposed anyway."""
     if preds in _returned_nodes(step):
         return False
-    return _keeps_other_rows(preds, step) or _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
+    keeps_other_rows = not is_time_first and _keeps_other_rows(preds, step)
+    return keeps_other_rows or _changes_row_count(preds, step) or _may_undo_sorting(preds, step)
 
 
 def has_examples_second(preds: Node, step: Step, outputs: int | None) -> bool:
