@@ -7,18 +7,14 @@ from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import Stepping, batches, our_warnings
-from tests.callback.capture.test_habits import CE, MSE
+from tests.callback.capture.test_habits import CE, MSE, estimate
 from tests.callback.capture.test_roll_outs import said_in_predict
 from tests.callback.capture.test_unsupported import BCE
 from tests.helpers import make_trainer
 
 
-def raw(m, b):
-    return m.reg(b["x"])[:, 0]
-
-
-def said(predict, calibrated=raw):
-    return said_in_predict(lambda m, b: MSE(calibrated(m, b), b["value"]), lambda m, b: predict(raw(m, b), b))[0]
+def said(predict, calibrated=estimate):
+    return said_in_predict(lambda m, b: MSE(calibrated(m, b), b["value"]), lambda m, b: predict(estimate(m, b), b))[0]
 
 
 @pytest.mark.parametrize(
@@ -49,7 +45,7 @@ def test_the_same_scale_and_samples_get_none(predict):
 
 
 def test_numpy_may_make_the_change_that_calibration_saw():
-    assert said(lambda out, b: 8 * out.numpy() + 50, lambda m, b: 8 * raw(m, b) + 50) == []
+    assert said(lambda out, b: 8 * out.numpy() + 50, lambda m, b: 8 * estimate(m, b) + 50) == []
 
 
 DENSITIES = {
@@ -83,9 +79,9 @@ def test_a_likelihoods_mean_on_another_scale_gets_a_warning(density, predict, wa
 @pytest.mark.parametrize(("slope", "warns"), [(8, False), (3, True)])
 def test_named_predictions_from_numpy_are_held_to_the_calibrated_scale(stage, slope, warns):
     def named(m, b):
-        return {"preds": slope * raw(m, b).numpy() + 50, "target": b["value"].numpy()}
+        return {"preds": slope * estimate(m, b).numpy() + 50, "target": b["value"].numpy()}
 
-    model = Stepping(lambda m, b: MSE(8 * raw(m, b) + 50, b["value"]), test=named, predict=named)
+    model = Stepping(lambda m, b: MSE(8 * estimate(m, b) + 50, b["value"]), test=named, predict=named)
     trainer = make_trainer(RobustConformalCallback(rho=0))
     trainer.validate(model, batches(), verbose=False)
     with our_warnings() as warnings:
@@ -96,7 +92,7 @@ def test_named_predictions_from_numpy_are_held_to_the_calibrated_scale(stage, sl
 @pytest.mark.parametrize(
     ("head", "loss", "link"),
     [
-        (raw, lambda out, b: BCE(out, b["keep"].float()), torch.sigmoid),
+        (estimate, lambda out, b: BCE(out, b["keep"].float()), torch.sigmoid),
         (lambda m, b: m.net(b["x"]), lambda out, b: CE(out, b["y"]), lambda out: out.softmax(1)),
     ],
 )

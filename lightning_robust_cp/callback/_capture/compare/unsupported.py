@@ -85,9 +85,8 @@ def _has_transitions(head: Node, recording: Recording) -> bool:
 
     sums = [node for node in descendants(head) if node.made_by == "add" and node.shape.numel() != head.shape.numel()]
     later = reachable(filter(takes_square, sums), lambda node: node.users)
-    of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
-    lookups = [node for node in of_batch if node.made_by in ("lookup", "one_hot") and node.serial > head.serial]
-    by_pairs = [node for node in lookups if any(map(_is_shifted, ancestry(node)))]
+    lookups = [node for node in recording.made_of_batch if node.made_by in ("lookup", "one_hot")]
+    by_pairs = [node for node in lookups if node.serial > head.serial and any(map(_is_shifted, ancestry(node)))]
     products = [call.product for call in recording.calls if call.product is not None and call.is_fed_back]
     of_chances = [node for node in products if any(part.is_weight and part.made_by == "exp" for part in node.inputs)]
     is_summed = any(node.made_by in ("logsumexp", "max", "amax") for node in later)

@@ -19,7 +19,7 @@ from ..follow.scale import Scale, columns_in_words, output_path, output_scale, s
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between, reachable
-from ..record.known import BY_CLASSES, IGNORED_BY_DEFAULT, TORCH_LOSSES, Compares
+from ..record.known import BY_MODULES, IGNORED_BY_DEFAULT, TORCH_LOSSES, Compares
 from .doubts import warnings_about
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
@@ -36,7 +36,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
     is_within_heads = any(outer.is_layer for head in pair.scores.layers for outer in head.around[-1:])
-    has_loss_or_class = any(one.name in TORCH_LOSSES or one.authority in BY_CLASSES for one in step.comparisons)
+    has_loss_or_class = any(one.name in TORCH_LOSSES or one.authority in BY_MODULES for one in step.comparisons)
     follows_rows = not has_loss_or_class and any(map(rearranges, output_path(pair.scores)))
     reading = replace(reading, is_within_heads=is_within_heads, follows_rows=follows_rows)
     if pair.has_classes:

@@ -91,8 +91,9 @@ def _is_summary(root: Node, node: Node) -> bool:
 
 def _is_last_of_its_size(node: Node) -> bool:
     """Whether nothing is made of it, or only a loss that loops over its single numbers."""
-    is_looped_over = node.is_in_loss and all(use.effect is Effect.SELECTS and not use.shape for use in node.users)
-    return node.shape.numel() > 1 and (not node.users or (is_looped_over and len(node.shape) == 1 < len(node.users)))
+    takes_numbers = len(node.users) > 1 and all(use.effect is Effect.SELECTS and not use.shape for use in node.users)
+    is_looped_over = node.is_in_loss and len(node.shape) == 1 and takes_numbers
+    return node.shape.numel() > 1 and (not node.users or is_looped_over)
 
 
 def doubt_before_leaving(output: Node, target: Node, step: Step) -> str | None:

@@ -112,6 +112,11 @@ def are_close(values: Tensor, expected: Tensor) -> bool:
     return torch.allclose(flat, expected.float().flatten(), tolerance, tolerance, equal_nan=True)
 
 
+def are_close_in_any_order(values: Tensor, expected: Tensor, cells: int = 1) -> bool:
+    """Rows may come in any order. Their `cells` may not, since each can have its own threshold."""
+    return are_close(*(side.reshape(-1, cells).sort(0).values for side in (values, expected)))
+
+
 def plain_output(heads: Collection[Call], recording: Recording) -> Output | None:
     """What the model handed to the step, if that is the head's output, or its softmax, log-softmax or sigmoid."""
     owner, head = _classifier_owner(heads), min(heads, key=lambda call: call.serial, default=None)

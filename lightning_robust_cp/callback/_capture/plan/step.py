@@ -68,8 +68,10 @@ class Step(NamedTuple):
         """What the step returned, the entry at `key`, or the entry that convention makes the target."""
         if self.returned.target is not None:
             returned = self.node("target", self.returned.target)
-            is_array_alone = self.returned.preds is None and not isinstance(self.returned.target, Tensor)
-            entries = [one for one in self.recording.entries if is_array_alone and one.shape == returned.shape]
+            if self.returned.preds is not None or isinstance(self.returned.target, Tensor):
+                return returned
+            # An array or a list cannot be traced, but may be a copy of an entry.
+            entries = [one for one in self.recording.entries if one.shape == returned.shape]
             return next((one for one in entries if (one.value.cpu() == returned.value).all()), returned)
         value = usual_target(self.batch) if key is None else named_entry(self.batch, "target_key", key)
         is_usable = key is not None or isinstance(value, Tensor | np.ndarray) or not self.comparisons

@@ -42,7 +42,7 @@ class Authority(Enum):
 
 
 KNOWN = (Authority.LOSS, Authority.METRIC)
-BY_CLASSES = (Authority.METRIC, Authority.OWN_CLASS)
+BY_MODULES = (Authority.METRIC, Authority.OWN_CLASS)
 LOSSES = (Authority.LOSS, Authority.OWN_LOSS, Authority.OWN_CLASS)
 
 

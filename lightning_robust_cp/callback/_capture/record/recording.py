@@ -44,6 +44,11 @@ class Recording:
         return [call for call in self.calls if call.node is not None and call.module is not None and not call.is_read]
 
     @property
+    def made_of_batch(self) -> list[Node]:
+        """The entries, and all that the step made of them without the model."""
+        return reachable(self.entries, lambda node: [user for user in node.users if not user.layers])
+
+    @property
     def may_cut_input(self) -> bool:
         """False if the model was seen to get whole entries of the batch."""
         return not self.model_inputs or any(has_effect(ancestry(node), Effect.SELECTS) for node in self.model_inputs)

@@ -9,7 +9,7 @@ from lightning_robust_cp.callback._notices import Notices
 from ..errors import PREDICT_LINE, SEVERAL_HEADS, SPREAD_LINE, Question, advise, ask, fix_for_head
 from ..follow.recipe import follow_recipe
 from ..follow.scale import Scale, output_path, output_scale
-from ..plan.output import are_close, column_hint, plain_output
+from ..plan.output import are_close_in_any_order, column_hint, plain_output
 from ..plan.step import Plan, Step
 from ..reading import Reading
 from ..record.graph import Node
@@ -71,9 +71,7 @@ def _before_link(scores: Node) -> Node:
 
 
 def _doubt_unless_among(preds: Tensor, forms: list[Tensor], calibration: Reading, cells: int = 1) -> str | None:
-    """Rows may come in any order. Cells may not, since each can have its own threshold."""
-    given, *expected = (values.reshape(-1, cells).sort(0).values for values in (preds, *forms))
-    if any(are_close(given, values) for values in expected):
+    if any(are_close_in_any_order(preds, form, cells) for form in forms):
         return None
     cause = f"gets other predictions from this step than the calibration's steps make of {list(calibration.heads)}"
     return advise(f"{cause}, so the sets may be wrong", PREDICT_LINE)

@@ -98,12 +98,11 @@ def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) ->
     that has only its place in a tuple, and any level that is made of those.
     """
     applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
-    of_batch = reachable(recording.entries, lambda node: [user for user in node.users if not user.layers])
     alike: list[Node] = []
     if not calibration.may_cut_input and not recording.may_cut_input:
         alike += [entry for head in made.layers for entry in head.entries]
         alike += [entry for entry in recording.entries if entry.keys and isinstance(entry.keys[-1], str)]
-    used = [node for node in of_batch if node.users and node.kept is not None]
+    used = [node for node in recording.made_of_batch if node.users and node.kept is not None]
     levels = {part for node in output_path(made) for part in node.inputs}
 
     def is_seen(node: Node) -> bool:

@@ -126,7 +126,8 @@ def _keeps_other_rows(preds: Node, step: Step) -> bool:
     def has_moves(node: Node) -> bool:
         return any(chooses_rows(op) or op.made_by in TRANSPOSING for op in output_path(node))
 
-    parts = [part for head in preds.heads if head.node and (part := _returned_part(head.node, step))]
+    earlier = [head.node for head in preds.heads if head.node and head.node is not preds]
+    parts = [part for output in earlier if (part := _returned_part(output, step))]
     return (any(map(has_moves, parts)) and not has_moves(preds)) or _returned_part(preds, step) is not None
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..follow.scale import Scale
-from ..plan.output import are_close
+from ..plan.output import are_close, are_close_in_any_order
 from ..plan.step import Step
 from ..reading import Reading
 from ..record.functions import JOINING
@@ -39,7 +39,7 @@ def _is_changed_outside(step: Step, known: list[Tensor]) -> bool:
     untraced = [torch.from_numpy(array.astype(np.float32)) for array in arrays if array.dtype.kind == "f"]
     untraced += [node.value for node in shown_nodes(step) if node.is_unseen and node.is_float]
     pairs = [(one, other) for one in untraced for other in known if one.numel() == other.numel()]
-    return bool(pairs) and not any(are_close(*(side.flatten().sort().values for side in pair)) for pair in pairs)
+    return bool(pairs) and not any(are_close_in_any_order(*pair) for pair in pairs)
 
 
 def other_returned_scale(
