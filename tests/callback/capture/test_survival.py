@@ -61,6 +61,10 @@ BATCHES = {
         lambda b: {"y": torch.stack([b["value"], b["keep"]], dim=1)},
         lambda b: (b["y"][:, 0], b["y"][:, 1].bool()),
     ),
+    "three columns, transposed": (
+        lambda b: {"y": torch.stack([b["scale"], b["value"], b["keep"]], dim=1)},
+        lambda b: (b["y"].T[1], b["y"].T[2].bool()),
+    ),
 }
 LOSSES = [weibull, weibull_in_two_sums, weibull_with_a_density, log_logistic, log_normal, exponential, hinge]
 
@@ -74,6 +78,28 @@ def test_a_survival_loss_is_refused(loss, pack, unpack):
 
     loader = batches(size=10, pack=lambda b: {"x": b["x"], **pack(b)})
     assert "does not support survival" in question(Stepping(step), loader)
+
+
+def weibull_on_log_times(location, shape, time, event):
+    error = (time.log() - location) / shape
+    return (error.exp() - event * (error - shape.log())).mean()
+
+
+@pytest.mark.parametrize("loss", [weibull, weibull_on_log_times])
+def test_an_event_of_floats_is_not_taken_for_a_count_whose_rate_is_the_cumulative_hazard(loss):
+    def step(m, b):
+        outputs = m.net(b[0])
+        return loss(outputs[:, 0], F.softplus(outputs[:, 1]), b[1], b[2])
+
+    loader = batches(pack=lambda b: (b["x"], b["value"], b["keep"].float()))
+    assert "does not support survival" in question(Stepping(step), loader)
+
+
+def test_a_chance_that_decays_with_time_is_no_hazard():
+    def meant(m, b):
+        return (-b["scale"] / estimate(m, b).exp()).exp(), b["keep"].float()
+
+    assert_read_quietly(Stepping(lambda m, b: torch.sub(*meant(m, b)).square().mean()), meant, task="regression")
 
 
 def signed_times(seed):

@@ -76,6 +76,11 @@ def two_way_softmaxes(m, b):
     return -(over * above(b) + below * (1 - above(b))).sum(1).mean()
 
 
+def two_way_cross_entropies(m, b):
+    pairs = m.pairs(b["x"]).view(-1, CLASSES - 1, 2)
+    return sum(CE(pairs[:, level], above(b).long()[:, level]) for level in range(CLASSES - 1))
+
+
 def chain(m, b):
     emissions = m.net(b["seq"])
     path = emissions.gather(2, b["tags"][..., None]).sum() + m.transitions[b["tags"][:, :-1], b["tags"][:, 1:]].sum()
@@ -186,7 +191,10 @@ UNSUPPORTED = [
     ("ordinal", lambda m, b: (m.ordinal(b["x"]).sigmoid() - above(b)).square().mean()),
     *(("ordinal", step) for step in (conditional_thresholds, levels_from_python, with_one_logit)),
     *(("ordinal", step) for step in (between_cut_points, cumulative_link, levels_from_python_by_hand)),
-    *(("ordinal", step) for step in (extreme_value_link, two_way_softmaxes)),
+    *(("ordinal", step) for step in (extreme_value_link, two_way_softmaxes, two_way_cross_entropies)),
+    ("ordinal", lambda m, b: CE(m.pairs(b["x"]).view(-1, 2, CLASSES - 1), above(b).long())),
+    ("ordinal", lambda m, b: CE(m.pairs(b["x"]).view(-1, 2), above(b).long().flatten())),
+    ("ordinal", lambda m, b: ((m.ordinal(b["x"]) > 0).sum(1) == b["y"]).float().mean()),
     ("ordinal", lambda m, b: F.mse_loss(m.ordinal(b["x"]).sigmoid(), above(b))),
     *(("CRF", step) for step in (chain, chain_by_products, chain_by_chances, chain_in_a_loop, chain_by_a_flat_index)),
     ("CTC", ctc),
@@ -382,9 +390,21 @@ def test_the_users_ignored_label_may_lie_beyond_the_classes_of_an_unknown_loss()
     assert "knows no loss" in said[0]
 
 
+def test_two_columns_of_a_wider_head_for_a_label_above_zero_are_not_ordinal():
+    def meant(m, b):
+        return m.net(b["x"])[:, :2], (b["y"] > 0).long()
+
+    assert_read_as(Stepping(lambda m, b: CE(*meant(m, b))), meant)
+
+
+def column_by_column(logits, levels):
+    return sum(BCE(logits[:, level], levels[:, level]) for level in range(CLASSES - 1))
+
+
+@pytest.mark.parametrize("loss", [BCE, column_by_column, lambda *both: BCE(*map(torch.flatten, both))])
 @pytest.mark.parametrize("lowest_label", [0, 1])
-def test_levels_that_the_batch_holds_beside_the_label_are_ordinal(lowest_label):
-    model = Stepping(lambda m, b: BCE(m.ordinal(b[0]), b[2]), ordinal=mlp(CLASSES - 1))
+def test_levels_that_the_batch_holds_beside_the_label_are_ordinal(lowest_label, loss):
+    model = Stepping(lambda m, b: loss(m.ordinal(b[0]), b[2]), ordinal=mlp(CLASSES - 1))
     assert "ordinal" in question(model, batches(pack=lambda b: (b["x"], b["y"] + lowest_label, above(b))))
 
 

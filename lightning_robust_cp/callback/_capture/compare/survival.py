@@ -5,7 +5,7 @@ from itertools import chain, product
 import torch
 from torch import Tensor
 
-from ..record.functions import LOGARITHMS, ORDER_TESTS, TRIANGLES, Effect
+from ..record.functions import CHANGING, LOGARITHMS, ORDER_TESTS, TRIANGLES, Effect
 from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
@@ -15,6 +15,7 @@ from .trial import terms_at, weighed_by
 # So far apart that any two-sided error has its lowest point among them. A whole exponent would hide the minus.
 _TIMES = [-1e9, 1e-3, 1e-1, 1e1, 1e3, 1e5, 1e7, 1e9]
 _OUTPUTS = [-8.5, -1.5, 2.5, 20.5]
+_MOST_COLUMNS = 4  # a start, a stop, an event and a weight
 
 
 def _is_chance_of_bin(node: Node) -> bool:
@@ -82,12 +83,12 @@ def _directions(values: Tensor) -> tuple[int, int]:
     return int((by_time > 0).any()) + int((by_time < 0).any()), int(at_each_time.max())
 
 
-def _censors(flag: Node, time: Node, work: set[Node]) -> bool:
+def _censors(flag: Node, time: Node, work: set[Node], times: list[float]) -> bool:
     """Whether some term is one-sided in the `time` at one value of the `flag`, and has a best point at the other."""
     terms = weighed_by(flag, time, work)
-    trials = [terms_at(flag, time, *point) for point in product((0, 1), _TIMES, _OUTPUTS)] if terms else []
+    trials = [terms_at(flag, time, *point) for point in product((0, 1), times, _OUTPUTS)] if terms else []
     for term in terms.intersection(*trials):
-        values = torch.tensor([trial[term] for trial in trials], dtype=torch.float64).view(2, len(_TIMES), -1)
+        values = torch.tensor([trial[term] for trial in trials], dtype=torch.float64).view(2, len(times), -1)
         censored, observed = sorted(map(_directions, values))
         if censored[0] == 1 and 0 not in censored + observed and censored != observed:
             return True
@@ -95,10 +96,12 @@ def _censors(flag: Node, time: Node, work: set[Node]) -> bool:
 
 
 def _columns_of(entry: Node) -> list[Node]:
-    """Times and events often come as the two columns of one entry."""
-    cuts = [user for user in entry.users if user.effect is Effect.SELECTS and not user.selectors]
-    columns = [cut for cut in cuts if cut.kept is not None and 2 * cut.shape.numel() == entry.shape.numel()]
-    return columns if columns and entry.shape[-1] == 2 else [entry]
+    """Times and events often come as the columns of one entry."""
+    width = entry.shape[1:][-1:].numel()
+    forms = reachable([entry], lambda form: [user for user in form.users if user.effect not in CHANGING])
+    cuts = [form for form in forms if form.effect is Effect.SELECTS and form.is_of_batch and form.kept is not None]
+    columns = [cut for cut in cuts if not cut.selectors and width * cut.shape.numel() == cut.inputs[0].shape.numel()]
+    return [entry, *columns] if 1 < width <= _MOST_COLUMNS else [entry]
 
 
 def _flags_among(columns: list[Node], readable: list[Comparison], usual: Node | None) -> list[Node]:
@@ -108,6 +111,19 @@ def _flags_among(columns: list[Node], readable: list[Comparison], usual: Node | 
     labels = set(map(identity, sources))
     binary = [column for column in columns if is_binary(column.value)]
     return [column for column in binary if column is not usual and identity(column) not in labels]
+
+
+def _events_and_times(found: Comparison) -> list[tuple[Node, Node]]:
+    """A cumulative hazard passes for the rate of a count of 0 or 1, but an exposure is raised to no power."""
+    if found.compares is not Compares.VALUES or not is_binary(found.target.value):
+        return []
+    steps = ancestry(found.preds)
+    exponents = [part for step in steps if step.made_by == "exp" for part in ancestry(step)]
+    powers = [step for step in steps if step.made_by == "pow"]
+    powers += [part for part in exponents if part.made_by in ("mul", "div") and part.layers]
+    raised = set(reachable(powers, lambda node: node.inputs))
+    columns = [column for entry in found.preds.entries for column in _columns_of(entry) if column in raised]
+    return [(found.target, column) for column in columns if column.shape.numel() == found.target.shape.numel()]
 
 
 def _signs_and_sizes(time: Node) -> list[tuple[Node, Node]]:
@@ -138,4 +154,9 @@ def has_censoring(recording: Recording, readable: list[Comparison], usual: Node 
     times = [column for column in columns if main_entry(column) in targets or targets == {None}]
     times = [time for time in times if not is_binary(time.value)]
     pairs = chain(product(flags, times), *map(_signs_and_sizes, times))
-    return any(_censors(flag, time, work) for flag, time in pairs)
+    if any(_censors(flag, time, work, _TIMES) for flag, time in pairs):
+        return True
+    # A chance that decays with time would exceed 1 at a negative one, and so have a best point.
+    return any(
+        _censors(event, time, work, _TIMES[1:]) for found in readable for event, time in _events_and_times(found)
+    )

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from ..errors import CaptureError
-from ..record.functions import ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, descendants, reachable
+from ..record.functions import CHANGING, ORDER_TESTS, Effect
+from ..record.graph import Node, ancestry, before_reshaping, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
@@ -13,6 +13,7 @@ from .survival import has_censoring, is_tail
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
 _IN_CDFS = ("sigmoid", "exp", "erf", "erfc", "special_ndtr", "special_log_ndtr")
+_ORDINAL = "ordinal thresholds or ranked pairs: their logits are neither those of classes nor of labels"
 _SURVIVAL = "survival analysis: a censored time is no target that a set could be seen to cover"
 _DETECTION = "object detection: its outputs are not matched one to one with targets"
 
@@ -32,18 +33,28 @@ def _are_levels(target: Tensor, entries: list[Node], *, is_of_one_label: bool) -
     return are_steps and (is_of_one_label or any(_counts_levels(one, counts) for one in entries))
 
 
+def _table_behind(target: Node, width: int, dim: int) -> Tensor | None:
+    """The target as it last had `width` columns. The step may since have taken one of them, or flattened them."""
+    forms = reachable([target], lambda form: [] if form.effect in CHANGING else form.inputs)
+    tables = [form.value for form in forms if form.kept is not None and is_binary(form.value)]
+    tables = [one.movedim(dim, -1) if one.ndim > 2 and one.shape[dim] == width else one for one in tables]
+    return next((table for table in tables[::-1] if table.shape[-1:] == (width,)), None)
+
+
 def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> bool:
     """Whether each column is compared with "is the label above this class?". In CORAL, they share one logit."""
     if found.compares is Compares.QUANTILES or found.target.layers or not is_binary(found.target.value):
         return False
     entry, target = main_entry(found.target) or labels, found.target.value
-    if found.compares is Compares.CLASSES:  # each level may have a softmax of its own
-        has_levels = found.is_by_hand and target.ndim == 2 and target.shape == found.preds.shape
-        halves = (target, target == 0)
-        return has_levels and any(_are_levels(half, entries, is_of_one_label=False) for half in halves)
     width, dim = head_columns(found.preds)
     sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]
     has_one_label = entry is not None and width * entry.shape.numel() in sizes
+    if found.compares is Compares.CLASSES:  # each level may have a softmax of its own
+        if found.is_by_hand and target.ndim == 2 and target.shape == found.preds.shape:
+            return any(_are_levels(half, entries, is_of_one_label=False) for half in (target, target == 0))
+        is_two_way = width > 2 and found.preds.shape.numel() == 2 * target.numel()
+        table = _table_behind(found.target, width // 2, dim) if is_two_way else None
+        return table is not None and _are_levels(table, entries, is_of_one_label=has_one_label)
     shares_logit = width == 1 and len(found.preds.shape) > 1 and found.preds.shape[:-1].numel() in sizes
     shares_logit = shares_logit and sum(sizes) != found.preds.shape.numel()  # a loop may give each column its own
     width = found.preds.shape[-1] if shares_logit else width
@@ -52,8 +63,16 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     tests = [node for node in ancestry(found.target) if node.made_by in ORDER_TESTS and entry in node.entries]
     if entry is not None and has_one_label and tests:
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
-    target = target.movedim(dim, -1) if target.ndim > 2 and target.shape[dim] == width else target
-    return target.shape[-1:] == (width,) and _are_levels(target, entries, is_of_one_label=has_one_label or shares_logit)
+    table = _table_behind(found.target, width, dim)
+    return table is not None and _are_levels(table, entries, is_of_one_label=has_one_label or shares_logit)
+
+
+def _counts_thresholds(meeting: Node) -> bool:
+    """As in `(logits > 0).sum(1) == labels`."""
+    model, batch = sorted(meeting.operands, key=lambda side: not side.layers)[:2]
+    total = before_reshaping(model)
+    is_count = total.made_by == "sum" and before_reshaping(total.inputs[0]).made_by in ORDER_TESTS
+    return is_count and total.shape == batch.shape and any(entry.shape == batch.shape for entry in batch.entries)
 
 
 def _has_cut_points(recording: Recording, labels: Node | None, work: set[Node]) -> bool:
@@ -123,7 +142,7 @@ def refuse_misleading(
         comparisons, readable = ([one for one in some if one.is_in_loss] for some in (comparisons, readable))
     is_ordinal = any(_is_ordinal(found, labels, recording.entries) for found in readable or comparisons)
     if is_ordinal or _has_cut_points(recording, labels, work):
-        raise _refusal("ordinal thresholds or ranked pairs: their logits are neither those of classes nor of labels")
+        raise _refusal(_ORDINAL)
     if any(map(is_tail, comparisons)) or has_censoring(recording, readable, labels, work):
         raise _refusal(_SURVIVAL)
 
@@ -150,3 +169,5 @@ def refuse_unsupported(recording: Recording, *, is_lost: bool = False) -> None:
         raise _refusal(_DETECTION)
     if is_lost and any(word in str(key).lower() for path in keys for key in path for word in ("censor", "duration")):
         raise _refusal(_SURVIVAL)
+    if is_lost and any(map(_counts_thresholds, recording.meetings)):
+        raise _refusal(_ORDINAL)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..compare.choice import choose, prefer
-from ..compare.layout import main_entry
+from ..compare.layout import head_columns, main_entry
 from ..compare.leaks import (
     depends_on_target,
     is_scaled_by_itself,
@@ -139,7 +139,9 @@ def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -
 
 def _is_binary_loss(pair: Pair) -> bool:
     """Ordinal and survival models use torch's binary losses too, also on what looks like a one-hot target."""
-    return pair.has_classes and (pair.columns == 1 or pair.comparison.compares is not Compares.CLASSES)
+    is_one_of_several = pair.columns == 2 < head_columns(pair.scores)[0]
+    is_binary = pair.columns == 1 or is_one_of_several or pair.comparison.compares is not Compares.CLASSES
+    return pair.has_classes and is_binary
 
 
 def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
