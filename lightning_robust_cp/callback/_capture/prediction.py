@@ -10,7 +10,7 @@ from lightning_robust_cp._tasks import REGRESSION
 from lightning_robust_cp._tasks.shapes import columns_last
 from lightning_robust_cp.callback._notices import Notices
 from .containers import Returned
-from .errors import PREDICT_LINE, SPREAD_LINE, Question, advise, ask
+from .errors import PREDICT_LINE, RETURN_LINE, SPREAD_LINE, Question, advise, ask
 from .plan.output import are_close, column_hint
 from .plan.step import Hints, Step, without_decisions
 from .reading import Reading
@@ -32,6 +32,7 @@ _OTHER_ROWS = (
     "gives sets for the model's output, whose rows are not those that `predict_step` returns, or may be in "
     "another order"
 )
+_LINES_FOR_CELLS = f"{PREDICT_LINE}  # in predict_step\n    {RETURN_LINE}  # in validation_step; validate again"
 _MAY_SCALE_TWICE = "RobustConformalCallback has a calibration of format 2, by which it changes the head's output"
 _OTHER_ORDER = (
     "RobustConformalCallback takes strata, weights and covariates in the batch's order, but `predict_step` reorders "
@@ -70,7 +71,7 @@ def _is_copy(untraced: Node, candidates: list[Candidate], calibration: Reading) 
 
 
 def _choose(
-    step: Step, candidates: list[Candidate], calibration: Reading, columns: int, has_cells: bool, notices: Notices
+    step: Step, candidates: list[Candidate], calibration: Reading, columns: int, cells: int | None, notices: Notices
 ) -> Candidate:
     explicit = next((candidate for candidate in candidates if candidate.is_explicit), None)
     if not calibration.heads:
@@ -80,11 +81,11 @@ def _choose(
         if (doubt := doubt_of_untraced(explicit.node.value, calibration, step.recording)) is not None:
             notices.warn(doubt)
         return explicit
-    chosen = on_calibrated_scale(candidates, step, calibration, columns)
+    chosen = on_calibrated_scale(candidates, step, calibration, columns, cells)
     if chosen is None or (explicit is not None and may_return_other_rows(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)
     if not chosen.is_by_recipe:
-        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
+        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=bool(cells))
         if doubt is not None:
             notices.warn(doubt)
     is_of_format_2 = calibration.source == "loss" and calibration.is_within_heads is None
@@ -155,8 +156,7 @@ class PredictCapture:
 
     def _choose(self, step: Step) -> None:
         calibration, recording = self.calibration, step.recording
-        has_cells = self.cell_outputs is not None
-        if has_cells or self._takes_more_than_predictions:  # those are laid out as the model's output is
+        if self.cell_outputs or self._takes_more_than_predictions:  # those are laid out as the model's output is
             calibration = replace(calibration, follows_rows=False)
         heads = calibration.heads or [head.name for head in recording.heads]
         loops = recording.loops(heads)
@@ -169,7 +169,7 @@ class PredictCapture:
                 calibration = replace(calibration, recipe=None)
             elif set(loops) & set(heads) and calibration.source == "loss" and calibration.recipe is None:
                 candidates = [one for one in candidates if one.is_returned or len(one.node.layers) > len(heads)]
-            self._chosen = _choose(step, candidates, calibration, self.columns, has_cells, self.notices)
+            self._chosen = _choose(step, candidates, calibration, self.columns, self.cell_outputs, self.notices)
             self._is_time_first = has_examples_second(self._chosen.node, step, self.cell_outputs)
             self.watcher.narrow(recording)
         except Question:
@@ -194,7 +194,7 @@ class PredictCapture:
         node = self._chosen.get(step)
         # In each batch, since the first may have come sorted.
         if not self._chosen.is_returned and may_return_other_rows(node, step, is_time_first=self._is_time_first):
-            self.notices.warn(advise(_OTHER_ROWS, PREDICT_LINE))
+            self.notices.warn(advise(_OTHER_ROWS, PREDICT_LINE if self.cell_outputs is None else _LINES_FOR_CELLS))
         if self.needs_batch_order and not has_batch_order(node, step):
             self.notices.warn(_OTHER_ORDER)
         preds = self._chosen.conversion.apply(node.value)

@@ -8,6 +8,7 @@ from torch import nn
 
 from lightning_robust_cp._checks import BadOutputs
 from lightning_robust_cp._private_names import loader_mode
+from lightning_robust_cp._tasks.several_targets import Joint
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.callback._capture.errors import CaptureError
 from lightning_robust_cp.callback._capture.plan.step import Hints
@@ -48,9 +49,8 @@ def _hints(model: nn.Module, calibrating: CalibrationOptions, options: CallbackO
     takes_several_columns = score is not None and is_for_intervals and len(getattr(score, "columns", ())) != 1
     columns = describe_score(score)["name"] if score is not None and takes_several_columns else None
     task = None if calibrating.task is None else calibrating.task.cells
-    return Hints(
-        layer, options.target_key, task, calibrating.class_dim, score is not None, columns, calibrating.ignore_index
-    )
+    hints = Hints(layer, options.target_key, task, calibrating.class_dim, score is not None, columns)
+    return hints._replace(ignore_index=calibrating.ignore_index, is_joint=isinstance(calibrating.task, Joint))
 
 
 class EpochCollection:

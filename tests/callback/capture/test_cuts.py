@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch.distributions import Categorical, Normal
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, batches, changed_batches, our_warnings
+from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, changed_batches, our_warnings
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.callback.capture.test_roll_outs import said_in_predict
 from tests.helpers import make_trainer
@@ -97,6 +97,38 @@ def test_options_that_are_laid_out_as_the_output_keep_the_sets_whole_and_warn(op
         make_trainer(callback).predict(model, batches())
     assert any("not those that `predict_step` returns" in warning for warning in said)
     assert callback.predicted_sets[0].shape == (50, 5, 2)
+
+
+def all_steps(m, b):
+    return m.reg(b["seq"])[..., 0]
+
+
+def horizon(m, b):
+    return all_steps(m, b)[:, -2:]
+
+
+@pytest.mark.parametrize("predict", [horizon, all_steps, lambda m, b: horizon(m, b).numpy()])
+@pytest.mark.parametrize("loss", [F.l1_loss, lambda preds, target: (preds.flatten() - target.flatten()).abs().mean()])
+def test_joint_intervals_are_for_the_horizon_that_the_loss_takes(loss, predict):
+    def meant(m, b):
+        return horizon(m, b), b["series"][:, -2:]
+
+    model = Stepping(lambda m, b: loss(*meant(m, b)), predict=predict)
+    assert_read_quietly(model, meant, callback=RobustConformalCallback(joint=True), joint=True)
+    assert_predicts(model, RobustConformalCallback(joint=True), lambda m, b: [horizon(m, b)])
+
+
+def test_the_lines_for_a_cut_of_several_targets_work():
+    def step(m, b):
+        return {"preds": horizon(m, b), "target": b["series"][:, -2:]}
+
+    trainer = make_trainer(RobustConformalCallback(per_target=True))
+    model = Stepping(lambda m, b: F.l1_loss(*step(m, b).values()), predict=horizon)
+    trainer.validate(model, batches(), verbose=False)
+    with pytest.warns(UserWarning, match="# in validation_step"):
+        trainer.predict(model, batches())
+    model = Stepping(step, predict=lambda m, b: {"preds": horizon(m, b)})
+    assert_predicts(model, RobustConformalCallback(per_target=True), lambda m, b: [horizon(m, b)])
 
 
 def test_a_mask_that_keeps_no_row_of_a_later_batch_gets_no_sets():

@@ -118,6 +118,8 @@ def in_numpy(m, b):
     [
         (judging(MSE, with_level("scale")), lambda m, b: with_level("x")(m, b)[0], "other predictions"),
         (judging(MSE, with_level("scale")), lambda m, b: {"preds": estimate(m, b).exp()}, "returns another"),
+        (lambda m, b: MSE(2 * estimate(m, b), b["value"]), lambda m, b: 6 * estimate(m, b), "returns another"),
+        (lambda m, b: MSE(m.net(b["x"])[:, 0], b["value"]), lambda m, b: m.net(b["x"])[:, 0] + 9, "returns another"),
         (
             lambda m, b: MSE(estimate(m, b) - estimate(m, b).mean(), b["value"]),
             lambda m, b: {"preds": estimate(m, b).exp()},
@@ -130,7 +132,7 @@ def in_numpy(m, b):
         ),
         (in_numpy, estimate, "takes it that"),
     ],
-    ids=["another level", "another change", "no recipe", "another argument", "nothing to go by"],
+    ids=["another level", "another change", "a factor", "a shift", "no recipe", "another argument", "nothing to go by"],
 )
 def test_a_predict_step_that_may_mean_other_values_gets_a_warning(step, predict, cause):
     (warning,) = said_in("predict", step, predict)

@@ -157,6 +157,4 @@ def has_censoring(recording: Recording, readable: list[Comparison], usual: Node 
     if any(_censors(flag, time, work, _TIMES) for flag, time in pairs):
         return True
     # A chance that decays with time would exceed 1 at a negative one, and so have a best point.
-    return any(
-        _censors(event, time, work, _TIMES[1:]) for found in readable for event, time in _events_and_times(found)
-    )
+    return any(_censors(*pair, work, _TIMES[1:]) for found in readable for pair in _events_and_times(found))

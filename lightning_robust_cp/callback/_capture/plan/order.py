@@ -19,6 +19,7 @@ from ..compare.unsupported import refuse_matched, refuse_misleading, refuse_unsu
 from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
+from ..record.functions import Effect
 from ..record.graph import ancestry, before_reshaping, path_between
 from ..record.known import LOSSES, Authority, Compares
 from .compared import before_masks, before_target, compared_plans, has_scale, own_values_plan
@@ -115,6 +116,13 @@ def _unlinked_plan(own: Plan, pair: Pair, step: Step) -> Plan:
         return own
 
 
+def _leaves_out_cells(output: Output | None, pair: Pair) -> bool:
+    """Whether the step slices each example's output, as for a horizon. The rest would never have a target."""
+    path = [] if output is None or output.source == "step" else path_between(output.node, pair.scores)
+    slices = [(op.shape, op.inputs[0].shape) for op in path if op.effect is Effect.SELECTS and not op.selectors]
+    return any(part[:1] == whole[:1] and part.numel() < whole.numel() for part, whole in slices)
+
+
 def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -> Plan:
     pair = pieces[0]
     own = own_values_plan(pieces, step)
@@ -132,6 +140,8 @@ def _plan_for_pieces(pieces: list[Pair], step: Step, expected: Reading | None) -
         return replace(own, reading=replace(own.reading, score="normalized"))
     elif not is_settled:
         own = before_masks(own, pair)
+    if step.hints.is_joint and len(pieces) == 1 and _leaves_out_cells(output, pair):
+        return own
     plans = compared_plans(own, pieces, output)
     matching = [plan for plan in plans if expected is not None and plan.reading.has_same_scale(expected)]
     return (matching or plans)[0] if plans else _unlinked_plan(own, pair, step)

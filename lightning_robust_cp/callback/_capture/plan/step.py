@@ -28,6 +28,7 @@ class Hints(NamedTuple):
     has_score: bool = False
     columns: str | None = None
     ignore_index: int | None = None
+    is_joint: bool = False
 
 
 class Tap(NamedTuple):

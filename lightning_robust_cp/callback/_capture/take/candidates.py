@@ -144,7 +144,7 @@ def _may_be_transposed(found: Candidate, made: Candidate, columns: int) -> bool:
 
 
 def on_calibrated_scale(
-    candidates: list[Candidate], step: Step, calibration: Reading, columns: int
+    candidates: list[Candidate], step: Step, calibration: Reading, columns: int, cell_outputs: int | None
 ) -> Candidate | None:
     """The best candidate that can be converted to that scale, or else what the calibration's recipe makes."""
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
@@ -152,5 +152,7 @@ def on_calibrated_scale(
     if made is not None and not any(candidate.is_explicit for candidate in candidates):
         converted = [found for found in converted if _has_columns_of(found.node, made.node, calibration, columns)]
         converted = [found for found in converted if not _may_be_transposed(found, made, columns)]
+        if made.node.shape[1:].numel() == cell_outputs:  # the model's own output may have more, such as a longer window
+            converted = [found for found in converted if found.node.shape[1:].numel() == cell_outputs]
     converted.sort(key=lambda found: (found.node.head_names != calibration.heads, not found.conversion.is_unchanged))
     return next(iter(converted), made)

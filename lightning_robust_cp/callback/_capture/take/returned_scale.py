@@ -15,10 +15,10 @@ from .candidates import Candidate, scale_of
 from .returned_rows import shown_nodes
 
 
-def _holds(whole: Node, part: Node) -> bool:
+def _holds(whole: Tensor, part: Tensor) -> bool:
     """As all of it or as a column, such as a mean beside its variance, or the median among quantiles."""
-    columns = whole.value.unbind(-1) if whole.shape else ()
-    return any(are_close(values, part.value) for values in (whole.value, *columns))
+    columns = whole.unbind(-1) if whole.shape else ()
+    return any(are_close(values, part) for values in (whole, *columns))
 
 
 def _is_made_of_mean(node: Node, mean_and_spread: Node) -> bool:
@@ -54,11 +54,11 @@ def other_returned_scale(
     scales = [scale_of(node, calibration) for node in shown if not any(op.is_random for op in ancestry(node))]
     if not scales:
         return None
-    known = [chosen.conversion.apply(chosen.node.value), *(node.value for node in shown)]
+    preds = chosen.conversion.apply(chosen.node.value)
     have_left_torch = calibration.probabilities is None and all(node.has_escaped for node in shown)
-    if have_left_torch and _is_changed_outside(step, known):
+    if have_left_torch and _is_changed_outside(step, [preds, *(node.value for node in shown)]):
         return Scale(("changed outside torch",))
     is_raw = any(scale.of_all_columns.is_unchanged for scale in scales)
     is_same = any(calibration.scale.matches(one) for scale in scales for one in (scale, scale.of_all_columns))
-    is_same |= any(_holds(node, chosen.node) or _holds(chosen.node, node) for node in shown)
+    is_same |= any(_holds(node.value, preds) or _holds(preds, node.value) for node in shown)
     return None if is_raw or is_same else scales[0]
