@@ -53,10 +53,17 @@ def cox_by_a_triangle(location, shape, time, event):
     return ((at_risk.log() - location[order]) * event[order]).sum()
 
 
+def cox_by_a_matrix_from_numpy(location, shape, time, event):
+    at_risk = torch.from_numpy(time.numpy()[None] >= time.numpy()[:, None]).float()
+    return (((location.exp() * at_risk).sum(1).log() - location) * event).mean()
+
+
 # How a batch holds the times and events, and how the step takes them out.
 BATCHES = {
     "usual target": (lambda b: {"y": b["value"], "event": b["keep"]}, lambda b: (b["y"], b["event"])),
     "other name": (lambda b: {"time": b["value"], "event": b["keep"]}, lambda b: (b["time"], b["event"])),
+    "event as the label": (lambda b: {"time": b["value"], "label": b["keep"]}, lambda b: (b["time"], b["label"])),
+    "competing risks": (lambda b: {"y": b["value"], "kind": b["y"]}, lambda b: (b["y"], b["kind"] > 0)),
     "two columns": (
         lambda b: {"y": torch.stack([b["value"], b["keep"]], dim=1)},
         lambda b: (b["y"][:, 0], b["y"][:, 1].bool()),
@@ -70,7 +77,7 @@ LOSSES = [weibull, weibull_in_two_sums, weibull_with_a_density, log_logistic, lo
 
 
 @pytest.mark.parametrize(("pack", "unpack"), BATCHES.values(), ids=BATCHES)
-@pytest.mark.parametrize("loss", [*LOSSES, cox_in_a_loop, cox_by_a_triangle])
+@pytest.mark.parametrize("loss", [*LOSSES, cox_in_a_loop, cox_by_a_triangle, cox_by_a_matrix_from_numpy])
 def test_a_survival_loss_is_refused(loss, pack, unpack):
     def step(m, b):
         outputs = m.net(b["x"])
@@ -85,14 +92,27 @@ def weibull_on_log_times(location, shape, time, event):
     return (error.exp() - event * (error - shape.log())).mean()
 
 
-@pytest.mark.parametrize("loss", [weibull, weibull_on_log_times])
-def test_an_event_of_floats_is_not_taken_for_a_count_whose_rate_is_the_cumulative_hazard(loss):
+def weibull_term_by_term(location, shape, time, event):
+    scale = 50 * location.exp()
+    return ((time / scale) ** shape - event * ((shape / scale).log() + (shape - 1) * (time / scale).log())).mean()
+
+
+@pytest.mark.parametrize("loss", [weibull, weibull_on_log_times, weibull_term_by_term])
+def test_an_event_of_floats_is_taken_for_neither_a_count_nor_a_label(loss):
     def step(m, b):
         outputs = m.net(b[0])
         return loss(outputs[:, 0], F.softplus(outputs[:, 1]), b[1], b[2])
 
     loader = batches(pack=lambda b: (b["x"], b["value"], b["keep"].float()))
     assert "does not support survival" in question(Stepping(step), loader)
+
+
+def test_a_binary_loss_whose_positives_are_weighted_by_a_time_is_no_survival():
+    def step(m, b):
+        logits, label = estimate(m, b), b["keep"].float()
+        return -(label * b["scale"] * F.logsigmoid(logits) + (1 - label) * F.logsigmoid(-logits)).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b), b["keep"].long()))
 
 
 def test_a_chance_that_decays_with_time_is_no_hazard():
@@ -140,7 +160,12 @@ def summed_chances(logits, bins, event):
     return -(event * chances[rows, bins].log() + ~event * later.log()).mean()
 
 
-@pytest.mark.parametrize("loss", [chances_of_bins, hazards_of_bins, summed_chances])
+def weighted_hazards(logits, bins, event):
+    events = (event[:, None] * F.one_hot(bins, CLASSES)).float()
+    return F.binary_cross_entropy_with_logits(logits, events, (torch.arange(CLASSES) <= bins[:, None]).float())
+
+
+@pytest.mark.parametrize("loss", [chances_of_bins, hazards_of_bins, weighted_hazards, summed_chances])
 def test_a_survival_loss_on_time_bins_is_refused(loss):
     assert "does not support survival" in question(Stepping(lambda m, b: loss(m.net(b["x"]), b["y"], b["keep"])))
 

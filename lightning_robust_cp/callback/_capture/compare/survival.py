@@ -5,11 +5,11 @@ from itertools import chain, product
 import torch
 from torch import Tensor
 
-from ..record.functions import CHANGING, LOGARITHMS, ORDER_TESTS, TRIANGLES, Effect
+from ..record.functions import CHANGING, LOGARITHMS, ORDER_TESTS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
-from .layout import is_binary, is_outer, main_entry
+from .layout import holds_labels, is_binary, is_outer, main_entry
 from .trial import terms_at, weighed_by
 
 # So far apart that any two-sided error has its lowest point among them. A whole exponent would hide the minus.
@@ -33,18 +33,25 @@ def is_tail(found: Comparison) -> bool:
     return any(op.made_by in LOGARITHMS for op in later)
 
 
-def _sums_risks_by_triangle(node: Node) -> bool:
-    """As in `ones.tril() @ outputs.exp()`, for examples that are sorted by their times."""
+def _orders_examples(matrix: Node, count: int) -> bool:
+    """Whether it tells which of two examples comes first: a triangle, or risk sets that were made in numpy."""
+    if matrix.layers or matrix.kept is None or matrix.shape != (count, count) or not is_binary(matrix.value):
+        return False
+    marks = matrix.value.bool()
+    return bool((marks | marks.T).fill_diagonal_(True).all() and (marks != marks.T).any())
+
+
+def _sums_risks_by_matrix(node: Node) -> bool:
+    """As in `ones.tril() @ outputs.exp()`."""
     factors = [before_reshaping(factor) for factor in node.inputs]
-    triangles = [factor for factor in factors if factor.made_by in TRIANGLES and not factor.layers]
     risks = [factor for factor in factors if factor.made_by == "exp"]
-    return any(triangle.shape[0] == risk.shape.numel() for triangle, risk in product(triangles, risks))
+    return any(_orders_examples(matrix, risk.shape.numel()) for matrix, risk in product(factors, risks))
 
 
 def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
     """As Cox's likelihood does over sorted examples, or a sum of hazards up to each example's time."""
     if node.made_by not in ("cumsum", "cumprod", "logcumsumexp"):
-        return _sums_risks_by_triangle(node)
+        return _sums_risks_by_matrix(node)
     is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
     earlier = {op.made_by for op in ancestry(node)}
     is_of_risks = node.made_by == "logcumsumexp" or "exp" in earlier
@@ -85,7 +92,7 @@ def _directions(values: Tensor) -> tuple[int, int]:
 
 def _censors(flag: Node, time: Node, work: set[Node], times: list[float]) -> bool:
     """Whether some term is one-sided in the `time` at one value of the `flag`, and has a best point at the other."""
-    terms = weighed_by(flag, time, work)
+    terms = set() if flag is time else weighed_by(flag, time, work)
     trials = [terms_at(flag, time, *point) for point in product((0, 1), times, _OUTPUTS)] if terms else []
     for term in terms.intersection(*trials):
         values = torch.tensor([trial[term] for trial in trials], dtype=torch.float64).view(2, len(times), -1)
@@ -104,26 +111,40 @@ def _columns_of(entry: Node) -> list[Node]:
     return [entry, *columns] if 1 < width <= _MOST_COLUMNS else [entry]
 
 
-def _flags_among(columns: list[Node], readable: list[Comparison], usual: Node | None) -> list[Node]:
-    """Those of 0 and 1 that are no target themselves."""
+def _is_flag(column: Node) -> bool:
+    """It holds 0 and 1. With competing risks it holds the kind of event, which the step tests against 0."""
+    is_tested = any(use.made_by in ("eq", "ne", "gt") and len(use.inputs) == 1 for use in column.users)
+    return is_binary(column.value) or (is_tested and holds_labels(column.value) and column.value.min().item() == 0)
+
+
+def _flags_among(columns: list[Node], readable: list[Comparison]) -> list[Node]:
+    """Those that are no target themselves."""
     targets = [found.target for found in readable if found.authority is not Authority.GUESS]
     sources = reachable(targets, lambda node: sorted(node.inputs, key=lambda parent: -parent.shape.numel())[:1])
     labels = set(map(identity, sources))
-    binary = [column for column in columns if is_binary(column.value)]
-    return [column for column in binary if column is not usual and identity(column) not in labels]
+    return [column for column in columns if _is_flag(column) and identity(column) not in labels]
 
 
-def _events_and_times(found: Comparison) -> list[tuple[Node, Node]]:
-    """A cumulative hazard passes for the rate of a count of 0 or 1, but an exposure is raised to no power."""
-    if found.compares is not Compares.VALUES or not is_binary(found.target.value):
-        return []
-    steps = ancestry(found.preds)
+def _raised_to_powers(rate: Node) -> list[Node]:
+    """What went into a power on the way to the `rate`, or into a product with the model within an exponential."""
+    steps = ancestry(rate)
     exponents = [part for step in steps if step.made_by == "exp" for part in ancestry(step)]
     powers = [step for step in steps if step.made_by == "pow"]
     powers += [part for part in exponents if part.made_by in ("mul", "div") and part.layers]
-    raised = set(reachable(powers, lambda node: node.inputs))
-    columns = [column for entry in found.preds.entries for column in _columns_of(entry) if column in raised]
-    return [(found.target, column) for column in columns if column.shape.numel() == found.target.shape.numel()]
+    return reachable(powers, lambda node: node.inputs)
+
+
+def _has_events_for_targets(found: Comparison) -> bool:
+    """A likelihood of times may pass for a binary loss on the events, or for a deviance on counts of 0 and 1."""
+    if not found.is_by_hand or found.result is None or not is_binary(found.target.value):
+        return False
+    columns = [column for entry in found.result.entries for column in _columns_of(entry)]
+    events = [column for column in columns if column in ancestry(found.target) and _is_flag(column)]
+    times = [column for column in columns if column.shape.numel() == found.target.shape.numel()]
+    if found.compares is Compares.VALUES:  # a rate may be proportional to an exposure
+        times = [time for time in times if time in _raised_to_powers(found.preds)]
+    # A chance that decays with time would exceed 1 at a negative one, and so have a best point.
+    return any(_censors(event, time, {found.result}, _TIMES[1:]) for event, time in product(events, times))
 
 
 def _signs_and_sizes(time: Node) -> list[tuple[Node, Node]]:
@@ -141,12 +162,13 @@ def has_censoring(recording: Recording, readable: list[Comparison], usual: Node 
     columns = [column for entry in used for column in _columns_of(entry)]
     if any(_accumulates_risk(node, has_events=len(columns) > 1) for node in work):
         return True
-    flags = _flags_among(columns, readable, usual)
-    targets = {main_entry(found.target) for found in readable} or {usual}
+    flags = _flags_among(columns, readable)
+    is_usual_an_event = usual is not None and is_binary(usual.value)
+    targets = {main_entry(found.target) for found in readable} or {None if is_usual_an_event else usual}
     if flags and targets == {None}:
         targets = set(used)
     has_exp = any(node.made_by in ("exp", "logsumexp") for node in work)
-    for meeting in work.intersection(recording.meetings):
+    for meeting in work & {*recording.meetings, *(found.result for found in readable)}:
         for test in _tests_of_batch(meeting):
             has_logarithm = any(node.made_by in ("log", "logsumexp") for node in descendants(meeting))
             if (has_exp and _is_risk_set(test)) or ((flags or has_logarithm) and _marks_time_bins(test, targets)):
@@ -154,7 +176,4 @@ def has_censoring(recording: Recording, readable: list[Comparison], usual: Node 
     times = [column for column in columns if main_entry(column) in targets or targets == {None}]
     times = [time for time in times if not is_binary(time.value)]
     pairs = chain(product(flags, times), *map(_signs_and_sizes, times))
-    if any(_censors(flag, time, work, _TIMES) for flag, time in pairs):
-        return True
-    # A chance that decays with time would exceed 1 at a negative one, and so have a best point.
-    return any(_censors(*pair, work, _TIMES[1:]) for found in readable for pair in _events_and_times(found))
+    return any(_censors(*pair, work, _TIMES) for pair in pairs) or any(map(_has_events_for_targets, readable))
