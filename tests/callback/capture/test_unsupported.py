@@ -194,6 +194,8 @@ UNSUPPORTED = [
     *(("ordinal", step) for step in (extreme_value_link, two_way_softmaxes, two_way_cross_entropies)),
     ("ordinal", lambda m, b: CE(m.pairs(b["x"]).view(-1, 2, CLASSES - 1), above(b).long())),
     ("ordinal", lambda m, b: CE(m.pairs(b["x"]).view(-1, 2), above(b).long().flatten())),
+    ("ordinal", lambda m, b: BCE(m.ordinal(b["x"]), torch.ones(CLASSES, CLASSES - 1).triu()[b["y"]])),
+    ("ordinal", lambda m, b: BCE(torch.cat([head(b["x"]) for head in m.heads], dim=1), above(b))),
     ("ordinal", lambda m, b: ((m.ordinal(b["x"]) > 0).sum(1) == b["y"]).float().mean()),
     ("ordinal", lambda m, b: F.mse_loss(m.ordinal(b["x"]).sigmoid(), above(b))),
     *(("CRF", step) for step in (chain, chain_by_products, chain_by_chances, chain_in_a_loop, chain_by_a_flat_index)),
@@ -209,7 +211,8 @@ UNSUPPORTED = [
 def test_an_unsupported_kind_is_refused_by_name_with_no_fix(kind, step):
     transitions = nn.Parameter(torch.randn(CLASSES, CLASSES))
     layers = {"ordinal": mlp(CLASSES - 1), "transitions": transitions, "detector": Detector(), "boxes": mlp(4)}
-    message = question(Stepping(step, pairs=mlp(2 * CLASSES - 2), **layers))
+    heads = nn.ModuleList(mlp(1) for _ in range(CLASSES - 1))
+    message = question(Stepping(step, pairs=mlp(2 * CLASSES - 2), heads=heads, **layers))
     assert "does not support" in message
     assert kind in message
     assert "return" not in message
@@ -414,3 +417,13 @@ def test_levels_that_a_first_batch_of_one_does_not_show_are_refused_later():
 
     loader = torch.utils.data.DataLoader([with_label(label) for label in (1, 3, 2, 0)], batch_size=None)
     assert "ordinal" in question(Stepping(levels_from_python_by_hand, ordinal=mlp(CLASSES - 1)), loader)
+
+
+def test_a_loss_on_levels_that_a_loop_fills_gets_no_advice_on_the_range_of_the_labels():
+    def step(m, b):
+        levels = torch.zeros(len(b["y"]), CLASSES - 1)
+        for row, label in enumerate(b["y"]):
+            levels[row, :label] = 1
+        return (m.ordinal(b["x"]).sigmoid() - levels).square().mean()
+
+    assert "knows no loss" in question(Stepping(step, ordinal=mlp(CLASSES - 1)))

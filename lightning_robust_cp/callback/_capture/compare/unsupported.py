@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ..errors import CaptureError
+from ..follow.scale import output_scale
 from ..record.functions import CHANGING, ORDER_TESTS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, descendants, reachable
 from ..record.known import Compares, Comparison
@@ -48,6 +49,8 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     entry, target = main_entry(found.target) or labels, found.target.value
     width, dim = head_columns(found.preds)
     sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]
+    if width == 1 and found.preds.shape[1:] == (len(found.preds.head_names),):  # each column has a head of its own
+        width, sizes = found.preds.shape[1], [found.preds.shape.numel()]
     has_one_label = entry is not None and width * entry.shape.numel() in sizes
     if found.compares is Compares.CLASSES:  # each level may have a softmax of its own
         if found.is_by_hand and target.ndim == 2 and target.shape == found.preds.shape:
@@ -64,7 +67,11 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     if entry is not None and has_one_label and tests:
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
     table = _table_behind(found.target, width, dim)
-    return table is not None and _are_levels(table, entries, is_of_one_label=has_one_label or shares_logit)
+    if table is None:
+        return False
+    # The levels may rise instead. So do those of the earth mover's distance, whose logits are those of classes.
+    orders = [table] if "softmax" in output_scale(found.preds).all_steps else [table, table.flip(-1)]
+    return any(_are_levels(order, entries, is_of_one_label=has_one_label or shares_logit) for order in orders)
 
 
 def _counts_thresholds(meeting: Node) -> bool:

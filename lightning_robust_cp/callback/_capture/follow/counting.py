@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..record.functions import FLIPS, TRIANGLES, Effect, names_in
 from ..record.graph import Node, ancestry, before_reshaping, descendants, path_between, reachable
-from .masks import ZEROING, blanked_by
+from .masks import ZEROING, blanked_by, multiplies_part_by_zero
 from .rows import placed, run_on, run_with_values, written_values
 
 # Each of these is linear in the loss, and its other operands may be masks.
@@ -22,7 +22,7 @@ _REDUCTIONS = names_in("sum mean nansum nanmean norm linalg_norm linalg_vector_n
 _OTHER_TOTALS = names_in("logsumexp prod")
 _LIMITS = names_in("min minimum fmin clamp")
 _DIAGONALS = names_in("diag diagonal")
-_PARTS_OF_MATRIX = TRIANGLES | _DIAGONALS
+_TAKING_PARTS = TRIANGLES | _DIAGONALS | {"setitem"}
 _ALSO_LINEAR = FLIPS | _DIAGONALS | {"cumsum"}
 
 
@@ -82,7 +82,7 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
         return total
     # One constant for all rows is no mask, though it may be 0 while a term is annealed.
     others = {other for other in node.inputs if other not in weights and (other.shape or other.entries)}
-    if node.made_by in ZEROING:
+    if node.made_by in ZEROING and not node.views and not multiplies_part_by_zero(node):
         for factor in others:
             total = total * (_as_factor(factor) != 0).to(node.device)
         return total
@@ -208,7 +208,7 @@ def counted_in_loss(
     may_mask = [node for node in later if node is not through or "sub" not in node.made_by]  # a difference cannot
     others = {operand for node in may_mask for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
-    takes_part = any(node.effect is Effect.SELECTS or node.made_by in _PARTS_OF_MATRIX for node in later)
+    takes_part = any(node.effect is Effect.SELECTS or node.made_by in _TAKING_PARTS for node in later)
     if not has_mask and not takes_part:
         return None
     with torch.inference_mode(False), torch.enable_grad():

@@ -1,9 +1,11 @@
 """Finds the values that a step masks by putting others in their place."""
 
+from operator import mul
+
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, CHANGING, TRIANGLES
+from ..record.functions import BLANKING, CHANGING, TRIANGLES, Effect, describe_function
 from ..record.graph import Node, before_reshaping, joins_branches, path_between, reachable
 from .rows import replay
 
@@ -21,12 +23,35 @@ def _replaces_target(node: Node, through: Node) -> bool:
     return any(source.keys is not None for source in set(own).difference(shared))
 
 
+def _blanked_in_other_view(node: Node) -> Tensor | None:
+    """As `losses` are by `losses.view(-1)[padding] = 0`, or by `losses[0, 3:].zero_()`."""
+    written = node.operands[1]
+    blanked = blanked_by(written, written.inputs[0]) if written.inputs else torch.tensor(True)
+    if blanked is None or None in node.views or node.dtype != written.dtype:
+        return None
+    layouts = [(shape, strides, offset) for offset, shape, strides, _ in node.views]
+    length = max(offset + sum(map(mul, shape, strides)) for shape, strides, offset in layouts) + 1
+    storage = torch.zeros(length, dtype=torch.bool, device=node.device)
+    storage.as_strided(*layouts[1]).copy_(blanked)
+    return storage.as_strided(*layouts[0])
+
+
+def multiplies_part_by_zero(node: Node) -> bool:
+    """As in `losses[padding] *= 0`."""
+    is_in_place = node.func is not None and describe_function(node.func).in_place
+    return is_in_place and node.made_by == "mul" and node.inputs[0].effect is Effect.SELECTS and node.args[1:] == (0,)
+
+
 def blanked_by(node: Node, through: Node) -> Tensor | None:
     """Where the operation that made `node` replaced the values of its input `through` by others."""
+    if node.views:
+        return _blanked_in_other_view(node)
     if node.made_by == "nan_to_num" and through.entries and not through.layers:
         return through.value.isnan()
-    if node.made_by in TRIANGLES:
-        return node.run(lambda _: torch.ones(node.shape, device=node.device)) == 0
+    if node.made_by in TRIANGLES or (node.made_by == "setitem" and node.operands == [through]):
+        return node.run(lambda _: torch.full(node.shape, _MARK, device=node.device)) != _MARK
+    if multiplies_part_by_zero(node):
+        return torch.ones(node.shape, dtype=torch.bool, device=node.device)
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
     others = node.selectors if _replaces_target(node, through) else others
     if node.func is None or not others or any(operand.kept is None or operand.layers for operand in others):

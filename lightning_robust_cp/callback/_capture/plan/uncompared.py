@@ -35,7 +35,8 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
     # The loss may have been computed inside the model, from the values that its output was made of.
     roots = [output.node, *(call.node for call in output.node.layers if call.node and output.source == "model")]
     meetings = {root: meetings_of(root, step.recording) for root in roots}
-    if any(meetings.values()) and not could_be_targets(rows, step.hints.task, step.hints):
+    is_compared = any(meetings.values()) or (output.node.is_in_loss and output.source == "model")
+    if is_compared and not could_be_targets(rows, step.hints.task, step.hints):
         raise ask("knows no loss in this step, whose targets are no labels for the columns of the model's output")
     for root in roots:
         sides = [side for side, other, _ in meetings[root] if target in ancestry(other)]

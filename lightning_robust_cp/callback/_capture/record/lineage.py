@@ -113,15 +113,44 @@ class Lineage:
         elif node.inputs and node.inputs[0] is not memory.views[view]:
             node.inputs[0].has_unlisted_use = True
         if writes:
-            _change_other_views(memory, node)
+            _change_other_views(memory, node, view)
         return memory.views[view]
 
 
-def _change_other_views(memory: _Memory, written: Node) -> None:
+def _assign(buffer: Tensor, values: Tensor, *layout: Any) -> Tensor:
+    """As `as_strided_scatter`, whose gradient leaves out the rest of the buffer."""
+    result = buffer.clone(memory_format=torch.contiguous_format)
+    result.as_strided(*layout).copy_(values)
+    return result
+
+
+def _filled_buffer(old: Node, written: Node, views: tuple[Any, Any]) -> Node | None:
+    """`buffer[0].copy_(values)` as one assignment. None unless the write brings values to a buffer that encloses it."""
+    is_buffer = old.func is _assign or not (old.layers or old.entries or old.is_weight)
+    if not is_buffer or not (written.layers or written.entries) or None in views or old.dtype != written.dtype:
+        return None
+    (start, _, own_strides, _), (offset, shape, strides, _) = views
+    last = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    is_contiguous = own_strides == tuple(old.shape[dim + 1 :].numel() for dim in range(len(old.shape)))
+    if not is_contiguous or not start <= offset <= last < start + old.shape.numel():
+        return None
+    args = (old, written, shape, strides, offset - start)
+    return node_like(old, "setitem", Effect.CHANGES, _assign, args, inputs=[old, written])
+
+
+def _change_other_views(memory: _Memory, written: Node, written_view: object) -> None:
     for view, old in list(memory.views.items()):
-        if old is not written and (old.layers or old.entries):
-            new = node_like(old, written.made_by, Effect.CHANGES, operands=[old, written], inputs=[old])
-            new.around = written.around
-            new.memory = memory.kept
-            memory.views[view] = connect(new)
-        memory.views[view].history |= written.history
+        if old is written:
+            continue
+        new = _filled_buffer(old, written, (view, written_view))
+        if new is None and (old.layers or old.entries):
+            new = node_like(old, written.made_by, Effect.CHANGES, inputs=[old], views=(view, written_view))
+        if new is not None:
+            new.operands, new.around = [old, written], written.around
+            connect(new)
+        elif old.kept is not None:  # a constant, such as a mask that is filled row by row
+            new = node_like(old, is_weight=old.is_weight, is_unseen=old.is_unseen)
+        new = memory.views[view] = new or old
+        new.memory = memory.kept
+        new.history |= old.history | written.history
+        new.escaped |= old.escaped | written.escaped

@@ -1,0 +1,120 @@
+"""Masks, labels and margins that a step writes in place, row by row or through a view."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, question
+
+
+def by_slices(values, real):
+    for row, length in enumerate(real.sum(1)):
+        values[row, length:] = 0
+
+
+def by_slices_of_rows(values, real):
+    for row, length in enumerate(real.sum(1).tolist()):
+        values[row][length:] = 0
+
+
+def by_zeroing(values, real):
+    for row, length in enumerate(real.sum(1)):
+        values[row, length:].zero_()
+
+
+def by_a_flat_view(values, real):
+    values.view(-1)[~real.view(-1)] = 0
+
+
+def by_a_factor_of_zero(values, real):
+    values[~real] *= 0
+
+
+BLANKS = [by_slices, by_slices_of_rows, by_zeroing, by_a_flat_view, by_a_factor_of_zero]
+BLANKS += [lambda values, real: values[:, 1:].masked_fill_(~real[:, 1:], 0)]
+BLANKS += [lambda values, real: values.view(-1).mul_(real.view(-1))]
+
+
+def errors(m, b):
+    return (m.reg(b["seq"])[..., 0] - b["series"]).abs()
+
+
+def real_steps(m, b):
+    return m.reg(b["seq"])[b["real"]], b["series"][b["real"]]
+
+
+@pytest.mark.parametrize("blank", BLANKS)
+def test_losses_that_are_blanked_in_place_do_not_count(blank):
+    def step(m, b):
+        losses = F.cross_entropy(m.net(b["seq"]).mT, b["tags"], reduction="none")
+        blank(losses, b["real"])
+        return losses.sum()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["seq"])[b["real"]], b["tags"][b["real"]]))
+
+
+@pytest.mark.parametrize("blank", BLANKS)
+def test_a_mask_is_read_as_it_is_after_all_writes(blank):
+    def step(m, b):
+        mask = torch.ones(b["real"].shape)
+        blank(mask, b["real"])
+        return (errors(m, b) * mask).sum()
+
+    assert_read_quietly(Stepping(step), real_steps)
+
+
+@pytest.mark.parametrize("blank", [by_slices, by_slices_of_rows, by_a_flat_view])
+def test_rows_whose_predictions_and_targets_are_both_blanked_do_not_count(blank):
+    def step(m, b):
+        preds, target = m.reg(b["seq"])[..., 0], b["series"].clone()
+        blank(preds, b["real"])
+        blank(target, b["real"])
+        return F.mse_loss(preds, target)
+
+    assert_read_quietly(Stepping(step), real_steps)
+
+
+@pytest.mark.parametrize("write", [torch.Tensor.copy_, torch.Tensor.add_])
+def test_errors_are_followed_into_a_buffer_that_is_filled_through_views(write):
+    def step(m, b):
+        buffer = torch.zeros(b["real"].shape)
+        for time, column in enumerate(errors(m, b).T):
+            write(buffer[:, time], column)
+        return (buffer * b["real"]).sum()
+
+    assert_read_quietly(Stepping(step), real_steps)
+
+
+def row_by_row(labels):
+    one_hot = torch.zeros(len(labels), CLASSES)
+    for row, label in enumerate(labels):
+        one_hot[row, label] = 1
+    return one_hot
+
+
+def through_rows(labels):
+    one_hot = torch.zeros(len(labels), CLASSES)
+    for row, label in enumerate(labels):
+        one_hot[row][label] = 1
+    return one_hot
+
+
+def class_by_class(labels):
+    one_hot = torch.zeros(len(labels), CLASSES)
+    for label in range(CLASSES):
+        one_hot[labels == label, label] = 1
+    return one_hot
+
+
+@pytest.mark.parametrize("one_hot", [row_by_row, through_rows, class_by_class])
+def test_all_rows_of_a_one_hot_target_from_a_loop_count(one_hot):
+    model = Stepping(lambda m, b: -(m.net(b["x"]).log_softmax(1) * one_hot(b["y"])).sum())
+    assert_read_quietly(model, lambda m, b: (m.net(b["x"]), b["y"]))
+
+
+@pytest.mark.parametrize("one_hot", [through_rows, lambda labels: through_rows(labels.tolist())])
+def test_a_margin_that_is_written_through_views_is_found(one_hot):
+    def step(m, b):
+        return F.cross_entropy(m.net(b["x"]) + m.reg(b["x"]) - 0.3 * one_hot(b["y"]), b["y"])
+
+    assert "depend on the target" in question(Stepping(step))
