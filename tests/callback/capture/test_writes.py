@@ -3,8 +3,11 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.nn.utils.rnn import pad_sequence
 
-from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, question
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, question
+from tests.helpers import make_trainer
 
 
 def by_slices(values, real):
@@ -14,7 +17,7 @@ def by_slices(values, real):
 
 def by_slices_of_rows(values, real):
     for row, length in enumerate(real.sum(1).tolist()):
-        values[row][length:] = 0
+        values[row][length:] = torch.tensor(0.0)
 
 
 def by_zeroing(values, real):
@@ -83,6 +86,29 @@ def test_errors_are_followed_into_a_buffer_that_is_filled_through_views(write):
         return (buffer * b["real"]).sum()
 
     assert_read_quietly(Stepping(step), real_steps)
+
+
+def test_errors_that_are_cut_and_padded_again_count_for_each_example():
+    def step(m, b):
+        return pad_sequence([row[:length] for row, length in zip(errors(m, b), b["real"].sum(1), strict=True)]).sum()
+
+    assert_read_quietly(Stepping(step), real_steps)
+
+
+def in_a_buffer(values, real):
+    buffer = torch.zeros_like(values)
+    for row, length in enumerate(real.sum(1)):
+        buffer[row, :length] = values[row, :length]
+    return buffer
+
+
+@pytest.mark.parametrize(
+    "pad", [in_a_buffer, lambda values, real: pad_sequence(values[real].split(real.sum(1).tolist()))]
+)
+def test_a_loss_on_predictions_and_targets_that_the_step_pads_alike_gets_a_warning(pad):
+    model = Stepping(lambda m, b: F.mse_loss(pad(m.reg(b["seq"])[..., 0], b["real"]), pad(b["series"], b["real"])))
+    with pytest.warns(UserWarning, match="If those are padding"):
+        make_trainer(RobustConformalCallback(rho=0)).validate(model, batches(), verbose=False)
 
 
 def row_by_row(labels):

@@ -168,7 +168,9 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
         if is_comparison:
             rank = _Rank.LOSS
         ranks[node] = min(rank, _Rank.TEST) if start.is_float and not node.is_float else rank
-        weights[node] = _mixed(node, next(iter(given.values()))) if stand_in is None else stand_in
+        if stand_in is None:
+            stand_in = torch.stack([_mixed(node, weight) for weight in given.values()]).sum(dim=0)
+        weights[node] = stand_in
         if _goes_on(node):
             going_on.add(node)
         else:

@@ -42,14 +42,25 @@ def multiplies_part_by_zero(node: Node) -> bool:
     return is_in_place and node.made_by == "mul" and node.inputs[0].effect is Effect.SELECTS and node.args[1:] == (0,)
 
 
+def _fills_slice(node: Node, through: Node) -> bool:
+    """As in `losses[0, 3:] = 0`."""
+    is_constant = not any(operand.layers or operand.entries for operand in node.operands[1:])
+    return node.made_by == "setitem" and node.operands[0] is through and is_constant and not node.selectors
+
+
 def blanked_by(node: Node, through: Node) -> Tensor | None:
     """Where the operation that made `node` replaced the values of its input `through` by others."""
     if node.views:
         return _blanked_in_other_view(node)
     if node.made_by == "nan_to_num" and through.entries and not through.layers:
         return through.value.isnan()
-    if node.made_by in TRIANGLES or (node.made_by == "setitem" and node.operands == [through]):
-        return node.run(lambda _: torch.full(node.shape, _MARK, device=node.device)) != _MARK
+
+    def marked(operand: Node) -> Tensor:
+        mark = _MARK if operand is through else 0.0
+        return operand.value if operand in node.selectors else torch.full(operand.shape, mark, device=node.device)
+
+    if node.made_by in TRIANGLES or _fills_slice(node, through):
+        return node.run(marked) != _MARK
     if multiplies_part_by_zero(node):
         return torch.ones(node.shape, dtype=torch.bool, device=node.device)
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
@@ -62,14 +73,7 @@ def blanked_by(node: Node, through: Node) -> Tensor | None:
         return (others[0].value != 0).expand(node.shape)
     if node.made_by == "div" and through is node.inputs[0]:
         return others[0].value.isinf().expand(node.shape) if others[0].entries else None
-    if node.made_by not in BLANKING or not node.selectors:
-        return None
-
-    def marked(operand: Node) -> Tensor:
-        mark = _MARK if operand is through else 0.0
-        return operand.value if operand in node.selectors else torch.full(operand.shape, mark, device=node.device)
-
-    return node.run(marked) != _MARK
+    return node.run(marked) != _MARK if node.made_by in BLANKING and node.selectors else None
 
 
 def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:

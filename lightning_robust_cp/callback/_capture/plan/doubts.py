@@ -8,7 +8,7 @@ from ..compare.pair import Pair
 from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.scale import output_path
-from ..record.functions import ORDER_TESTS, Effect
+from ..record.functions import BLANKING, JOINING, ORDER_TESTS, PLACING, Effect
 from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority
 from .meetings import doubt_at_meetings, doubt_of_mask_outside
@@ -25,9 +25,19 @@ def _is_summed_outside(result: Node | None) -> bool:
     return bool(loops) or all(node.shape for node in later)
 
 
+def _fills_rows(node: Node) -> bool:
+    """Whether it may bring in constants beside its input's values, as `pad_sequence` or a buffer of zeros does."""
+    if node.made_by in JOINING | PLACING | {"masked_scatter"}:
+        return any(not (part.layers or part.entries) or part.made_by in BLANKING for part in node.inputs)
+    return "pad" in node.made_by
+
+
 def _may_count_padding(pair: Pair) -> bool:
     """Whether a mask makes some predictions equal their targets. That may also be meant, as for a closed shop."""
-    rows = None if pair.has_classes else blanked_preds(pair)
+    if pair.has_classes:
+        return False
+    is_padded = all(any(map(_fills_rows, path)) for path in (output_path(pair.scores), ancestry(pair.target)))
+    rows = is_exact(pair) if is_padded else blanked_preds(pair)
     if rows is None:
         return False
     counted = targets_of(pair)[1]
@@ -99,7 +109,7 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
         cause = f"takes the rows of `{found.name}`, but the model's own output chooses those"
         return [advise(f"{cause}, so no coverage holds for all rows")]
     if _may_count_padding(pair):
-        cause = f"counts rows in which a mask makes the predictions of `{found.name}` equal their targets"
+        cause = f"counts rows in which a mask or padding makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
     if _counts_one_class(pair):
         return [advise(f"takes the rows of `{found.name}`, which counts only one class, so the figures may be wrong")]
