@@ -31,6 +31,9 @@ FEEDS = {
     "through Python": lambda window, out: torch.eye(WIDTH)[torch.tensor(out.argmax(1).tolist())],
     "through numpy": lambda window, out: torch.from_numpy(np.hstack([window.numpy()[:, 1:], out.numpy()[:, :1]])),
     "as a number": with_a_number,
+    "as a new tensor": lambda window, out: torch.eye(WIDTH)[window.new_tensor(out.argmax(1).tolist()).long()],
+    "filled with a label": lambda window, out: torch.empty_like(window).fill_(out[0].argmax()),
+    "full of a number": lambda window, out: torch.full(window.shape, out[0].argmax().item(), dtype=torch.float32),
 }
 
 

@@ -144,3 +144,24 @@ def test_a_margin_that_is_written_through_views_is_found(one_hot):
         return F.cross_entropy(m.net(b["x"]) + m.reg(b["x"]) - 0.3 * one_hot(b["y"]), b["y"])
 
     assert "depend on the target" in question(Stepping(step))
+
+
+def test_labels_that_a_loop_writes_as_numbers_are_those_of_the_loss():
+    def step(m, b):
+        labels = torch.zeros_like(b["y"])
+        for row, label in enumerate(b["y"].tolist()):
+            labels[row] = (label + 1) % CLASSES
+        return -m.net(b["x"]).log_softmax(1).gather(1, labels[:, None]).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), (b["y"] + 1) % CLASSES))
+
+
+def test_a_target_that_scales_the_predictions_through_views_is_found():
+    def step(m, b):
+        preds = m.reg(b["seq"])[..., 0]
+        for row, target in zip(preds, b["series"], strict=True):
+            row.mul_(target.abs().mean())
+        return F.l1_loss(preds, b["series"])
+
+    with pytest.warns(UserWarning, match="depend on the target"):
+        make_trainer(RobustConformalCallback(rho=0)).validate(Stepping(step), batches(size=8, count=80), verbose=False)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 
 from ..errors import required
-from ..follow.rows import arranged_as
+from ..follow.rows import arranged_as, written_values
 from ..follow.scale import is_after_sigmoid, output_path
 from ..record.functions import LINKS, LOGARITHMS
 from ..record.graph import Node, ancestry, descendants, identity, reachable
@@ -102,7 +102,8 @@ def _is_after_inverse(form: Node) -> bool:
 
 def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
     """What the scores may be, the likeliest first. Each is in `origin`, and is not yet arranged as `model` is."""
-    behind = reachable([model], lambda node: [] if node.made_by in LINKS else node.inputs)
+    # Behind an assignment lie all earlier rounds of a loop, which would each need a trial.
+    behind = reachable([model], lambda node: [] if node.made_by in LINKS or written_values(node) else node.inputs)
     forms = [node for node in behind[::-1] if node.layers and node.made_by not in (*LINKS, "neg")]
     found = Comparison.by_hand("a cross-entropy", Compares.LOGITS, model, factor, meeting)
     chances = list(filter(is_after_sigmoid, forms))

@@ -22,7 +22,8 @@ _LISTING_CLASSES = ("unique", "bincount", "isin")
 
 def _value_sources(node: Node) -> list[Node]:
     """Its inputs, also within a user's own layer. Booleans are left out, since a mask is no leak."""
-    return [parent for parent in node.inputs if parent.dtype != torch.bool] if node.inner is None else [node.inner]
+    parents = node.operands if node.views else node.inputs
+    return [parent for parent in parents if parent.dtype != torch.bool] if node.inner is None else [node.inner]
 
 
 def _tested_class(node: Node, labels: set[Node]) -> object:

@@ -12,6 +12,9 @@ from .functions import Effect
 from .graph import Call, Node, before_reshaping, node_like
 from .operations import connect
 
+_TAKING_NUMBERS = ("setitem", "new", "new_tensor")
+_FILLING = ("fill", "full", "full_like", "new_full")
+
 
 @dataclass(slots=True)
 class _Memory:
@@ -105,11 +108,14 @@ class Lineage:
         memory, view = self._locate(result)
         if result.is_nested:
             return self.node_of(result, layers=frozenset().union(*(parent.layers for parent in node.inputs)))
-        if node.made_by == "setitem":  # its index or its value may be one of those numbers
+        if node.made_by in _TAKING_NUMBERS:  # an index or a value may be one of those that left torch
             node.escaped = node.history = self._escaped
+        elif node.made_by in _FILLING:  # as with the next token of a greedy search
+            node.history = self._escaped | (node.operands[-1].history if len(node.operands) > 1 else 0)
         if writes or view not in memory.views:
             memory.views[view] = connect(node)
             node.memory = memory.kept
+            node.is_unseen |= bool(node.escaped) and not (node.layers or node.entries or node.is_weight)
         elif node.inputs and node.inputs[0] is not memory.views[view]:
             node.inputs[0].has_unlisted_use = True
         if writes:
@@ -124,23 +130,34 @@ def _assign(buffer: Tensor, values: Tensor, *layout: Any) -> Tensor:
     return result
 
 
+def _span(view: Any) -> range:
+    """From the first to the last byte of a view. Without a plain storage, all are taken to overlap."""
+    if view is None:
+        return range(1)
+    offset, shape, strides, dtype = view
+    last = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    return range(offset * dtype.itemsize, (last + 1) * dtype.itemsize)
+
+
 def _filled_buffer(old: Node, written: Node, views: tuple[Any, Any]) -> Node | None:
     """`buffer[0].copy_(values)` as one assignment. None unless the write brings values to a buffer that encloses it."""
     is_buffer = old.func is _assign or not (old.layers or old.entries or old.is_weight)
     if not is_buffer or not (written.layers or written.entries) or None in views or old.dtype != written.dtype:
         return None
     (start, _, own_strides, _), (offset, shape, strides, _) = views
-    last = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    outer, inner = map(_span, views)
     is_contiguous = own_strides == tuple(old.shape[dim + 1 :].numel() for dim in range(len(old.shape)))
-    if not is_contiguous or not start <= offset <= last < start + old.shape.numel():
+    if not is_contiguous or inner.start < outer.start or inner.stop > outer.stop:
         return None
     args = (old, written, shape, strides, offset - start)
     return node_like(old, "setitem", Effect.CHANGES, _assign, args, inputs=[old, written])
 
 
 def _change_other_views(memory: _Memory, written: Node, written_view: object) -> None:
+    changed = _span(written_view)
     for view, old in list(memory.views.items()):
-        if old is written:
+        span = _span(view)
+        if old is written or span.stop <= changed.start or changed.stop <= span.start:
             continue
         new = _filled_buffer(old, written, (view, written_view))
         if new is None and (old.layers or old.entries):
@@ -154,3 +171,4 @@ def _change_other_views(memory: _Memory, written: Node, written_view: object) ->
         new.memory = memory.kept
         new.history |= old.history | written.history
         new.escaped |= old.escaped | written.escaped
+        new.is_unseen |= written.is_unseen and not (new.layers or new.entries)
