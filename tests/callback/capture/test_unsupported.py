@@ -118,6 +118,15 @@ def chain_by_a_flat_index(m, b):
     return emissions.logsumexp(2).sum() - emissions.gather(2, tags[..., None]).sum() - moves.sum()
 
 
+def chain_of_pairs(m, b):
+    pairs, tags = m.squares(b["seq"]).view(-1, TOKENS, CLASSES, CLASSES), b["tags"]
+    total = pairs[:, 0, 0]
+    for pair in pairs.unbind(1)[1:]:
+        total = (total[:, :, None] + pair).logsumexp(1)
+    path = pairs[:, 1:].flatten(2).gather(2, (tags[:, :-1] * CLASSES + tags[:, 1:])[..., None])
+    return total.logsumexp(1).sum() - path.sum()
+
+
 def ctc(m, b):
     lengths = torch.full((len(b["y"]),), TOKENS)
     return F.ctc_loss(
@@ -199,6 +208,7 @@ UNSUPPORTED = [
     ("ordinal", lambda m, b: ((m.ordinal(b["x"]) > 0).sum(1) == b["y"]).float().mean()),
     ("ordinal", lambda m, b: F.mse_loss(m.ordinal(b["x"]).sigmoid(), above(b))),
     *(("CRF", step) for step in (chain, chain_by_products, chain_by_chances, chain_in_a_loop, chain_by_a_flat_index)),
+    ("CRF", chain_of_pairs),
     ("CTC", ctc),
     *(("survival", step) for step in (cox, cox_by_matrix, censored, censored_by_hand, censored_by_a_hinge, hazards)),
     ("detection", lambda m, b: len(m.detector(b["seq"]))),
@@ -212,7 +222,7 @@ def test_an_unsupported_kind_is_refused_by_name_with_no_fix(kind, step):
     transitions = nn.Parameter(torch.randn(CLASSES, CLASSES))
     layers = {"ordinal": mlp(CLASSES - 1), "transitions": transitions, "detector": Detector(), "boxes": mlp(4)}
     heads = nn.ModuleList(mlp(1) for _ in range(CLASSES - 1))
-    message = question(Stepping(step, pairs=mlp(2 * CLASSES - 2), heads=heads, **layers))
+    message = question(Stepping(step, pairs=mlp(2 * CLASSES - 2), heads=heads, squares=mlp(CLASSES**2), **layers))
     assert "does not support" in message
     assert kind in message
     assert "return" not in message

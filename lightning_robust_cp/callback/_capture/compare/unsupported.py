@@ -12,6 +12,7 @@ from .layout import head_columns, is_binary, main_entry
 from .survival import has_censoring, is_tail
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
+_OVER_PATHS = ("logsumexp", "max", "amax")
 _BOXES = ("boxes", "bboxes", "pred_boxes")
 _IN_CDFS = ("sigmoid", "exp", "erf", "erfc", "special_ndtr", "special_log_ndtr")
 _ORDINAL = "ordinal thresholds or ranked pairs: their logits are neither those of classes nor of labels"
@@ -115,8 +116,18 @@ def _has_transitions(head: Node, recording: Recording) -> bool:
     by_pairs = [node for node in lookups if node.serial > head.serial and any(map(_is_shifted, ancestry(node)))]
     products = [call.product for call in recording.calls if call.product is not None and call.is_fed_back]
     of_chances = [node for node in products if any(part.is_weight and part.made_by == "exp" for part in node.inputs)]
-    is_summed = any(node.made_by in ("logsumexp", "max", "amax") for node in later)
-    return is_summed or any(map(takes_square, by_pairs + of_chances))
+    is_summed = any(node.made_by in _OVER_PATHS for node in later)
+    return is_summed or any(map(takes_square, by_pairs + of_chances)) or _sums_over_paths(head)
+
+
+def _sums_over_paths(head: Node) -> bool:
+    """Whether one sum or maximum over pairs of tags feeds another, whatever gives the scores of those pairs."""
+    width = head.shape[-1:].numel()
+    squares = [(size, size) for size in (width, width**0.5) if width > 1]
+    pairs = [node for node in descendants(head) if node.made_by == "add" and node.shape[-2:] in squares]
+    steps = [use for node in pairs for use in node.users if use.made_by in _OVER_PATHS and use.shape == node.shape[:-1]]
+    later = reachable([use for step in steps for use in step.users], lambda node: node.users)
+    return not set(steps).isdisjoint(later)
 
 
 def _compares_boxes(node: Node) -> bool:

@@ -1,7 +1,5 @@
 """Finds the values that a step masks by putting others in their place."""
 
-from operator import mul
-
 import torch
 from torch import Tensor
 
@@ -27,13 +25,12 @@ def _blanked_in_other_view(node: Node) -> Tensor | None:
     """As `losses` are by `losses.view(-1)[padding] = 0`, or by `losses[0, 3:].zero_()`."""
     written = node.operands[1]
     blanked = blanked_by(written, written.inputs[0]) if written.inputs else torch.tensor(True)
-    if blanked is None or None in node.views or node.dtype != written.dtype:
+    if blanked is None or node.dtype != written.dtype:
         return None
-    layouts = [(shape, strides, offset) for offset, shape, strides, _ in node.views]
-    length = max(offset + sum(map(mul, shape, strides)) for shape, strides, offset in layouts) + 1
-    storage = torch.zeros(length, dtype=torch.bool, device=node.device)
-    storage.as_strided(*layouts[1]).copy_(blanked)
-    return storage.as_strided(*layouts[0])
+    view, written_view = node.views
+    storage = torch.zeros(max(view.end, written_view.end), dtype=torch.bool, device=node.device)
+    written_view.of(storage).copy_(blanked)
+    return view.of(storage)
 
 
 def multiplies_part_by_zero(node: Node) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..containers import Keys
 from ..errors import CaptureError
 from .functions import Args, Effect, Kwargs, TorchFunction
+from .views import View
 
 next_serial = count().__next__  # the order in which things happened
 
@@ -65,7 +66,7 @@ class Node:
     layers: frozenset[Call] = frozenset()  # the last layers that its values passed through
     entries: frozenset["Node"] = frozenset()  # the entries of the batch that entered it since then
     keys: Keys | None = None  # where it is in the batch, if it is an entry
-    views: tuple[Any, ...] = ()  # after a write to another view: the (offset, shape, strides, dtype) of it and of that
+    views: tuple[View, ...] = ()  # if a write to another view has changed it: its own, and that one
     inner: "Node | None" = None  # of the output of a user's own layer: the same value within that layer
     users: list["Node"] = field(default_factory=list)  # the nodes that its values flowed into
     history: int = 0  # a bit for each layer, and each entry of the batch, that has had any say in it

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from .functions import Effect
 from .graph import Call, Node, before_reshaping, node_like
 from .operations import connect
+from .views import View, assigned
 
 _TAKING_NUMBERS = ("setitem", "new", "new_tensor")
 _FILLING = ("fill", "full", "full_like", "new_full")
@@ -20,7 +21,7 @@ _FILLING = ("fill", "full", "full_like", "new_full")
 class _Memory:
     """The views of one storage. Going by storage keeps the trail through `as_subclass` and writes to a view."""
 
-    views: dict[object, Node] = field(default_factory=dict)
+    views: dict[View | None, Node] = field(default_factory=dict)
     kept: list[Node] = field(default_factory=list)
     holds_weights: bool = False
     owner: object = None  # a tensor without a plain storage is kept alive, so that its `id` stays its own
@@ -56,10 +57,10 @@ class Lineage:
             node.layers, node.entries = frozenset(), frozenset()
             node.users = node.memory = []
 
-    def _locate(self, tensor: Tensor) -> tuple[_Memory, object]:
+    def _locate(self, tensor: Tensor) -> tuple[_Memory, View | None]:
         try:
             storage = tensor.untyped_storage()
-            view = (tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype)
+            view = View(tensor.shape, tensor.stride(), int(tensor.storage_offset()), tensor.dtype)
         except RuntimeError:  # it is sparse, nested or batched
             return self._by_tensor.setdefault(id(tensor), _Memory(owner=tensor)), None
         memory = self._by_storage.get(storage)
@@ -118,57 +119,31 @@ class Lineage:
             node.is_unseen |= bool(node.escaped) and not (node.layers or node.entries or node.is_weight)
         elif node.inputs and node.inputs[0] is not memory.views[view]:
             node.inputs[0].has_unlisted_use = True
-        if writes:
+        if writes and view is not None:
             _change_other_views(memory, node, view)
         return memory.views[view]
 
 
-def _assign(buffer: Tensor, values: Tensor, *layout: Any) -> Tensor:
-    """As `as_strided_scatter`, whose gradient leaves out the rest of the buffer."""
-    result = buffer.clone(memory_format=torch.contiguous_format)
-    result.as_strided(*layout).copy_(values)
-    return result
+def _after_write(old: Node, view: View, written: Node, written_view: View) -> Node:
+    """What the tensor at one `view` of a storage becomes by a write to another."""
+    is_constant = not (old.layers or old.entries)
+    is_buffer = old.func is assigned or (is_constant and not old.is_weight)
+    if is_buffer and (written.layers or written.entries) and view.encloses(written_view):
+        args = (old, written, written_view._replace(offset=written_view.offset - view.offset))
+        new = node_like(old, "setitem", Effect.CHANGES, assigned, args, inputs=[old, written])
+    elif is_constant:  # such as a mask that is filled row by row
+        return node_like(old, is_weight=old.is_weight, is_unseen=old.is_unseen or written.is_unseen)
+    else:
+        new = node_like(old, written.made_by, Effect.CHANGES, inputs=[old], views=(view, written_view))
+    new.operands = [old, written]
+    new.around = written.around
+    return connect(new)
 
 
-def _span(view: Any) -> range:
-    """From the first to the last byte of a view. Without a plain storage, all are taken to overlap."""
-    if view is None:
-        return range(1)
-    offset, shape, strides, dtype = view
-    last = offset + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
-    return range(offset * dtype.itemsize, (last + 1) * dtype.itemsize)
-
-
-def _filled_buffer(old: Node, written: Node, views: tuple[Any, Any]) -> Node | None:
-    """`buffer[0].copy_(values)` as one assignment. None unless the write brings values to a buffer that encloses it."""
-    is_buffer = old.func is _assign or not (old.layers or old.entries or old.is_weight)
-    if not is_buffer or not (written.layers or written.entries) or None in views or old.dtype != written.dtype:
-        return None
-    (start, _, own_strides, _), (offset, shape, strides, _) = views
-    outer, inner = map(_span, views)
-    is_contiguous = own_strides == tuple(old.shape[dim + 1 :].numel() for dim in range(len(old.shape)))
-    if not is_contiguous or inner.start < outer.start or inner.stop > outer.stop:
-        return None
-    args = (old, written, shape, strides, offset - start)
-    return node_like(old, "setitem", Effect.CHANGES, _assign, args, inputs=[old, written])
-
-
-def _change_other_views(memory: _Memory, written: Node, written_view: object) -> None:
-    changed = _span(written_view)
+def _change_other_views(memory: _Memory, written: Node, written_view: View) -> None:
     for view, old in list(memory.views.items()):
-        span = _span(view)
-        if old is written or span.stop <= changed.start or changed.stop <= span.start:
-            continue
-        new = _filled_buffer(old, written, (view, written_view))
-        if new is None and (old.layers or old.entries):
-            new = node_like(old, written.made_by, Effect.CHANGES, inputs=[old], views=(view, written_view))
-        if new is not None:
-            new.operands, new.around = [old, written], written.around
-            connect(new)
-        elif old.kept is not None:  # a constant, such as a mask that is filled row by row
-            new = node_like(old, is_weight=old.is_weight, is_unseen=old.is_unseen)
-        new = memory.views[view] = new or old
-        new.memory = memory.kept
-        new.history |= old.history | written.history
-        new.escaped |= old.escaped | written.escaped
-        new.is_unseen |= written.is_unseen and not (new.layers or new.entries)
+        if view is not None and old is not written and view.may_overlap(written_view):
+            new = memory.views[view] = _after_write(old, view, written, written_view)
+            new.memory = memory.kept
+            new.history |= old.history | written.history
+            new.escaped |= old.escaped | written.escaped
