@@ -132,7 +132,13 @@ def class_by_class(labels):
     return one_hot
 
 
-@pytest.mark.parametrize("one_hot", [row_by_row, through_rows, class_by_class])
+def through_a_flat_view(labels):
+    one_hot = torch.zeros(len(labels), CLASSES)
+    one_hot.view(-1)[CLASSES * torch.arange(len(labels)) + labels] = 1
+    return one_hot
+
+
+@pytest.mark.parametrize("one_hot", [row_by_row, through_rows, class_by_class, through_a_flat_view])
 def test_all_rows_of_a_one_hot_target_from_a_loop_count(one_hot):
     model = Stepping(lambda m, b: -(m.net(b["x"]).log_softmax(1) * one_hot(b["y"])).sum())
     assert_read_quietly(model, lambda m, b: (m.net(b["x"]), b["y"]))
@@ -165,3 +171,12 @@ def test_a_target_that_scales_the_predictions_through_views_is_found():
 
     with pytest.warns(UserWarning, match="depend on the target"):
         make_trainer(RobustConformalCallback(rho=0)).validate(Stepping(step), batches(size=8, count=80), verbose=False)
+
+
+def test_small_errors_that_are_multiplied_by_zero_still_count():
+    def step(m, b):
+        losses = errors(m, b)
+        losses[losses < 0.5] *= 0
+        return losses.mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.reg(b["seq"]).flatten(), b["series"].flatten()))

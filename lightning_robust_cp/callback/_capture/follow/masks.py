@@ -34,7 +34,9 @@ def _blanked_in_other_view(node: Node) -> Tensor | None:
 
 
 def multiplies_part_by_zero(node: Node) -> bool:
-    """As in `losses[padding] *= 0`."""
+    """As in `losses[padding] *= 0`. A part that the model picks, such as its small errors, is no mask."""
+    if node.is_picked_by_model:
+        return False
     is_in_place = node.func is not None and describe_function(node.func).in_place
     return is_in_place and node.made_by == "mul" and node.inputs[0].effect is Effect.SELECTS and node.args[1:] == (0,)
 

@@ -34,7 +34,7 @@ def broadcasts_to(shape: Sequence[int], wanted: Sequence[int]) -> bool:
 def run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
     """The operation that made `node`, with the stand-ins for its inputs."""
     has_selectors = all(selector.kept is not None for selector in node.selectors)
-    if node.func is None or not has_selectors or any(parent not in stand_ins for parent in node.inputs):
+    if node.func is None or not has_selectors or set(node.operands) - {*node.selectors, *stand_ins}:
         return None
     if node.made_by == "pad":
         return torch.nn.functional.pad(stand_ins[node.inputs[0]], node.argument(1, "pad"), value=_PADDING)
