@@ -180,3 +180,29 @@ def test_small_errors_that_are_multiplied_by_zero_still_count():
         return losses.mean()
 
     assert_read_quietly(Stepping(step), lambda m, b: (m.reg(b["seq"]).flatten(), b["series"].flatten()))
+
+
+def without_outliers(losses):
+    for row in range(len(losses)):
+        if losses[row] > 1:
+            losses[row] = 0
+    return losses
+
+
+def test_outliers_that_python_sets_to_zero_still_count():
+    def meant(m, b):
+        return m.reg(b["x"])[:, 0], b["scale"]
+
+    model = Stepping(lambda m, b: without_outliers(F.l1_loss(*meant(m, b), reduction="none")).sum())
+    assert_read_quietly(model, meant)
+
+
+@pytest.mark.parametrize("convert", [torch.from_numpy, list, lambda array: array])
+def test_rows_that_numpy_chooses_by_their_losses_get_a_warning(convert):
+    def step(m, b):
+        losses = (m.reg(b["x"])[:, 0] - b["scale"]).abs()
+        return losses[convert(losses.numpy().argsort()[:30])].sum()
+
+    model = Stepping(step)
+    with pytest.warns(UserWarning, match="own output chooses those"):
+        make_trainer(RobustConformalCallback(rho=0)).validate(model, batches(), verbose=False)

@@ -42,9 +42,12 @@ def multiplies_part_by_zero(node: Node) -> bool:
 
 
 def _fills_slice(node: Node, through: Node) -> bool:
-    """As in `losses[0, 3:] = 0`."""
+    """As in `losses[0, 3:] = 0`, unless Python has just looked at those values, and so may pick the largest."""
     is_constant = not any(operand.layers or operand.entries for operand in node.operands[1:])
-    return node.made_by == "setitem" and node.operands[0] is through and is_constant and not node.selectors
+    if node.made_by != "setitem" or node.operands[0] is not through or node.selectors or not is_constant:
+        return False
+    earlier = reachable(through.users, lambda part: part.users if part.serial < node.serial else [])
+    return not any(part.has_escaped and part.serial < node.serial for part in earlier)
 
 
 def blanked_by(node: Node, through: Node) -> Tensor | None:

@@ -11,6 +11,7 @@ from ..follow.scale import output_path
 from ..record.functions import BLANKING, JOINING, ORDER_TESTS, PLACING, Effect
 from ..record.graph import Node, ancestry, descendants, identity, reachable
 from ..record.known import Authority
+from ..record.operations import is_plain_index
 from .meetings import doubt_at_meetings, doubt_of_mask_outside
 from .output import are_close
 from .step import Step
@@ -88,6 +89,23 @@ def _is_matched_outside(pair: Pair) -> bool:
     return any(node.has_escaped and node.shape for node in outputs)
 
 
+def _is_mined_outside(pair: Pair) -> bool:
+    """Whether rows are left out after their losses went to numpy or Python, as to drop the largest."""
+    result = pair.comparison.result
+    if result is None or not result.shape:
+        return False
+
+    def by_row(node: Node) -> list[Node]:
+        return [use for use in node.users if use.shape or use.effect is not Effect.MIXES or not use.is_float]
+
+    forms = reachable([result], by_row)
+    came_back = [one for form in forms for one in form.operands if one.is_unseen and not result.history & ~one.history]
+    indexed = [form for form in forms if form.made_by in ("getitem", "setitem") and form.func and not form.selectors]
+    came_back += [form for form in indexed if form.made_by == "setitem" or not is_plain_index(form.args[1])]
+    may_be_mined = bool(came_back) and any(form.has_escaped for form in forms)
+    return may_be_mined and count_of_counted(pair) < pair.count
+
+
 def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     pair = pieces[0]
     found = pair.comparison
@@ -105,7 +123,7 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
         cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
         return [advise(f"{cause}, so the sets say nothing of the batch's targets")]
-    if (len(pieces) == 1 and _is_mined(pair)) or _is_matched_outside(pair):
+    if (len(pieces) == 1 and _is_mined(pair)) or _is_matched_outside(pair) or _is_mined_outside(pair):
         cause = f"takes the rows of `{found.name}`, but the model's own output chooses those"
         return [advise(f"{cause}, so no coverage holds for all rows")]
     if _may_count_padding(pair):

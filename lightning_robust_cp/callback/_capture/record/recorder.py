@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_robust_cp import _private_names as private
 from .functions import DECIDING, ESCAPING, LINKS, PRODUCTS, Args, Kwargs, TorchFunction, describe_function
-from .graph import Node, map_nested
+from .graph import Node, before_reshaping, map_nested
 from .journal import Journal
 from .known import Authority, Comparison, comparison_by_loss, comparison_in_frame, known_frame
 from .layers import ROOT
@@ -117,7 +117,9 @@ def _add_write(recording: Recording, func: TorchFunction, arguments: tuple[Args,
 def _add_escape(recording: Recording, name: str, tensor: Tensor) -> None:
     for call in recording.open[-1:]:
         call.reads_values = True
-    if name != "bool":
+    if name == "bool":
+        before_reshaping(recording.lineage.node_of(tensor)).has_escaped = True
+    else:
         recording.lineage.let_escape(tensor)
 
 
