@@ -71,7 +71,12 @@ def _is_copy(untraced: Node, candidates: list[Candidate], calibration: Reading) 
 
 
 def _choose(
-    step: Step, candidates: list[Candidate], calibration: Reading, columns: int, cells: int | None, notices: Notices
+    step: Step,
+    candidates: list[Candidate],
+    calibration: Reading,
+    columns: int,
+    cell_outputs: int | None,
+    notices: Notices,
 ) -> Candidate:
     explicit = next((candidate for candidate in candidates if candidate.is_explicit), None)
     if not calibration.heads:
@@ -81,11 +86,12 @@ def _choose(
         if (doubt := doubt_of_untraced(explicit.node.value, calibration, step.recording)) is not None:
             notices.warn(doubt)
         return explicit
-    chosen = on_calibrated_scale(candidates, step, calibration, columns, cells)
+    chosen = on_calibrated_scale(candidates, step, calibration, columns, cell_outputs)
     if chosen is None or (explicit is not None and may_return_other_rows(chosen.node, step)):
         return _trusted(step, explicit, calibration, notices)
     if not chosen.is_by_recipe:
-        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=bool(cells))
+        has_cells = cell_outputs is not None
+        doubt = doubt_by_recipe(chosen.node, chosen.conversion, calibration, step.recording, has_cells=has_cells)
         if doubt is not None:
             notices.warn(doubt)
     is_of_format_2 = calibration.source == "loss" and calibration.is_within_heads is None

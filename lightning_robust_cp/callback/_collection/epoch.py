@@ -49,8 +49,16 @@ def _hints(model: nn.Module, calibrating: CalibrationOptions, options: CallbackO
     takes_several_columns = score is not None and is_for_intervals and len(getattr(score, "columns", ())) != 1
     columns = describe_score(score)["name"] if score is not None and takes_several_columns else None
     task = None if calibrating.task is None else calibrating.task.cells
-    hints = Hints(layer, options.target_key, task, calibrating.class_dim, score is not None, columns)
-    return hints._replace(ignore_index=calibrating.ignore_index, is_joint=isinstance(calibrating.task, Joint))
+    return Hints(
+        preds_layer=layer,
+        target_key=options.target_key,
+        task=task,
+        class_dim=calibrating.class_dim,
+        has_score=score is not None,
+        columns=columns,
+        ignore_index=calibrating.ignore_index,
+        is_joint=isinstance(calibrating.task, Joint),
+    )
 
 
 class EpochCollection:

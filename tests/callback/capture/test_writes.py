@@ -7,6 +7,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, question
+from tests.callback.capture.test_habits import real_steps, real_tokens
 from tests.helpers import make_trainer
 
 
@@ -42,10 +43,6 @@ def errors(m, b):
     return (m.reg(b["seq"])[..., 0] - b["series"]).abs()
 
 
-def real_steps(m, b):
-    return m.reg(b["seq"])[b["real"]], b["series"][b["real"]]
-
-
 @pytest.mark.parametrize("blank", BLANKS)
 def test_losses_that_are_blanked_in_place_do_not_count(blank):
     def step(m, b):
@@ -53,7 +50,7 @@ def test_losses_that_are_blanked_in_place_do_not_count(blank):
         blank(losses, b["real"])
         return losses.sum()
 
-    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["seq"])[b["real"]], b["tags"][b["real"]]))
+    assert_read_quietly(Stepping(step), real_tokens)
 
 
 @pytest.mark.parametrize("blank", BLANKS)

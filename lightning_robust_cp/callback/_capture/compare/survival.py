@@ -139,10 +139,12 @@ def _has_events_for_targets(found: Comparison) -> bool:
     if not found.is_by_hand or found.result is None or not is_binary(found.target.value):
         return False
     columns = [column for entry in found.result.entries for column in _columns_of(entry)]
-    events = [column for column in columns if column in ancestry(found.target) and _is_flag(column)]
+    behind_target = ancestry(found.target)
+    events = [column for column in columns if column in behind_target and _is_flag(column)]
     times = [column for column in columns if column.shape.numel() == found.target.shape.numel()]
     if found.compares is Compares.VALUES:  # a rate may be proportional to an exposure
-        times = [time for time in times if time in _raised_to_powers(found.preds)]
+        raised = _raised_to_powers(found.preds)
+        times = [time for time in times if time in raised]
     # A chance that decays with time would exceed 1 at a negative one, and so have a best point.
     return any(_censors(event, time, {found.result}, _TIMES[1:]) for event, time in product(events, times))
 

@@ -110,21 +110,21 @@ def _has_transitions(head: Node, recording: Recording) -> bool:
     def takes_square(node: Node) -> bool:
         return any(one.shape[-2:] in squares for part in node.operands if part.is_weight for one in ancestry(part))
 
-    sums = [node for node in descendants(head) if node.made_by == "add" and node.shape.numel() != head.shape.numel()]
-    later = reachable(filter(takes_square, sums), lambda node: node.users)
+    sums = [node for node in descendants(head) if node.made_by == "add"]
+    resized = [node for node in sums if node.shape.numel() != head.shape.numel()]
+    later = reachable(filter(takes_square, resized), lambda node: node.users)
     lookups = [node for node in recording.made_of_batch if node.made_by in ("lookup", "one_hot")]
     by_pairs = [node for node in lookups if node.serial > head.serial and any(map(_is_shifted, ancestry(node)))]
     products = [call.product for call in recording.calls if call.product is not None and call.is_fed_back]
     of_chances = [node for node in products if any(part.is_weight and part.made_by == "exp" for part in node.inputs)]
     is_summed = any(node.made_by in _OVER_PATHS for node in later)
-    return is_summed or any(map(takes_square, by_pairs + of_chances)) or _sums_over_paths(head)
+    return is_summed or any(map(takes_square, by_pairs + of_chances)) or _sums_over_paths(sums, width)
 
 
-def _sums_over_paths(head: Node) -> bool:
+def _sums_over_paths(sums: list[Node], width: int) -> bool:
     """Whether one sum or maximum over pairs of tags feeds another, whatever gives the scores of those pairs."""
-    width = head.shape[-1:].numel()
     squares = [(size, size) for size in (width, width**0.5) if width > 1]
-    pairs = [node for node in descendants(head) if node.made_by == "add" and node.shape[-2:] in squares]
+    pairs = [node for node in sums if node.shape[-2:] in squares]
     steps = [use for node in pairs for use in node.users if use.made_by in _OVER_PATHS and use.shape == node.shape[:-1]]
     later = reachable([use for step in steps for use in step.users], lambda node: node.users)
     return not set(steps).isdisjoint(later)

@@ -35,16 +35,17 @@ def _blanked_in_other_view(node: Node) -> Tensor | None:
 
 def multiplies_part_by_zero(node: Node) -> bool:
     """As in `losses[padding] *= 0`. A part that the model picks, such as its small errors, is no mask."""
-    if node.is_picked_by_model:
+    if node.made_by != "mul" or node.args[1:] != (0,) or node.is_picked_by_model:
         return False
     is_in_place = node.func is not None and describe_function(node.func).in_place
-    return is_in_place and node.made_by == "mul" and node.inputs[0].effect is Effect.SELECTS and node.args[1:] == (0,)
+    return is_in_place and node.inputs[0].effect is Effect.SELECTS
 
 
 def _fills_slice(node: Node, through: Node) -> bool:
     """As in `losses[0, 3:] = 0`, unless Python has just looked at those values, and so may pick the largest."""
-    is_constant = not any(operand.layers or operand.entries for operand in node.operands[1:])
-    if node.made_by != "setitem" or node.operands[0] is not through or node.selectors or not is_constant:
+    if node.made_by != "setitem" or node.operands[0] is not through or node.selectors:
+        return False
+    if any(operand.layers or operand.entries for operand in node.operands[1:]):
         return False
     earlier = reachable(through.users, lambda part: part.users if part.serial < node.serial else [])
     return not any(part.has_escaped and part.serial < node.serial for part in earlier)

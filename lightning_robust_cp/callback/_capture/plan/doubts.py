@@ -34,7 +34,7 @@ def _fills_rows(node: Node) -> bool:
 
 
 def _may_count_padding(pair: Pair) -> bool:
-    """Whether a mask makes some predictions equal their targets. That may also be meant, as for a closed shop."""
+    """Whether a mask or padding makes predictions equal their targets. That may be meant, as for a closed shop."""
     if pair.has_classes:
         return False
     is_padded = all(any(map(_fills_rows, path)) for path in (output_path(pair.scores), ancestry(pair.target)))
@@ -99,10 +99,11 @@ def _is_mined_outside(pair: Pair) -> bool:
         return [use for use in node.users if use.shape or use.effect is not Effect.MIXES or not use.is_float]
 
     forms = reachable([result], by_row)
-    came_back = [one for form in forms for one in form.operands if one.is_unseen and not result.history & ~one.history]
+    operands = [operand for form in forms for operand in form.operands]
+    has_come_back = any(operand.is_unseen and not result.history & ~operand.history for operand in operands)
     indexed = [form for form in forms if form.made_by in ("getitem", "setitem") and form.func and not form.selectors]
-    came_back += [form for form in indexed if form.made_by == "setitem" or not is_plain_index(form.args[1])]
-    may_be_mined = bool(came_back) and any(form.has_escaped for form in forms)
+    has_outside_index = any(form.made_by == "setitem" or not is_plain_index(form.args[1]) for form in indexed)
+    may_be_mined = (has_come_back or has_outside_index) and any(form.has_escaped for form in forms)
     return may_be_mined and count_of_counted(pair) < pair.count
 
 
