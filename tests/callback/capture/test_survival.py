@@ -178,6 +178,21 @@ def test_logits_that_add_up_along_the_classes_are_no_hazards():
     assert_read_quietly(model, meant)
 
 
+def test_one_column_of_labels_is_not_taken_for_times_and_events():
+    def meant(m, b):
+        return m.net(b[0]), b[1][:, 0]
+
+    def step(m, b):
+        logits, labels = meant(m, b)
+        chances, index = logits.softmax(1), labels[:, None]
+        return (0.1 * chances.cumsum(1).gather(1, index) - chances.log().gather(1, index)).mean()
+
+    def make_loader(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["tags"][:, :2]))
+
+    assert_read_quietly(Stepping(step), meant, make_loader=make_loader)
+
+
 FLAGGED_ERRORS = {
     "two losses": lambda error, flag: torch.where(flag, error.abs(), error**2),
     "two quantiles": lambda error, flag: pinball(error, 0.1 + 0.8 * flag),

@@ -162,7 +162,8 @@ def has_censoring(recording: Recording, readable: list[Comparison], usual: Node 
     """`work` is what the step makes of the model's output, and `usual` is the batch's usual target."""
     used = {entry for node in reachable(work, lambda node: node.operands) for entry in node.entries}
     columns = [column for entry in used for column in _columns_of(entry)]
-    if any(_accumulates_risk(node, has_events=len(columns) > 1) for node in work):
+    has_events = len(used) > 1 or len(columns) > 2  # a single entry is among its own columns
+    if any(_accumulates_risk(node, has_events=has_events) for node in work):
         return True
     flags = _flags_among(columns, readable)
     is_usual_an_event = usual is not None and is_binary(usual.value)
