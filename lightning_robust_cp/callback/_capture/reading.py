@@ -40,8 +40,8 @@ class Reading:
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "Reading":
-        target_scale = None if state["target_scale"] is None else Scale(**state["target_scale"])
-        return cls(**{**state, "scale": Scale(**state["scale"]), "target_scale": target_scale})
+        target_scale = None if state["target_scale"] is None else Scale.from_state(state["target_scale"])
+        return cls(**{**state, "scale": Scale.from_state(state["scale"]), "target_scale": target_scale})
 
     @property
     def opened_heads(self) -> tuple[str, ...]:

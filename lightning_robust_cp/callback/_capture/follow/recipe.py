@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..record.functions import Effect, TorchFunction, function_named, names_in
+from ..record.functions import Effect, TorchFunction, describe_function, names_in
 from ..record.graph import Node, map_nested, node_like, reachable
 from ..record.operations import apply
 from ..record.recording import Recording
@@ -31,11 +31,19 @@ _LARGEST_CONSTANT = 4096
 
 
 def _function(owner: str, spelling: str) -> TorchFunction:
-    function = function_named(f"{owner}_{spelling}" if owner in ("special", "linalg") else spelling)
+    func = getattr(_OWNERS[owner], spelling)
+    function = describe_function(func)
     is_plain = function.effect is not Effect.MIXES or function.name in _PLAIN_MIXTURES or function.makes_constant
     if not is_plain or function.is_random:
         raise ValueError(f"{spelling} is no part of a recipe")
-    return getattr(_OWNERS[owner], spelling)
+    return func
+
+
+def _public_name(func: Any) -> tuple[str, str]:
+    """Its owner, and its name there. A function's own `__name__` may be another."""
+    spaces = [(owner, vars(space)) for owner, space in _OWNERS.items() if space is not Tensor]
+    names = [(owner, name) for owner, space in spaces for name in space if space[name] is func and name[0] != "_"]
+    return names[0] if names else ("Tensor", func.__name__)
 
 
 def _written(value: Any, places: dict[Node, int]) -> tuple[str, Any]:
@@ -92,13 +100,11 @@ def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     if not node.made_by:
         source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
         return {name: _written(value, places) for name, value in {**source, "shape": node.shape[1:]}.items()}
-    spelling = getattr(node.func, "__name__", "").removeprefix("special_").removeprefix("linalg_")
-    owner = next((name for name, space in _OWNERS.items() if getattr(space, spelling, None) is node.func), "Tensor")
     args = node.args
     if node.made_by in _RESHAPES and node.shape:  # for any number of rows
         args = (args[0], (-1, *node.shape[1:]))
     kwargs = {name: _written(value, places) for name, value in node.kwargs.items()}
-    call = {"function": (owner, spelling), "args": _written(args, places), "kwargs": kwargs}
+    call = {"function": _public_name(node.func), "args": _written(args, places), "kwargs": kwargs}
     return {**call, "part": node.output_number, "is_half": _is_half(node)}
 
 

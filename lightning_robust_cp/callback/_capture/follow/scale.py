@@ -1,14 +1,14 @@
 """Describes in words what was done to values on their way, so that two stages can be compared."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import torch
 
-from ..record.functions import BLANKING, CHANGING, FLIPS, LINKS, Effect
+from ..record.functions import BLANKING, CHANGING, FLIPS, LINKS, Effect, function_named
 from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.layers import column_dim
 from .rows import numbered, replay
@@ -26,6 +26,13 @@ class Scale:
     steps: tuple[str, ...] = ()
     slope: float = 1.0
     offset: float = 0.0
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Scale":
+        """Format 2 named some functions by the alias that the step used."""
+        steps = [step.partition(" ") for step in state["steps"]]
+        renamed = tuple(function_named(name).name + space + rest for name, space, rest in steps)
+        return cls(renamed, state["slope"], state["offset"])
 
     def __str__(self) -> str:
         return ", ".join(self.all_steps) or "unchanged"

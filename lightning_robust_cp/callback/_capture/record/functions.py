@@ -64,7 +64,8 @@ ESCAPING = names_in("numpy array item tolist index float int bool")
 # torch tags its point-wise operators. These keep each value's place too.
 _ALSO_IN_PLACE = BLANKING | names_in(
     "softmax log_softmax logsigmoid softplus normalize layer_norm batch_norm dropout bool invert and or gelu elu "
-    "leaky_relu hardtanh floordiv rdiv rpow special_expit special_expm1 special_ndtr special_log_ndtr"
+    "leaky_relu hardtanh floordiv rdiv rpow softsign tanhshrink hardswish _threshold negative fix arcsin arccos arctan "
+    "arcsinh arccosh arctanh"
 )
 _SYNONYMS = {
     **dict.fromkeys(("radd", "iadd"), "add"),
@@ -74,6 +75,12 @@ _SYNONYMS = {
     **dict.fromkeys(("clip", "clamp_min", "clamp_max"), "clamp"),
     "rtruediv": "rdiv",
     "log_sigmoid": "logsigmoid",
+    "absolute": "abs",
+    "greater": "gt",
+    "greater_equal": "ge",
+    "less": "lt",
+    "less_equal": "le",
+    "not_equal": "ne",
 }
 _IN_PLACE_METHODS = names_in("__setitem__ __iadd__ __isub__ __imul__ __idiv__ __itruediv__ __iand__ __ior__")
 
@@ -103,7 +110,8 @@ def _effect(name: str) -> Effect:
     if name in _SELECTING:
         return Effect.SELECTS
     # `max` and `min` are tagged for their form with two operands, but mostly reduce.
-    if name in _ALSO_IN_PLACE or (name not in ("max", "min") and _has_tag(name, torch.Tag.pointwise)):
+    is_tagged = name not in ("max", "min") and _has_tag(name, torch.Tag.pointwise)
+    if is_tagged or name in _ALSO_IN_PLACE or (name.startswith("special_") and name != "special_logsumexp"):
         return Effect.CHANGES
     return Effect.MIXES
 
