@@ -1,4 +1,4 @@
-"""A step is read alike under each of torch's names for a function."""
+"""A step is read alike under each of torch's names for a function or an argument."""
 
 import pytest
 import torch
@@ -72,3 +72,43 @@ def test_rows_that_the_output_picks_get_a_warning(test):
 def test_a_scale_that_was_stored_under_an_alias_still_matches():
     stored = {"steps": ("columns [0]", "plus 1", "absolute", "pow with 2"), "slope": 8.0, "offset": 50.0}
     assert Scale.from_state(stored) == Scale(("columns [0]", "plus 1", "abs", "pow with 2"), 8.0, 50.0)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z, y: -z.log_softmax(axis=1).gather(axis=1, index=y[:, None])[:, 0],
+        lambda z, y: -torch.gather(index=y[:, None], dim=1, input=z.log_softmax(1))[:, 0],
+        lambda z, y: z.logsumexp(axis=1) - (z * F.one_hot(y, 4)).sum(axis=1),
+    ],
+)
+def test_an_entropy_with_keywords_keeps_its_mask(loss):
+    model = Stepping(lambda m, b: (loss(m.net(b["x"]), b["y"]) * b["keep"]).mean())
+    assert_read_quietly(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))
+
+
+def test_a_mask_holds_after_a_maximum_along_an_axis():
+    def step(m, b):
+        errors = F.l1_loss(m.reg(b["seq"])[..., 0], b["series"], reduction="none")
+        return (errors.T.amax(axis=0) * b["keep"]).mean()
+
+    def meant(m, b):
+        return m.reg(b["seq"])[b["keep"]].flatten(), b["series"][b["keep"]].flatten()
+
+    assert_read_quietly(Stepping(step), meant)
+
+
+def test_cuts_that_differ_only_in_keywords_are_told_apart():
+    def step(m, b):
+        outputs = m.net(b["x"])
+        low, high = (b["value"] - outputs.select(dim=1, index=column) for column in (0, 1))
+        return (torch.max(0.05 * low, -0.95 * low) + torch.max(0.95 * high, -0.05 * high)).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"])[:, :2], b["value"]), score="cqr")
+
+
+def test_a_limit_by_keyword_that_follows_the_targets_gets_a_warning():
+    model = Stepping(lambda m, b: F.l1_loss(estimate(m, b).clamp(min=b["value"].min().item()), b["value"]))
+    with our_warnings() as said:
+        make_trainer(RobustConformalCallback()).validate(model, batches(), verbose=False)
+    assert "scales each batch in its own way" in said[0]

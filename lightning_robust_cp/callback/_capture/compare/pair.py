@@ -43,7 +43,7 @@ class Pair:
     def target_scale(self) -> Scale:
         if self.entry is None or self.layout.is_smoothed_binary:
             return Scale()
-        picks_positives = self.comparison.is_by_hand and self.target.made_by == "eq" and self.target.args[1] == 1
+        picks_positives = self.comparison.is_by_hand and self.target.made_by == "eq" and 1 in self.target.arguments
         return target_scale(self.entry, self.target.inputs[0] if picks_positives else self.target)
 
     @property

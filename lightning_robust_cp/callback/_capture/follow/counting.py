@@ -123,7 +123,7 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
 
 def _mixed(node: Node, weight: Tensor) -> Tensor:
     """For any other operation. It mixes along one dimension if its arguments and its shape fit that, or else all."""
-    dims = [dim for dim in (node.kwargs.get("dim"), *node.args[:0:-1], -1) if type(dim) is int]
+    dims = [dim for dim in (node.argument(len(node.args), "dim"), *node.args[:0:-1], -1) if type(dim) is int]
     for dim in (dim % weight.ndim for dim in dims if -weight.ndim <= dim < weight.ndim):
         total = weight.sum(dim, keepdim=len(node.shape) == weight.ndim)
         others = weight.shape[:dim] + weight.shape[dim + 1 :]

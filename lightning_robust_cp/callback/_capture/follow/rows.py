@@ -66,7 +66,7 @@ def decision_dim(decision: Node) -> int | None:
     """The dimension of classes that an `argmax` or its like decided along. None for a threshold."""
     if decision.made_by == "topk":
         return decision.argument(2, "dim", -1)
-    return decision.argument(1, "dim", decision.kwargs.get("axis")) if decision.made_by in ("argmax", "max") else None
+    return decision.argument(1, "dim") if decision.made_by in ("argmax", "max") else None
 
 
 def written_values(node: Node) -> Node | None:

@@ -140,7 +140,7 @@ def _in_words(node: Node, on_path: set[Node]) -> str:
     fixed = [other for other in small if not any(op.is_random for op in ancestry(other))]
     constants = [0.0 if "empty" in other.made_by else float(other.value.float().sum()) for other in fixed]
     if node.made_by in ("pow", "clamp", "rdiv"):
-        constants += [part for part in (*node.args, *node.kwargs.values()) if isinstance(part, int | float)]
+        constants += [part for part in node.arguments if isinstance(part, int | float)]
     if constants and node.effect is Effect.CHANGES:
         return f"{node.made_by} with {', '.join(f'{constant:.6g}' for constant in constants)}"
     return node.made_by

@@ -59,8 +59,8 @@ def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
 
 def _before_own_class(batch_side: Node, model_side: Node) -> Node:
     """The labels, where a loop over classes meets the column of each with `labels == that_class`."""
-    tests = [op for op in ancestry(batch_side) if op.made_by == "eq" and type(op.args[-1]) is int]
-    is_own = len(tests) == 1 and columns_in_words(model_side) == f"columns [{tests[0].args[-1]}]"
+    tests = [op for op in ancestry(batch_side) if op.made_by == "eq" and type(op.arguments[-1]) is int]
+    is_own = len(tests) == 1 and columns_in_words(model_side) == f"columns [{tests[0].arguments[-1]}]"
     is_own = is_own and not any(op.selectors or len(op.inputs) > 1 for op in path_between(tests[0], batch_side))
     return tests[0].inputs[0] if is_own else batch_side
 

@@ -40,7 +40,7 @@ class Seal(NamedTuple):
 def _suits_any_shape(operations: list[Node], call: Call, handed_out: list[Call]) -> bool:
     """Whether no number among the arguments can be a size that follows the batch."""
     numbers: list[int] = []
-    arguments = [[*node.args, *node.kwargs.values()] for node in operations if node.effect is not Effect.CHANGES]
+    arguments = [node.arguments for node in operations if node.effect is not Effect.CHANGES]
     arguments = map_nested(map_nested(arguments, torch.Size, list), slice, lambda cut: [cut.start, cut.stop])
     map_nested(arguments, int, numbers.append)
     widths = {size for head in handed_out if head.node for size in head.node.shape[-1:]}

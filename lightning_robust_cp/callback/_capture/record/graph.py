@@ -113,7 +113,13 @@ class Node:
         return self.kept
 
     def argument(self, position: int, name: str, default: object = None) -> Any:
-        return self.args[position] if position < len(self.args) else self.kwargs.get(name, default)
+        """By its place or its name. torch takes numpy's `axis` for `dim`."""
+        keyword = "axis" if name == "dim" and "axis" in self.kwargs else name
+        return self.args[position] if position < len(self.args) else self.kwargs.get(keyword, default)
+
+    @property
+    def arguments(self) -> list[Any]:
+        return [*self.args, *self.kwargs.values()]
 
     def run(self, value_of: Callable[["Node"], object]) -> Tensor:
         """The same operation on other values."""
@@ -190,7 +196,7 @@ def identity(node: Node) -> Hashable:
     node = before_reshaping(node)
     if node.effect not in (Effect.MOVES, Effect.SELECTS):
         return node.serial
-    return node.made_by, node.output_number, repr(map_nested(node.args, Node, identity))
+    return node.made_by, node.output_number, repr(map_nested(node.arguments, Node, identity))
 
 
 def joins_branches(node: Node) -> bool:

@@ -111,7 +111,7 @@ def connect(node: Node, *, is_by_step: bool = True) -> Node:
         node.is_unseen = any(parent.is_unseen for parent in node.inputs)
     signatures = [parent.signature for parent in node.inputs]
     # As text, since each NaN has a hash of its own.
-    numbers = [str(part) for part in node.args if type(part) in (int, float) and node.effect is Effect.CHANGES]
+    numbers = [str(part) for part in node.arguments if type(part) in (int, float) and node.effect is Effect.CHANGES]
     is_same = node.effect is Effect.KEEPS and signatures
     node.signature = signatures[0] if is_same else hash((node.made_by, *signatures, *numbers))
     return node

@@ -161,6 +161,8 @@ class Recorder(PausableMode):
         kwargs = private.with_dropped_arguments(func, kwargs or {})
         if self.pauses:
             return func(*args, **kwargs)
+        if "input" in kwargs:  # it is the first operand, wherever the step wrote it
+            kwargs = {"input": kwargs["input"], **kwargs}
         journal = self.journal
         journal.has_operations = True
         function = describe_function(func)
