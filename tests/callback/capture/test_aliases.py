@@ -6,8 +6,8 @@ import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
 from lightning_robust_cp.callback._capture.follow.scale import Scale
-from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, our_warnings
-from tests.callback.capture.test_habits import estimate, real_steps
+from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, our_warnings, question
+from tests.callback.capture.test_habits import estimate, kept, real_steps
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.helpers import make_trainer
 
@@ -80,6 +80,7 @@ def test_a_scale_that_was_stored_under_an_alias_still_matches():
         lambda z, y: -z.log_softmax(axis=1).gather(axis=1, index=y[:, None])[:, 0],
         lambda z, y: -torch.gather(index=y[:, None], dim=1, input=z.log_softmax(1))[:, 0],
         lambda z, y: z.logsumexp(axis=1) - (z * F.one_hot(y, 4)).sum(axis=1),
+        lambda z, y: -(z.exp().gather(1, y[:, None])[:, 0] / (z.exp().sum(1, keepdims=True)[:, 0] + 1e-8)).log(),
     ],
 )
 def test_an_entropy_with_keywords_keeps_its_mask(loss):
@@ -112,3 +113,61 @@ def test_a_limit_by_keyword_that_follows_the_targets_gets_a_warning():
     with our_warnings() as said:
         make_trainer(RobustConformalCallback()).validate(model, batches(), verbose=False)
     assert "scales each batch in its own way" in said[0]
+
+
+@pytest.mark.parametrize("minus", [lambda z: -1 * z, lambda z: z * -1.0, lambda z: 0 - z])
+def test_a_minus_may_be_a_product_or_a_difference(minus):
+    def step(m, b):
+        chance, label = 1 / (1 + minus(estimate(m, b)).exp()), b["y"] % 2
+        return 1 - 2 * (chance * label).sum() / (chance.sum() + label.sum())
+
+    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b), b["y"] % 2))
+
+
+def test_decisions_that_a_product_casts_are_no_predictions():
+    def step(m, b):
+        logit, label = estimate(m, b), b["keep"].float()
+        return {"loss": F.binary_cross_entropy_with_logits(logit, label), "preds": (logit > 0) * 1.0, "target": label}
+
+    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b), b["keep"].long()))
+
+
+@pytest.mark.parametrize("both", [torch.logical_and, torch.bitwise_and, torch.Tensor.__iand__])
+def test_an_accuracy_keeps_its_mask_under_each_name_of_a_conjunction(both):
+    assert_read_quietly(Stepping(lambda m, b: both(m.net(b["x"]).argmax(1) == b["y"], b["keep"]).sum()), kept)
+
+
+PLACES = [torch.where, lambda mask: torch.where(mask)[0], lambda mask: mask.nonzero().squeeze(1)]
+
+
+@pytest.mark.parametrize("places", PLACES)
+def test_survival_is_refused_where_places_stand_for_its_masks(places):
+    def step(m, b):
+        error = b["value"] - estimate(m, b)
+        return error[places(b["keep"])].square().sum() + error[places(~b["keep"])].relu().square().sum()
+
+    assert "does not support survival" in question(Stepping(step), batches(pack=lambda b: {**b, "y": b["value"]}))
+
+
+def test_the_places_of_a_one_hot_target_pick_its_classes():
+    def step(m, b):
+        places = torch.where(F.one_hot(b["y"], 4).bool())
+        return -(m.net(b["x"]).log_softmax(1)[places] * b["keep"]).sum()
+
+    assert_read_quietly(Stepping(step), kept)
+
+
+def test_places_in_another_order_are_no_mask():
+    def meant(m, b):
+        rows, columns = torch.where(b["real"][:5])
+        return m.reg(b["seq"])[..., 0][columns, rows], b["series"][columns, rows]
+
+    assert_read_quietly(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant)
+
+
+def test_an_index_of_zeros_and_ones_is_no_mask():
+    def meant(m, b):
+        index = torch.where(b["keep"], 1, 0)
+        return estimate(m, b)[index], b["value"][index]
+
+    assert_read_quietly(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant)

@@ -123,8 +123,9 @@ def test_a_mask_on_the_predictions_alone_gets_a_warning_if_it_may_be_padding(are
     assert any("If those are padding" in warning for warning in said) == are_targets_padded
 
 
-def test_a_mask_before_nll_loss_chooses_rows():
-    model = Stepping(lambda m, b: F.nll_loss(m.net(b["x"]).log_softmax(1) * b["keep"][:, None], b["y"]))
+@pytest.mark.parametrize("as_column", [lambda keep: keep[:, None], lambda keep: keep.unsqueeze(1)])
+def test_a_mask_before_nll_loss_chooses_rows(as_column):
+    model = Stepping(lambda m, b: F.nll_loss(m.net(b["x"]).log_softmax(1) * as_column(b["keep"]), b["y"]))
     assert assert_read_as(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))[1] == []
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import torch
 
-from ..record.functions import MULTIPLYING, ORDER_TESTS
+from ..record.functions import GATHERING, MULTIPLYING, ORDER_TESTS
 from ..record.graph import Node, identity, joins_branches, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
@@ -20,7 +20,7 @@ from .entropies import of_classes, pick_at, with_plain_one_hot, without_focal_fa
 def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     """A cross-entropy in which the labels choose among the scores."""
     name = meeting.made_by
-    if name in ("gather", "take_along_dim", "getitem") and batch.dtype != torch.bool:
+    if name in (*GATHERING, "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
     is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
     found = of_classes(meeting, model, batch) if is_choice and batch.shape == model.shape else None

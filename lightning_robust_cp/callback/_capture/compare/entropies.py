@@ -48,11 +48,16 @@ def _sign_in_normaliser(logits: Node, model: Node) -> int | None:
     def on_the_way(node: Node) -> list[Node]:
         return [user for user in node.users if user.effect is Effect.KEEPS or user.made_by in ("neg", "exp")]
 
+    def reshaped_or_guarded(total: Node) -> list[Node]:
+        uses = [use for use in total.users if use.inputs == [total]]
+        return [use for use in uses if use.effect is Effect.KEEPS or use.made_by == "add"]
+
     behind = set(ancestry(model))
     for form in reachable([before_reshaping(logits)], on_the_way):
         names = {user.made_by for user in form.users if user not in behind}
         is_exponential = form.made_by == "exp"
-        of_sums = {use.made_by for user in form.users if user.made_by == "sum" for use in user.users}
+        sums = reachable([user for user in form.users if user.made_by == "sum"], reshaped_or_guarded)
+        of_sums = {use.made_by for total in sums for use in total.users}
         if "logsumexp" in names or (is_exponential and of_sums & {"log", "div"} and form.shape[1:].numel() > 1):
             return -1 if (flips_in(form) - flips_in(logits)) % 2 else 1
     return None

@@ -30,7 +30,8 @@ def _tested_class(node: Node, labels: set[Node]) -> object:
     """The `k`, if it is made of `labels == k` alone."""
     while node.made_by != "eq" and len(node.inputs) == 1:
         node = node.inputs[0]
-    return node.argument(1, "other") if node.made_by == "eq" and node.inputs[0] in labels else None
+    others = [part for part in node.arguments if part not in labels] if node.made_by == "eq" else []
+    return others[0] if len(others) == 1 else None
 
 
 def _singles_out_class(preds: Node, entry: Node) -> bool:
@@ -61,7 +62,7 @@ def _splices_rows(preds: Node, behind: list[Node]) -> bool:
 
 def _goes_by_classes(node: Node, labels: Node) -> bool:
     """Whether it pools the outputs that have one label, as for a prototype, or picks the classes of this batch."""
-    is_over_examples = node.effect is Effect.MIXES and node.argument(1, "dim") == 0
+    is_over_examples = node.effect is Effect.MIXES and node.is_along_first_dim
     picks = [parent.args[1] for parent in node.inputs if is_over_examples and parent.made_by == "getitem"]
     if any(isinstance(pick, Node) and labels in ancestry(pick) for pick in picks):
         return True

@@ -5,7 +5,7 @@ from itertools import chain, product
 import torch
 from torch import Tensor
 
-from ..record.functions import CHANGING, LOGARITHMS, ORDER_TESTS, Effect
+from ..record.functions import CHANGING, GATHERING, LOGARITHMS, ORDER_TESTS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
@@ -52,16 +52,15 @@ def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
     """As Cox's likelihood does over sorted examples, or a sum of hazards up to each example's time."""
     if node.made_by not in ("cumsum", "cumprod", "logcumsumexp"):
         return _sums_risks_by_matrix(node)
-    is_along_examples = node.argument(1, "dim") in (0, -len(node.shape))
     earlier = {op.made_by for op in ancestry(node)}
     is_of_risks = node.made_by == "logcumsumexp" or "exp" in earlier
     later = descendants(node)
-    picks = [user for user in later if user.made_by == "gather" and len(user.shape) == len(node.shape)]
+    picks = [user for user in later if user.made_by in GATHERING and len(user.shape) == len(node.shape)]
     if "softmax" in earlier and any(user.made_by == "log" for user in later):
         picks += [user for user in node.users if user.made_by == "getitem"]
     indices = [index for pick in picks for index in pick.selectors if index.dtype != torch.bool]
     is_cut_off = any(index.entries and not index.layers for index in indices)
-    return (is_along_examples and is_of_risks) or (is_cut_off and has_events)
+    return (node.is_along_first_dim and is_of_risks) or (is_cut_off and has_events)
 
 
 def _tests_of_batch(meeting: Node) -> list[Node]:

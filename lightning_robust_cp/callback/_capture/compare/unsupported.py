@@ -125,7 +125,8 @@ def _sums_over_paths(sums: list[Node], width: int) -> bool:
     """Whether one sum or maximum over pairs of tags feeds another, whatever gives the scores of those pairs."""
     squares = [(size, size) for size in (width, width**0.5) if width > 1]
     pairs = [node for node in sums if node.shape[-2:] in squares]
-    steps = [use for node in pairs for use in node.users if use.made_by in _OVER_PATHS and use.shape == node.shape[:-1]]
+    uses = [use for node in pairs for use in node.users if use.shape.numel() == node.shape[:-1].numel()]
+    steps = [use for use in uses if use.made_by in _OVER_PATHS]
     later = reachable([use for step in steps for use in step.users], lambda node: node.users)
     return not set(steps).isdisjoint(later)
 

@@ -8,7 +8,7 @@ from ..record.graph import Node, before_reshaping, joins_branches, path_between,
 from .rows import replay
 
 # A 0 in any operand of these makes that element 0.
-ZEROING = ("mul", "and", "logical_and")
+ZEROING = ("mul", "and")
 _MARK = 12345.5  # no step fills with this, as it may with NaN
 
 
@@ -72,7 +72,7 @@ def blanked_by(node: Node, through: Node) -> Tensor | None:
         return None
     if node.made_by in (*ZEROING, "pow"):
         return (others[0].value == 0).expand(node.shape)
-    if node.made_by in ("or", "logical_or"):
+    if node.made_by == "or":
         return (others[0].value != 0).expand(node.shape)
     if node.made_by == "div" and through is node.inputs[0]:
         return others[0].value.isinf().expand(node.shape) if others[0].entries else None

@@ -42,6 +42,7 @@ _SELECTING = JOINING | names_in(
     "getitem index_select masked_select narrow select gather take take_along_dim chunk split split_with_sizes "
     "tensor_split unbind unfold roll pad _pack_padded_sequence"
 )
+GATHERING = names_in("gather take_along_dim")
 TRIANGLES = names_in("triu tril")
 # They put a constant where a mask says so, or on one side of the diagonal.
 BLANKING = TRIANGLES | names_in("masked_fill where setitem index_fill")
@@ -73,6 +74,8 @@ _SYNONYMS = {
     **dict.fromkeys(("isub", "subtract"), "sub"),
     **dict.fromkeys(("truediv", "itruediv", "idiv", "true_divide", "divide"), "div"),
     **dict.fromkeys(("clip", "clamp_min", "clamp_max"), "clamp"),
+    **dict.fromkeys(("iand", "logical_and", "bitwise_and"), "and"),
+    **dict.fromkeys(("ior", "logical_or", "bitwise_or"), "or"),
     "rtruediv": "rdiv",
     "log_sigmoid": "logsigmoid",
     "absolute": "abs",

@@ -121,6 +121,10 @@ class Node:
     def arguments(self) -> list[Any]:
         return [*self.args, *self.kwargs.values()]
 
+    @property
+    def is_along_first_dim(self) -> bool:
+        return bool(self.inputs) and self.argument(1, "dim") in (0, (0,), -len(self.inputs[0].shape))
+
     def run(self, value_of: Callable[["Node"], object]) -> Tensor:
         """The same operation on other values."""
         return run_with(self.func, (self.args, self.kwargs), self.output_number, value_of)

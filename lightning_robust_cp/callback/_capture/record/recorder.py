@@ -15,9 +15,11 @@ from .layers import ROOT
 from .mode import PausableMode
 from .operations import apply, result_node
 from .recording import Recording
+from .spellings import plainly_spelled
 from .trails import read_inputs, start_trails, until_read
 
 Results = tuple[Tensor, ...]
+NodeCall = tuple[TorchFunction, Args, Kwargs]
 
 _FROM_OUTSIDE = ("tensor", "as_tensor", "asarray")
 _LARGEST_COPIED_WEIGHT = 2**22  # a larger vector is the flat weights of FSDP, and no factor or bias
@@ -37,8 +39,8 @@ def _is_meeting(operands: list[Node]) -> bool:
     return any(other.entries or _may_be_target(other, model) for other in others for model in models)
 
 
-def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs) -> tuple[Args, Kwargs]:
-    """The arguments with a node for each tensor. Of activations, only possible predictions are kept."""
+def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs) -> NodeCall:
+    """The call with a node for each tensor. Of activations, only possible predictions are kept."""
     tensors: dict[Node, Tensor] = {}
 
     def node_of(tensor: Tensor) -> Node:
@@ -46,7 +48,8 @@ def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: K
         tensors[node] = tensor
         return node
 
-    arguments = map_nested((tuple(args), {key: kwargs[key] for key in kwargs if key != "out"}), Tensor, node_of)
+    args, kwargs = map_nested((tuple(args), {key: kwargs[key] for key in kwargs if key != "out"}), Tensor, node_of)
+    func, args = plainly_spelled(func, args)
     name = describe_function(func).name
     meets = _is_meeting(list(tensors))
     for node, tensor in tensors.items():
@@ -56,7 +59,7 @@ def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: K
                 recording.lineage.hold(node, tensor, until_read(node) if recording.open else [None])
         elif node.keys is None and (not is_large_weight or tensor.is_leaf):
             recording.lineage.hold(node, tensor)
-    return arguments
+    return func, args, kwargs
 
 
 def _add_bare_layer(recording: Recording, product: Node, given: object, results: Results) -> None:
@@ -78,8 +81,8 @@ def _add_results(
     if describe_function(func).name in _FROM_OUTSIDE and not any(isinstance(arg, Tensor) for arg in args):
         recording.lineage.node_of(results[0])
         return
-    arguments = _with_nodes(recording, func, args, kwargs)
-    nodes = [result_node(func, *arguments, part, number, recording.open) for number, part in enumerate(results)]
+    operation = _with_nodes(recording, func, args, kwargs)
+    nodes = [result_node(*operation, part, number, recording.open) for number, part in enumerate(results)]
     for node in nodes:
         node.within = within
     name, inputs = nodes[0].made_by, nodes[0].inputs
@@ -103,13 +106,13 @@ def _add_results(
 
 
 def _before_write(recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs, written: Tensor) -> object:
-    arguments = _with_nodes(recording, func, args, kwargs)
+    operation = _with_nodes(recording, func, args, kwargs)
     recording.lineage.protect(written)
-    return arguments
+    return operation
 
 
-def _add_write(recording: Recording, func: TorchFunction, arguments: tuple[Args, Kwargs], written: Tensor) -> None:
-    result = recording.lineage.add(result_node(func, *arguments, written, 0, recording.open), written, writes=True)
+def _add_write(recording: Recording, operation: NodeCall, written: Tensor) -> None:
+    result = recording.lineage.add(result_node(*operation, written, 0, recording.open), written, writes=True)
     if _is_meeting(result.inputs + result.selectors):
         recording.meetings.append(result)
 
@@ -168,9 +171,9 @@ class Recorder(PausableMode):
         function = describe_function(func)
         written = args[0] if args and (function.in_place or kwargs.get("inplace")) else kwargs.get("out")
         if isinstance(written, Tensor):
-            arguments = journal.run(_before_write, func, args, kwargs, written)
+            operation = journal.run(_before_write, func, args, kwargs, written)
             result = func(*args, **kwargs)
-            journal.run(_add_write, func, arguments, written)
+            journal.run(_add_write, operation, written)
             return result
         # Sharded training frees stored tensors, and `squeeze_` changes the shape of one that has been noted.
         is_lazy = journal.outline is not None

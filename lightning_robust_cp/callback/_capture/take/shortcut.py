@@ -34,7 +34,7 @@ def is_plain(step: Step, plan: Plan, rows: CapturedBatch) -> bool:
     found = step.comparisons[place]
     is_direct = not before_reshaping(found.preds).made_by and before_reshaping(found.target).keys is not None
     has_other_mask = rows.counted is not None and found.ignore_index is None
-    if not is_direct or has_other_mask or found.weight is not None or layout.is_one_hot:
+    if not is_direct or found.origin or has_other_mask or found.weight is not None or layout.is_one_hot:
         return False
     return found.result is None or (not found.result.shape and counted_in_loss(found.result) is None)
 
