@@ -115,7 +115,9 @@ def test_a_limit_by_keyword_that_follows_the_targets_gets_a_warning():
     assert "scales each batch in its own way" in said[0]
 
 
-@pytest.mark.parametrize("minus", [lambda z: -1 * z, lambda z: z * -1.0, lambda z: 0 - z])
+@pytest.mark.parametrize(
+    "minus", [lambda z: -1 * z, lambda z: 0 - z, lambda z: z.clone().mul_(-1.0), lambda z: (-z).double()]
+)
 def test_a_minus_may_be_a_product_or_a_difference(minus):
     def step(m, b):
         chance, label = 1 / (1 + minus(estimate(m, b)).exp()), b["y"] % 2

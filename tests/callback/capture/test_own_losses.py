@@ -619,3 +619,25 @@ def test_a_step_that_changes_in_one_late_batch_is_read_in_that_batch_too():
         return m.net(b["x"]).sum() if m.index == 37 else F.cross_entropy(*meant(m, b))
 
     assert assert_read_as(Stepping(step), meant, make_loader=lambda seed: batches(seed, size=5))[1] == []
+
+
+def logged_first(m, error):
+    m.log("error_without_level", error.abs().mean())
+    return error[:, 0]
+
+
+def checked_first(m, error):
+    assert error.isfinite().all()
+    return error[:, 0]
+
+
+@pytest.mark.parametrize("on_the_way", [lambda m, error: error.clone().squeeze(1), logged_first, checked_first])
+def test_a_later_level_is_found_behind_a_copy_a_check_or_a_statistic(on_the_way):
+    def step(m, b):
+        return (on_the_way(m, m.reg(b["x"]) - b["value"][:, None]) + b["scale"]).abs().mean()
+
+    def meant(m, b):
+        return estimate(m, b) + b["scale"], b["value"]
+
+    assert assert_read_as(Stepping(step), meant)[1] == []
+    assert_predicts(Stepping(step, predict=lambda m, b: meant(m, b)[0]), RobustConformalCallback(rho=0), meant)

@@ -14,7 +14,7 @@ from ..errors import required
 from ..follow.rows import arranged_as, written_values
 from ..follow.scale import is_after_sigmoid, output_path
 from ..record.functions import LINKS, LOGARITHMS
-from ..record.graph import Node, ancestry, descendants, identity, reachable
+from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply, with_value
 from .differences import Verdicts
@@ -45,7 +45,7 @@ def _trials(reading: Comparison, labels: Node, meeting: Node) -> list[list[Trial
     def terms_at(score: float, label: int) -> Trial:
         def given(node: Node) -> float | None:
             if node.layers:
-                return score if node.made_by != "neg" and source_of(node) == source else None
+                return score if before_reshaping(node).made_by != "neg" and source_of(node) == source else None
             return label if identity(node) == chosen else None
 
         return tried(meeting, given, share_of_row)
@@ -83,7 +83,8 @@ def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> I
             continue
         agreeing, disagreeing = losses or (0, 0)
         vanishes = min(agreeing, disagreeing) < _VANISHING * max(agreeing, disagreeing)
-        is_of_background = label.made_by == "rsub" and flips_in(reading.preds) % 2 == 1  # `(1 - p) * (1 - y)`
+        # As in `(1 - p) * (1 - y)`.
+        is_of_background = before_reshaping(label).made_by == "rsub" and flips_in(reading.preds) % 2 == 1
         factors = [one for node in output_path(term) for one in node.operands if not one.layers]
         yield _Verdict(
             is_sure=vanishes or reading.authority is not Authority.GUESS,
@@ -104,7 +105,7 @@ def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
     """What the scores may be, the likeliest first. Each is in `origin`, and is not yet arranged as `model` is."""
     # Behind an assignment lie all earlier rounds of a loop, which would each need a trial.
     behind = reachable([model], lambda node: [] if node.made_by in LINKS or written_values(node) else node.inputs)
-    forms = [node for node in behind[::-1] if node.layers and node.made_by not in (*LINKS, "neg")]
+    forms = [node for node in behind[::-1] if node.layers and before_reshaping(node).made_by not in (*LINKS, "neg")]
     found = Comparison.by_hand("a cross-entropy", Compares.LOGITS, model, factor, meeting)
     chances = list(filter(is_after_sigmoid, forms))
     unbounded = [form for form in forms if form not in chances and not _is_after_inverse(form)]

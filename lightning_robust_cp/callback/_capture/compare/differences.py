@@ -6,10 +6,11 @@ from itertools import product
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..errors import required
 from ..record.functions import CHANGING, LINKS, MULTIPLYING, ORDER_TESTS, Effect, names_in
-from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Compares, Comparison
 from ..record.operations import apply, with_value
 from .trial import error_term
@@ -22,18 +23,26 @@ _HINGES = ORDER_TESTS | names_in(
 _FACTORS = ("mul", "div", "neg", "where", "masked_fill", "nan_to_num", "setitem")
 
 
+def _next_sum(error: Node) -> Node | None:
+    """The sum or difference that it goes into, if all else that the step does with it is beside the loss."""
+    uses = after_reshaping(error)
+    uses = [use for use in uses if use.is_in_loss] or [use for use in uses if use.is_float and use.shape]
+    return uses[0] if len(uses) == 1 and uses[0].made_by in ("add", "sub") and not uses[0].kwargs else None
+
+
 def _with_later_levels(meeting: Node, model: Node) -> tuple[Node, Node, list[Node]]:
     """The whole prediction, its error and its levels, where the step goes on as in `target - output - level`."""
     error = meeting
     levels: list[Node] = []
     is_model_first = meeting.inputs[0] is model
-    while meeting.made_by in ("sub", "rsub") and len(error.users) == 1 and error.users[0].made_by in ("add", "sub"):
-        user = error.users[0]
-        level = user.inputs[-1] if user.inputs[0] is error else user.inputs[0]
+    while meeting.made_by in ("sub", "rsub") and (user := _next_sum(error)):
+        form, level = user.inputs[0], user.inputs[-1]
+        form, level = (form, level) if before_reshaping(form) is error else (level, form)
         # It comes from the batch or from another head. One that comes from both is an error too.
-        is_level = level is not error and bool(level.layers) != bool(level.entries)
-        if not is_level or user.kwargs or with_value(level).kept is None:
+        if level is form or bool(level.layers) == bool(level.entries) or with_value(level).kept is None:
             break
+        if form.shape != error.shape:
+            model = apply(Tensor.reshape, apply(Tensor.expand, model, error.shape), form.shape)
         error = user
         levels.append(level)
         model = apply(torch.add if (error.made_by == "add") == is_model_first else torch.sub, model, level)

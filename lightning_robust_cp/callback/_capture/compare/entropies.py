@@ -10,7 +10,7 @@ from ..follow.masks import blanked_on_the_way
 from ..follow.rows import arranged_as, without_changes
 from ..follow.scale import output_path
 from ..record.functions import BLANKING, CHANGING, LINKS, LOGARITHMS, Effect
-from ..record.graph import Node, ancestry, before_reshaping, identity, node_like, reachable
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, identity, node_like, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
 
@@ -48,16 +48,13 @@ def _sign_in_normaliser(logits: Node, model: Node) -> int | None:
     def on_the_way(node: Node) -> list[Node]:
         return [user for user in node.users if user.effect is Effect.KEEPS or user.made_by in ("neg", "exp")]
 
-    def reshaped_or_guarded(total: Node) -> list[Node]:
-        uses = [use for use in total.users if use.inputs == [total]]
-        return [use for use in uses if use.effect is Effect.KEEPS or use.made_by == "add"]
-
     behind = set(ancestry(model))
     for form in reachable([before_reshaping(logits)], on_the_way):
         names = {user.made_by for user in form.users if user not in behind}
-        is_exponential = form.made_by == "exp"
-        sums = reachable([user for user in form.users if user.made_by == "sum"], reshaped_or_guarded)
-        of_sums = {use.made_by for total in sums for use in total.users}
+        is_exponential = before_reshaping(form).made_by == "exp"
+        sums = [user for user in form.users if user.made_by == "sum"]
+        guarded = [use for total in sums for use in after_reshaping(total) if use.made_by == "add"]
+        of_sums = {use.made_by for total in sums + guarded for use in after_reshaping(total)}
         if "logsumexp" in names or (is_exponential and of_sums & {"log", "div"} and form.shape[1:].numel() > 1):
             return -1 if (flips_in(form) - flips_in(logits)) % 2 else 1
     return None

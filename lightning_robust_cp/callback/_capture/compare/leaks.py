@@ -7,7 +7,7 @@ import torch
 from ..errors import ask, required
 from ..follow.rows import numbered_rows, run_path
 from ..record.functions import JOINING, Effect
-from ..record.graph import Node, ancestry, descendants, path_between, reachable
+from ..record.graph import Node, after_reshaping, ancestry, descendants, path_between, reachable
 from ..record.recording import Recording
 from .earlier import arranged, earlier_forms, rewound
 from .layout import is_outer, main_entry
@@ -128,7 +128,7 @@ def may_be_level(pair: Pair) -> bool:
     meeting = pair.comparison.result
     if meeting is None or meeting.made_by != "sub" or meeting.inputs[0].layers:
         return False
-    levels = {entry for user in meeting.users if user.made_by == "sub" for entry in user.inputs[-1].entries}
+    levels = {entry for use in after_reshaping(meeting) if use.made_by == "sub" for entry in use.inputs[-1].entries}
     return bool(levels & pair.scores.entries - pair.given_entries - {pair.entry})
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..record.functions import CHANGING, GATHERING, LOGARITHMS, ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .layout import holds_labels, is_binary, is_outer, main_entry
@@ -20,7 +20,8 @@ _MOST_COLUMNS = 4  # a start, a stop, an event and a weight
 
 def _is_chance_of_bin(node: Node) -> bool:
     """Whether it is `cdf(target + half) - cdf(target - half)`, the likelihood of a rounded target."""
-    edges = [part.within.target for part in node.inputs if isinstance(part.within, Comparison)]
+    parts = map(before_reshaping, node.inputs)
+    edges = [before_reshaping(part.within.target) for part in parts if isinstance(part.within, Comparison)]
     shifted = [edge.inputs[0] for edge in edges if edge.made_by in ("add", "sub")]
     return node.made_by == "sub" and len(shifted) == 2 and shifted[0] is shifted[1]
 
@@ -57,7 +58,7 @@ def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
     later = descendants(node)
     picks = [user for user in later if user.made_by in GATHERING and len(user.shape) == len(node.shape)]
     if "softmax" in earlier and any(user.made_by == "log" for user in later):
-        picks += [user for user in node.users if user.made_by == "getitem"]
+        picks += [user for user in after_reshaping(node) if user.made_by == "getitem"]
     indices = [index for pick in picks for index in pick.selectors if index.dtype != torch.bool]
     is_cut_off = any(index.entries and not index.layers for index in indices)
     return (node.is_along_first_dim and is_of_risks) or (is_cut_off and has_events)

@@ -5,7 +5,7 @@ from torch import Tensor
 from ..errors import CaptureError
 from ..follow.scale import output_scale
 from ..record.functions import CHANGING, ORDER_TESTS, Effect
-from ..record.graph import Node, ancestry, before_reshaping, descendants, reachable
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
@@ -125,7 +125,7 @@ def _sums_over_paths(sums: list[Node], width: int) -> bool:
     """Whether one sum or maximum over pairs of tags feeds another, whatever gives the scores of those pairs."""
     squares = [(size, size) for size in (width, width**0.5) if width > 1]
     pairs = [node for node in sums if node.shape[-2:] in squares]
-    uses = [use for node in pairs for use in node.users if use.shape.numel() == node.shape[:-1].numel()]
+    uses = [use for node in pairs for use in after_reshaping(node) if use.shape.numel() == node.shape[:-1].numel()]
     steps = [use for use in uses if use.made_by in _OVER_PATHS]
     later = reachable([use for step in steps for use in step.users], lambda node: node.users)
     return not set(steps).isdisjoint(later)
@@ -133,7 +133,7 @@ def _sums_over_paths(sums: list[Node], width: int) -> bool:
 
 def _compares_boxes(node: Node) -> bool:
     """Whether it suppresses boxes that overlap, or takes the width of an overlap or a hull from its two edges."""
-    edges = {edge.made_by[:3] for edge in node.inputs if len(edge.inputs) == 2}
+    edges = {edge.made_by[:3] for edge in map(before_reshaping, node.inputs) if len(edge.inputs) == 2}
     return node.made_by == "nms" or (node.made_by == "sub" and node.is_float and edges == {"min", "max"})
 
 

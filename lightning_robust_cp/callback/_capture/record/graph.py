@@ -195,6 +195,12 @@ def before_reshaping(node: Node) -> Node:
     return node
 
 
+def after_reshaping(node: Node) -> list[Node]:
+    """Its users, with those of each cast, copy or reshaped form in place of that."""
+    forms = reachable([node], lambda form: [use for use in form.users if use.effect is Effect.KEEPS])
+    return [use for form in forms for use in form.users if use.effect is not Effect.KEEPS]
+
+
 def identity(node: Node) -> Hashable:
     """The same for tensors that were cut from the same one in the same way."""
     node = before_reshaping(node)

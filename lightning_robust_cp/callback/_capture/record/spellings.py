@@ -29,11 +29,11 @@ def plainly_spelled(func: TorchFunction, args: Args) -> tuple[TorchFunction, Arg
     function = describe_function(func)
     if function.name in ("getitem", "setitem") and (mask := _mask_behind(args[1], args[0].shape)):
         return func, (args[0], mask, *args[2:])
-    if len(args) != 2 or function.in_place or not isinstance(args[0], Node) or type(args[1]) not in (int, float):
+    if len(args) != 2 or not isinstance(args[0], Node) or type(args[1]) not in (int, float):
         return func, args
     tensor, number = args
     if tensor.is_float and (function.name, number) in (("mul", -1), ("rsub", 0)):
-        return torch.neg, (tensor,)
-    if tensor.dtype == torch.bool and (function.name, number) == ("mul", 1):
+        return Tensor.neg_ if function.in_place else torch.neg, (tensor,)
+    if tensor.dtype == torch.bool and (function.name, number) == ("mul", 1) and not function.in_place:
         return Tensor.to, (tensor, torch.result_type(torch.tensor(True), number))
     return func, args
