@@ -5,8 +5,8 @@ import torch
 import torch.nn.functional as F
 from torch import distributions as D
 
-from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, question
-from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.steps import CLASSES, Stepping, assert_read_as, assert_read_quietly, batches, question
+from tests.callback.capture.test_habits import estimate, kept, plain
 from tests.callback.capture.test_own_losses import pinball, with_values_as_y
 
 
@@ -260,3 +260,71 @@ def test_the_bins_from_a_censored_time_on_are_refused_where_no_name_tells_the_ta
         return -(m.net(inputs).softmax(1) * possible).sum(1).log().mean()
 
     assert "survival" in question(Stepping(step), batches(pack=lambda b: (b["x"], b["y"], b["keep"])))
+
+
+def kept_values(m, b):
+    return estimate(m, b)[b["keep"]], b["value"][b["keep"]]
+
+
+def tobit(m, b):
+    preds, value, event = estimate(m, b), b["value"], b["keep"]
+    return F.mse_loss(preds[event], value[event]) - (1 - D.Normal(preds[~event], 50).cdf(value[~event])).log().mean()
+
+
+def hinge_beside_an_error(m, b):
+    preds, value, event = estimate(m, b), b["value"], b["keep"]
+    return (event * F.mse_loss(preds, value, reduction="none") + ~event * (value - preds).relu()).mean()
+
+
+def later_bins_beside_an_entropy(m, b):
+    (logits, bins), event = plain(m, b), b["keep"]
+    later = (logits.softmax(1) * (torch.arange(CLASSES) >= bins[:, None])).sum(1)
+    return F.cross_entropy(logits[event], bins[event]) - later[~event].log().mean()
+
+
+@pytest.mark.parametrize(
+    ("step", "meant"),
+    [(tobit, kept_values), (hinge_beside_an_error, kept_values), (later_bins_beside_an_entropy, kept)],
+)
+def test_a_term_for_the_censored_rows_beside_a_loss_of_torch_gets_a_warning(step, meant):
+    assert "as with censored times" in assert_read_as(Stepping(step), meant)[1][0]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda preds, value, keep: (F.softplus(preds[:, None] - preds) * (value[:, None] < value)).mean(),
+        lambda preds, value, keep: ((value - preds).relu() * keep).mean(),
+        lambda preds, value, keep: preds[~keep].square().mean(),
+    ],
+)
+def test_another_term_beside_a_masked_loss_of_torch_is_no_censoring(term):
+    def step(m, b):
+        preds, value, keep = estimate(m, b), b["value"], b["keep"]
+        return F.mse_loss(preds[keep], value[keep]) + term(preds, value, keep)
+
+    assert_read_quietly(Stepping(step), kept_values)
+
+
+def test_a_term_on_the_past_of_a_window_is_no_censoring():
+    def meant(m, b):
+        return estimate(m, b), b["series"][:, -1]
+
+    def step(m, b):
+        preds, target = meant(m, b)
+        return F.mse_loss(preds, target) + (preds * b["series"][:, -2]).tanh().mean()
+
+    assert_read_quietly(Stepping(step), meant)
+
+
+def with_sparse_graph(seed):
+    return batches(seed, pack=lambda b: {**b, "graph": torch.eye(len(b["y"])).to_sparse()})
+
+
+def test_a_sparse_matrix_is_searched_for_neither_events_nor_targets():
+    def meant(m, b):
+        return (b["graph"] @ m.reg(b["x"]))[:, 0], b["value"]
+
+    model = Stepping(lambda m, b: torch.sub(*meant(m, b)).abs().mean())
+    assert_read_quietly(model, meant, make_loader=with_sparse_graph)
+    assert_read_quietly(Stepping(lambda m, b: m.net(b["graph"] @ b["x"]).sum()), plain, make_loader=with_sparse_graph)

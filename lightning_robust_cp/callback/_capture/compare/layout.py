@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import partial
 
-from torch import Size, Tensor
+from torch import Size, Tensor, strided
 
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
@@ -112,7 +112,8 @@ def holds_labels(target: Tensor) -> bool:
 
 
 def is_binary(target: Tensor) -> bool:
-    return bool(((target == 0) | (target == 1)).all())
+    """A sparse matrix, such as a graph's, holds no labels."""
+    return target.layout == strided and bool(((target == 0) | (target == 1)).all())
 
 
 def is_outer(node: Node) -> bool:

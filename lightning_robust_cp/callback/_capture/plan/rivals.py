@@ -7,7 +7,8 @@ from ..compare.choice import have_same_places, prefer
 from ..compare.pair import Pair
 from ..compare.targets import counts_masked_rows, targets_of
 from ..errors import MASK_LINE, advise
-from ..follow.rows import without_changes
+from ..follow.counting import counted_in_loss
+from ..follow.rows import broadcasts_to, numbered, replay, without_changes
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect
 from ..record.known import LOSSES, Authority
@@ -57,15 +58,39 @@ def _is_mixed_up(judge: Pair, pair: Pair) -> bool:
     return is_alike and not have_same_places(judge, pair)
 
 
+def _other_terms(pair: Pair, recording: Recording) -> list[tuple[Node, Node]]:
+    """Wherever else the step's loss has the output meet the pair's entry: the batch's side, and the result."""
+    last = pair.comparison.result or pair.scores
+    own_work = {*ancestry(last), *descendants(last)}
+    meetings = [meeting for head in pair.scores.heads if head.node for meeting in meetings_of(head.node, recording)]
+    terms = [(side, result) for _, side, result in meetings if result.is_in_loss and result not in own_work]
+    return [(side, result) for side, result in terms if pair.entry in side.entries]
+
+
 def _is_beside_unknown_loss(pair: Pair, recording: Recording) -> bool:
     """Whether it is on totals or slopes, and some other part of the step's loss takes the single targets."""
     if pair.entry is None or pair.columns > 1 or without_changes(pair.entry, pair.target) is not None:
         return False
-    last = pair.comparison.result or pair.scores
-    own_work = {*ancestry(last), *descendants(last)}
-    meetings = [meeting for head in pair.scores.heads if head.node for meeting in meetings_of(head.node, recording)]
-    sides = [side for _, side, result in meetings if result.is_in_loss and result not in own_work]
-    return any(without_changes(pair.entry, side) is not None for side in sides)
+    return any(without_changes(pair.entry, side) is not None for side, _ in _other_terms(pair, recording))
+
+
+def _leaves_examples_to_other_term(pieces: list[Pair], recording: Recording) -> bool:
+    """Whether a further term takes the targets of only those that no piece counts, as one for censored times does."""
+    entry = pieces[0].entry
+    terms = _other_terms(pieces[0], recording)
+    places = _counted_places(pieces, with_statistics=False) if terms else None
+    if entry is None or places is None:
+        return False
+    taken = places // entry.shape[1:].numel()
+    for side, result in terms:
+        examples = replay(entry, side, numbered(entry, [0]))
+        if examples is None or not broadcasts_to(examples.shape, result.shape):
+            continue
+        counted = counted_in_loss(result, with_statistics=False)
+        examples = examples.expand(result.shape)[... if counted is None else counted]
+        if examples.numel() and not torch.isin(examples, taken).any():
+            return True
+    return False
 
 
 def _may_have_the_target(rival: Pair, pair: Pair) -> bool:
@@ -87,6 +112,9 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
     takes = f"takes what `{pair.comparison.name}` compares, but the step's loss"
     if _counts_other_rows(judges, pieces) or (len(pieces) == 1 and counts_masked_rows(pair)):
         return [advise(f"{takes} counts other rows, so the figures may be wrong", MASK_LINE)]
+    if _leaves_examples_to_other_term(pieces, recording):
+        cause = f"{takes} has another term for the targets of the other rows, as with censored times"
+        return [advise(f"{cause}. No coverage holds for those rows")]
     if all(_is_other_pass(judge, piece) for judge in judges for piece in pieces):
         return [advise(f"{takes} is on another pass of the model, so the figures may be wrong")]
     has_other_form = any(_is_other_task(judge, pair) or _is_mixed_up(judge, pair) for judge in judges)

@@ -73,7 +73,7 @@ def fitting_entries(step: Step, output: Node) -> dict[BatchKey, bool]:
     task = step.hints.task
     found = {}
     for entry in step.recording.entries:
-        with suppress(ValueError):
+        with suppress(ValueError, RuntimeError):  # the second: it is sparse or nested
             if entry.keys and could_be_targets(rows_of(output, entry, task, step.hints.class_dim), task, step.hints):
                 found[as_batch_key(entry.keys)] = entry in met
     return found
