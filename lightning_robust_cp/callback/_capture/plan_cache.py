@@ -19,6 +19,7 @@ from .fixes import with_tried_fixes
 from .follow.recipe import recipe_for
 from .plan.meetings import meetings_of
 from .plan.order import find_pairs, make_plan
+from .plan.rivals import warnings_of_rivals
 from .plan.step import Plan, Step
 from .reading import Reading
 from .record.operations import apply
@@ -85,12 +86,16 @@ def _may_show_more(plan: Plan, step: Step) -> bool:
 def _late_warnings(plan: Plan, step: Step, reading: Reading | None) -> list[str]:
     """Those that the plan would have, had it been made from this batch."""
     try:
-        again = make_plan(step, find_pairs(step, reading), reading)
+        pairs = find_pairs(step, reading)
+        again = make_plan(step, pairs, reading)
+        if again.comparisons == plan.comparisons:
+            return again.warnings
+        taken = [pair for pair in pairs if (step.comparisons.index(pair.comparison), pair.layout) in plan.comparisons]
+        return warnings_of_rivals(taken, pairs, step.recording, step.target(step.hints.target_key)) if taken else []
     except (*_LOST, ValueError) as error:
         if type(error) is CaptureError:  # a refusal. The first batch may have been too small to show the kind of model
             raise
         return []
-    return again.warnings if again.comparisons == plan.comparisons else []
 
 
 @contextmanager

@@ -149,3 +149,24 @@ def test_classes_that_are_moved_after_an_unsorting_get_no_warning():
         return m.net(b["seq"][order])[order.argsort()].transpose(1, 2)
 
     assert said_in_predict(lambda m, b: F.cross_entropy(m.net(b["seq"]).mT, b["tags"]), predict)[0] == []
+
+
+def test_a_last_batch_with_as_many_examples_as_steps_keeps_its_cut_targets_in_their_columns():
+    def step(m, b):
+        return (all_steps(m, b)[:, -2:] - b["series"][:, -2:]).abs().mean()
+
+    def calibrated(size):
+        callback = RobustConformalCallback(rho=0, per_target=True)
+        make_trainer(callback).validate(model, batches(size=size, count=105), verbose=False)
+        return callback.predictor(torch.zeros(1, 5))
+
+    model = Stepping(step)
+    torch.testing.assert_close(calibrated(50), calibrated(35))
+
+
+def test_sets_are_for_the_column_that_the_batch_picks():
+    def picked(m, b):
+        return m.net(b["x"]).gather(1, b["y"][:, None])[:, 0]
+
+    model = Stepping(lambda m, b: (picked(m, b) - b["value"]).abs().mean(), predict=picked)
+    assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [picked(m, b)])

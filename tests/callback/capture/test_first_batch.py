@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import distributions as D
 from torch import nn
 from torch.utils.data import DataLoader
+from torchmetrics.classification import MulticlassAccuracy
 
 from lightning_robust_cp import RobustConformalCallback, calibrate
 from tests.callback.capture.steps import (
@@ -20,6 +21,7 @@ from tests.callback.capture.steps import (
     mlp,
 )
 from tests.callback.capture.test_doubts import validate
+from tests.callback.capture.test_guards import with_metric_on_some
 from tests.callback.capture.test_habits import CE, MSE, estimate, kept, plain, values
 from tests.callback.capture.test_own_losses import one_hot
 from tests.helpers import make_trainer
@@ -194,3 +196,10 @@ def test_an_ensemble_is_read_where_each_batch_is_one_squeezed_row():
     model = Stepping(lambda m, b: F.nll_loss(logits(m, b).squeeze(0).log_softmax(0), b["y"][0]), other=mlp(4))
     loader = partial(batches, size=1, count=40)
     assert_read_quietly(model, lambda m, b: (logits(m, b), b["y"]), make_loader=loader)
+
+
+def test_a_metric_on_fewer_rows_warns_though_the_first_batch_has_none_that_it_leaves_out():
+    loader = changed_batches(y=lambda b, index: b["y"] if index else b["y"].clamp(min=1))
+    model = Stepping(with_metric_on_some, accuracy=MulticlassAccuracy(4))
+    with pytest.warns(UserWarning, match="the step's loss counts other rows"):
+        make_trainer(RobustConformalCallback()).validate(model, loader(0), verbose=False)

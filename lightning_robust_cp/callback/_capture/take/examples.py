@@ -110,20 +110,22 @@ def _cells_of(selection: Selection, selections: list[Selection]) -> tuple[Tensor
     """Each row's place among the targets of all examples, and their shape. The model's own layout comes first."""
     pair = selection.pair
     shape = () if pair.entry is None else pair.entry.shape
-    square = shape if shape[:1] == shape[1:2] and selection.examples is not None else None  # it may be transposed
+    in_order = torch.arange(len(selection.target), device=selection.preds.device)
     has_windows = _has_windows(pair)
     for frame in filter(None, (selection.output, Frame(_lead_of(pair)))) if len(selections) == 1 else ():
-        is_by_example = frame.lead[:1] == (selection.example_count,) and frame.lead != square
+        places = in_order if frame.taken is None else frame.taken.to(in_order.device)
+        is_by_example = frame.lead[:1] == (selection.example_count,)
+        if frame.lead == shape and shape[:1] == shape[1:2] and selection.examples is not None:  # it may be transposed
+            is_by_example = torch.equal(places // math.prod(shape[1:]), selection.examples.to(places))
         if frame is not selection.output and _is_cut_by_mask(pair):  # it may leave as many cells as there are examples
             is_by_example = False
         if is_by_example or (has_windows and len(frame.lead) > 1):
-            in_order = torch.arange(len(selection.target), device=selection.preds.device)
-            return in_order if frame.taken is None else frame.taken.to(in_order.device), frame.lead
+            return places, frame.lead
     targets = None if has_windows or pair.entry is None else _sliced_targets(pair.entry, selections)
-    places = pair.places_in(targets)
-    if targets is None or places is None:
+    in_targets = pair.places_in(targets)
+    if targets is None or in_targets is None:
         raise ask("cannot tell which example each of the step's targets belongs to")
-    return places, targets.shape
+    return in_targets, targets.shape
 
 
 def _with_cut_cells(step: Step, plan: Plan, selection: Selection, preds: Tensor, places: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from ..compare.layout import head_columns
 from ..containers import tensors_in
 from ..follow.recipe import chooses_rows
 from ..follow.rows import numbered, numbered_rows, places_values, rearranges, replay, values_at, without_changes
-from ..follow.scale import columns_in_words, output_path
+from ..follow.scale import columns_in_words, output_path, picks_for_each_row
 from ..plan.step import Step
 from ..reading import Reading
 from ..record.functions import FLIPS, JOINING, PLACING, TRANSPOSING, Effect
@@ -47,7 +47,9 @@ def in_returned_order(output: Node, step: Step) -> Node:
 def _cuts_rows(node: Node) -> bool:
     source = node.inputs[0]
     is_cut = node.effect is Effect.SELECTS and node.shape.numel() < source.shape.numel()
-    return is_cut and (not node.is_float or columns_in_words(node) == columns_in_words(source))
+    if not is_cut or not node.is_float or picks_for_each_row(node):
+        return is_cut
+    return columns_in_words(node) == columns_in_words(source)
 
 
 def _transposes_rows(output: Node, node: Node) -> bool:
