@@ -173,3 +173,11 @@ def test_an_index_of_zeros_and_ones_is_no_mask():
         return estimate(m, b)[index], b["value"][index]
 
     assert_read_quietly(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant)
+
+
+def test_labels_from_numpy_may_take_their_rows_of_an_identity_matrix():
+    def step(m, b):
+        labels = torch.from_numpy(3 - b["y"].numpy())
+        return -(torch.eye(4)[labels] * m.net(b["x"]).log_softmax(1)).sum(1).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), 3 - b["y"]))

@@ -74,11 +74,11 @@ def _is_beside_unknown_loss(pair: Pair, recording: Recording) -> bool:
     return any(without_changes(pair.entry, side) is not None for side, _ in _other_terms(pair, recording))
 
 
-def _leaves_examples_to_other_term(pieces: list[Pair], recording: Recording) -> bool:
-    """Whether a further term takes the targets of only those that no piece counts, as one for censored times does."""
-    entry = pieces[0].entry
-    terms = _other_terms(pieces[0], recording)
-    places = _counted_places(pieces, with_statistics=False) if terms else None
+def _leaves_examples_to_other_term(pair: Pair, recording: Recording) -> bool:
+    """Whether a further term takes the targets of only the examples that it leaves out, as for censored times."""
+    entry = pair.entry
+    terms = _other_terms(pair, recording)
+    places = _counted_places([pair], with_statistics=False) if terms else None
     if entry is None or places is None:
         return False
     taken = places // entry.shape[1:].numel()
@@ -112,7 +112,7 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
     takes = f"takes what `{pair.comparison.name}` compares, but the step's loss"
     if _counts_other_rows(judges, pieces) or (len(pieces) == 1 and counts_masked_rows(pair)):
         return [advise(f"{takes} counts other rows, so the figures may be wrong", MASK_LINE)]
-    if _leaves_examples_to_other_term(pieces, recording):
+    if len(pieces) == 1 and _leaves_examples_to_other_term(pair, recording):
         cause = f"{takes} has another term for the targets of the other rows, as with censored times"
         return [advise(f"{cause}. No coverage holds for those rows")]
     if all(_is_other_pass(judge, piece) for judge in judges for piece in pieces):

@@ -56,7 +56,8 @@ def _refined(node: Node) -> Node:
     name = node.made_by
     if name == "broadcast_tensors":
         return replace(node, made_by="expand_as", inputs=[node.operands[node.output_number]], selectors=[])
-    indices = [selector for selector in node.selectors if selector.entries or selector.layers or selector.escaped]
+    takes_weights = any(parent.is_weight for parent in node.inputs)  # a stored index looks as if it came from numpy
+    indices = [one for one in node.selectors if one.entries or one.layers or (one.escaped and not takes_weights)]
     if indices and not any(parent.layers or parent.entries for parent in node.inputs):
         # The values come from a constant, so it is the index that carries the information.
         takes_rows = name in ("getitem", "index_select") and len(node.shape) > len(indices[0].shape)
