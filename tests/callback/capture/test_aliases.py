@@ -69,9 +69,20 @@ def test_rows_that_the_output_picks_get_a_warning(test):
     assert "the model's own output chooses those" in said[0]
 
 
-def test_a_scale_that_was_stored_under_an_alias_still_matches():
-    stored = {"steps": ("columns [0]", "plus 1", "absolute", "pow with 2"), "slope": 8.0, "offset": 50.0}
-    assert Scale.from_state(stored) == Scale(("columns [0]", "plus 1", "abs", "pow with 2"), 8.0, 50.0)
+@pytest.mark.parametrize(
+    ("change", "steps"),
+    [
+        (lambda z: torch.absolute(z + 1), ("plus 1", "absolute")),
+        (lambda z: z * torch.less(z, torch.tensor(0.3)), ("less", "mul")),
+        (lambda z: torch.special.xlogy(torch.tensor(2.0), z.exp()), ("exp", "special_xlogy")),
+    ],
+)
+def test_a_scale_that_format_2_stored_under_an_alias_still_matches(change, steps):
+    callback = RobustConformalCallback()
+    model = Stepping(lambda m, b: F.l1_loss(change(estimate(m, b)), b["value"]))
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    stored = Scale.from_state({"steps": steps, "slope": 1.0, "offset": 0.0})
+    assert stored == Scale(**callback.state_dict()["reading"]["scale"])
 
 
 @pytest.mark.parametrize(

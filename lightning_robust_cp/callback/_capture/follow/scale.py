@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ..record.functions import BLANKING, CHANGING, FLIPS, LINKS, Effect, function_named
+from ..record.functions import BLANKING, CHANGING, FLIPS, LINKS, Effect, function_named, names_in
 from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.layers import column_dim
 from .rows import numbered, replay
@@ -17,6 +17,10 @@ _LARGEST_GUARD = 1e-5  # what is added to a probability to keep its logarithm fi
 _POSITIVE = ("sigmoid", "softmax", "exp", "softplus")
 _NAMED_COLUMNS = 8
 _LARGEST_CONSTANT = 4096  # a larger tensor is a window or a grid, which follows the size of the input
+# Stored scales name no constants for these spellings.
+_WITHOUT_CONSTANTS = names_in(
+    "greater greater_equal less less_equal not_equal iand ior special_xlogy special_gammainc special_gammaincc"
+)
 
 
 @dataclass(frozen=True)
@@ -141,7 +145,8 @@ def _in_words(node: Node, on_path: set[Node]) -> str:
     constants = [0.0 if "empty" in other.made_by else float(other.value.float().sum()) for other in fixed]
     if node.made_by in ("pow", "clamp", "rdiv"):
         constants += [part for part in node.arguments if isinstance(part, int | float)]
-    if constants and node.effect is Effect.CHANGES:
+    spelling = getattr(node.func, "__name__", "").strip("_")
+    if constants and node.effect is Effect.CHANGES and spelling not in _WITHOUT_CONSTANTS:
         return f"{node.made_by} with {', '.join(f'{constant:.6g}' for constant in constants)}"
     return node.made_by
 
