@@ -170,3 +170,11 @@ def test_sets_are_for_the_column_that_the_batch_picks():
 
     model = Stepping(lambda m, b: (picked(m, b) - b["value"]).abs().mean(), predict=picked)
     assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [picked(m, b)])
+
+
+def test_sets_are_for_the_one_column_that_a_loader_picks_beside_a_loss_of_torch():
+    def picked(m, b):
+        return m.net(b["x"]).gather(1, 2 + 0 * b["y"][:, None])[:, 0]
+
+    model = Stepping(lambda m, b: F.l1_loss(picked(m, b), b["value"]), predict=picked)
+    assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [picked(m, b)])

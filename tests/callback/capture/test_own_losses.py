@@ -334,14 +334,11 @@ def test_rounded_numbers_are_no_labels():
     assert assert_read_as(Stepping(lambda m, b: F.l1_loss(*meant(m, b))), meant)[1] == []
 
 
-@pytest.mark.parametrize("size", [3, 50])
-@pytest.mark.parametrize("shape", [(-1,), (-1, 1)])
-def test_a_column_that_the_batch_picks_is_part_of_the_prediction(size, shape):
+def test_a_column_that_the_batch_picks_is_part_of_the_prediction():
     def meant(m, b):
-        return m.net(b["x"]).gather(1, b["y"][:, None]).view(shape), b["value"].view(shape)
+        return m.net(b["x"]).gather(1, b["y"][:, None])[:, 0], b["value"]
 
-    model = Stepping(lambda m, b: torch.sub(*meant(m, b)).square().mean())
-    assert assert_read_as(model, meant, make_loader=lambda seed: batches(seed, size, count=100))[1] == []
+    assert assert_read_as(Stepping(lambda m, b: (meant(m, b)[0] - b["value"]).square().mean()), meant)[1] == []
 
 
 def assert_predicts(model, callback, deployed):

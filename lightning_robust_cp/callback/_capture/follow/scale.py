@@ -185,13 +185,6 @@ def _masks_cells(cut: Node) -> bool:
     return is_flattened and is_by_mask
 
 
-def picks_for_each_row(cut: Node) -> bool:
-    """As the action that was taken picks its value. Which columns those are differs from batch to batch."""
-    is_by_batch = any(index.entries and index.dtype != torch.bool for index in cut.selectors)
-    source = cut.inputs[0].shape
-    return is_by_batch and len(source) == 2 and source[1] > 1 and cut.shape in (source[:1], (source[0], 1))
-
-
 def columns_in_words(node: Node) -> str | None:
     """Which of a head's columns `node` holds, unless it holds all of them in their order."""
     head = min(node.layers, key=lambda call: call.node.serial if call.node else -1, default=None)
@@ -200,8 +193,6 @@ def columns_in_words(node: Node) -> str | None:
     cuts = [op for op in path_between(head.node, node) if op.effect is Effect.SELECTS or op.made_by in FLIPS]
     if cuts and _masks_cells(cuts[-1]):
         return columns_in_words(cuts[-1].inputs[0])
-    if cuts and picks_for_each_row(cuts[-1]):  # format 2 stored no step for a flat one
-        return columns_in_words(cuts[-1].inputs[0]) if len(node.shape) == 1 else "columns that the batch picks"
     columns = replay(head.node, node, numbered(head.node, [column_dim(head)])) if cuts else None
     if columns is None:
         return None

@@ -9,7 +9,7 @@ from ..compare.layout import head_columns
 from ..containers import tensors_in
 from ..follow.recipe import chooses_rows
 from ..follow.rows import numbered, numbered_rows, places_values, rearranges, replay, values_at, without_changes
-from ..follow.scale import columns_in_words, output_path, picks_for_each_row
+from ..follow.scale import columns_in_words, output_path
 from ..plan.step import Step
 from ..reading import Reading
 from ..record.functions import FLIPS, JOINING, PLACING, TRANSPOSING, Effect
@@ -44,10 +44,17 @@ def in_returned_order(output: Node, step: Step) -> Node:
     return values_at(output, order.reshape(output.shape))
 
 
+def _picks_for_each_row(cut: Node) -> bool:
+    """As the action that was taken picks its value. Which columns those are differs from batch to batch."""
+    is_by_batch = any(index.entries and index.dtype != torch.bool for index in cut.selectors)
+    source = cut.inputs[0].shape
+    return is_by_batch and len(source) == 2 and cut.shape in (source[:1], (source[0], 1))
+
+
 def _cuts_rows(node: Node) -> bool:
     source = node.inputs[0]
     is_cut = node.effect is Effect.SELECTS and node.shape.numel() < source.shape.numel()
-    if not is_cut or not node.is_float or picks_for_each_row(node):
+    if not is_cut or not node.is_float or _picks_for_each_row(node):
         return is_cut
     return columns_in_words(node) == columns_in_words(source)
 
