@@ -595,7 +595,8 @@ def test_predict_does_not_repeat_what_mixes_examples_or_is_random(change):
         make_trainer(callback).predict(model, batches())
 
 
-def test_a_stored_recipe_runs_nothing_but_arithmetic(tmp_path):
+@pytest.mark.parametrize("name", ["save", "no_such_function"])
+def test_a_stored_recipe_runs_nothing_but_arithmetic(tmp_path, name):
     model = Stepping(lambda m, b: F.l1_loss(estimate(m, b).exp(), b["value"]), predict=estimate)
     trainer = make_trainer(RobustConformalCallback(rho=0))
     trainer.validate(model, batches(), verbose=False)
@@ -603,7 +604,7 @@ def test_a_stored_recipe_runs_nothing_but_arithmetic(tmp_path):
     content = torch.load("a.ckpt")
     (state,) = content["callbacks"].values()
     state["reading"]["recipe"][-1].update(
-        function=("torch", "save"), args=("tuple", [("plain", 1), ("plain", "planted")])
+        function=("torch", name), args=("tuple", [("plain", 1), ("plain", "planted")])
     )
     torch.save(content, "a.ckpt")
     with pytest.raises(ValueError, match="needs the same from `predict_step`"):

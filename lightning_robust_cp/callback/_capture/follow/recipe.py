@@ -31,7 +31,7 @@ _LARGEST_CONSTANT = 4096
 
 
 def _function(owner: str, spelling: str) -> TorchFunction:
-    func = getattr(_OWNERS[owner], spelling)
+    func: Any = getattr(_OWNERS[owner], spelling, None)  # a name that torch lacks is refused below
     function = describe_function(func)
     is_plain = function.effect is not Effect.MIXES or function.name in _PLAIN_MIXTURES or function.makes_constant
     if not is_plain or function.is_random:
