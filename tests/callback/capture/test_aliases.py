@@ -6,10 +6,10 @@ import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
 from lightning_robust_cp.callback._capture.follow.scale import Scale
-from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, our_warnings, question
-from tests.callback.capture.test_habits import estimate, kept, real_steps
+from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, question
+from tests.callback.capture.test_doubts import validate
+from tests.callback.capture.test_habits import estimate, kept, real_steps, values
 from tests.callback.capture.test_own_losses import assert_predicts
-from tests.helpers import make_trainer
 
 POINTWISE = [
     F.softsign,
@@ -49,12 +49,12 @@ def test_a_pinball_loss_may_spell_out_its_test():
         preds = estimate(m, b)
         return ((b["value"] - preds) * (0.9 - torch.less(b["value"], preds).float())).mean()
 
-    assert_read_quietly(Stepping(step), lambda m, b: (estimate(m, b), b["value"]))
+    assert_read_quietly(Stepping(step), values)
 
 
 def test_an_error_rate_by_not_equal_keeps_its_mask():
     model = Stepping(lambda m, b: (torch.not_equal(m.net(b["x"]).argmax(1), b["y"]) * b["keep"]).sum())
-    assert_read_quietly(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))
+    assert_read_quietly(model, kept)
 
 
 @pytest.mark.parametrize("test", [torch.greater, torch.greater_equal, torch.less, torch.less_equal])
@@ -64,8 +64,7 @@ def test_rows_that_the_output_picks_get_a_warning(test):
         picked = test(preds, preds.mean())
         return F.mse_loss(preds[picked], b["value"][picked])
 
-    with our_warnings() as said:
-        make_trainer(RobustConformalCallback()).validate(Stepping(step), batches(), verbose=False)
+    _, said = validate(Stepping(step))
     assert "the model's own output chooses those" in said[0]
 
 
@@ -78,9 +77,7 @@ def test_rows_that_the_output_picks_get_a_warning(test):
     ],
 )
 def test_a_scale_that_format_2_stored_under_an_alias_still_matches(change, steps):
-    callback = RobustConformalCallback()
-    model = Stepping(lambda m, b: F.l1_loss(change(estimate(m, b)), b["value"]))
-    make_trainer(callback).validate(model, batches(), verbose=False)
+    callback, _ = validate(Stepping(lambda m, b: F.l1_loss(change(estimate(m, b)), b["value"])))
     stored = Scale.from_state({"steps": steps, "slope": 1.0, "offset": 0.0})
     assert stored == Scale(**callback.state_dict()["reading"]["scale"])
 
@@ -96,7 +93,7 @@ def test_a_scale_that_format_2_stored_under_an_alias_still_matches(change, steps
 )
 def test_an_entropy_with_keywords_keeps_its_mask(loss):
     model = Stepping(lambda m, b: (loss(m.net(b["x"]), b["y"]) * b["keep"]).mean())
-    assert_read_quietly(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))
+    assert_read_quietly(model, kept)
 
 
 def test_a_mask_holds_after_a_maximum_along_an_axis():
@@ -121,8 +118,7 @@ def test_cuts_that_differ_only_in_keywords_are_told_apart():
 
 def test_a_limit_by_keyword_that_follows_the_targets_gets_a_warning():
     model = Stepping(lambda m, b: F.l1_loss(estimate(m, b).clamp(min=b["value"].min().item()), b["value"]))
-    with our_warnings() as said:
-        make_trainer(RobustConformalCallback()).validate(model, batches(), verbose=False)
+    _, said = validate(model)
     assert "scales each batch in its own way" in said[0]
 
 

@@ -51,15 +51,20 @@ def _as_softmax(node: Node) -> Node:
     return node
 
 
+def _indices_into_constant(node: Node) -> list[Node]:
+    """Where its values come from a constant, it is these that carry the information."""
+    if any(parent.layers or parent.entries for parent in node.inputs):
+        return []
+    takes_weights = any(parent.is_weight for parent in node.inputs)  # a stored index looks as if it came from numpy
+    return [one for one in node.selectors if one.entries or one.layers or (one.escaped and not takes_weights)]
+
+
 def _refined(node: Node) -> Node:
     """Correct what the name of a function suggests, by what this call of it did."""
     name = node.made_by
     if name == "broadcast_tensors":
         return replace(node, made_by="expand_as", inputs=[node.operands[node.output_number]], selectors=[])
-    takes_weights = any(parent.is_weight for parent in node.inputs)  # a stored index looks as if it came from numpy
-    indices = [one for one in node.selectors if one.entries or one.layers or (one.escaped and not takes_weights)]
-    if indices and not any(parent.layers or parent.entries for parent in node.inputs):
-        # The values come from a constant, so it is the index that carries the information.
+    if node.selectors and (indices := _indices_into_constant(node)):
         takes_rows = name in ("getitem", "index_select") and len(node.shape) > len(indices[0].shape)
         if name in ("scatter", "setitem") or takes_rows:
             return replace(node, made_by="one_hot", effect=Effect.MIXES, inputs=indices, selectors=[])

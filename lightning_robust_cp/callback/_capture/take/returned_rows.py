@@ -53,10 +53,9 @@ def _picks_for_each_row(cut: Node) -> bool:
 
 def _cuts_rows(node: Node) -> bool:
     source = node.inputs[0]
-    is_cut = node.effect is Effect.SELECTS and node.shape.numel() < source.shape.numel()
-    if not is_cut or not node.is_float or _picks_for_each_row(node):
-        return is_cut
-    return columns_in_words(node) == columns_in_words(source)
+    if node.effect is not Effect.SELECTS or node.shape.numel() >= source.shape.numel():
+        return False
+    return not node.is_float or _picks_for_each_row(node) or columns_in_words(node) == columns_in_words(source)
 
 
 def _transposes_rows(output: Node, node: Node) -> bool:
