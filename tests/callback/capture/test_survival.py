@@ -5,8 +5,16 @@ import torch
 import torch.nn.functional as F
 from torch import distributions as D
 
-from tests.callback.capture.steps import CLASSES, Stepping, assert_read_as, assert_read_quietly, batches, question
-from tests.callback.capture.test_habits import estimate, kept, plain
+from tests.callback.capture.steps import (
+    CLASSES,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    question,
+)
+from tests.callback.capture.test_habits import estimate, kept, plain, values
 from tests.callback.capture.test_own_losses import pinball, with_values_as_y
 
 
@@ -304,6 +312,56 @@ def test_another_term_beside_a_masked_loss_of_torch_is_no_censoring(term):
         return F.mse_loss(preds[keep], value[keep]) + term(preds, value, keep)
 
     assert_read_quietly(Stepping(step), kept_values)
+
+
+def cox_by_sorting(location, shape, time, event):
+    order = time.argsort(descending=True)
+    return ((location[order].logcumsumexp(0) - location[order]) * event[order]).mean()
+
+
+def beside_an_error(loss, error, share, event_of=lambda b: b["keep"]):
+    """With a `share` of 0 the error is only logged."""
+
+    def step(m, b):
+        preds = estimate(m, b)
+        size = error(preds, b["value"])
+        m.log("error", size)
+        total = loss(preds, torch.tensor(1.5), b["value"], event_of(b))
+        return total + share * size if share else total
+
+    return step
+
+
+def error_by_hand(preds, target):
+    return (preds - target).square().mean()
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.parametrize("loss", [cox_by_sorting, cox_by_a_triangle, weibull, exponential])
+def test_a_survival_loss_beside_an_error_of_torch_on_all_times_gets_a_warning(loss, share):
+    assert "survival analysis" in assert_read_as(Stepping(beside_an_error(loss, F.mse_loss, share)), values)[1][0]
+
+
+@pytest.mark.parametrize(
+    "event_of",
+    [lambda b: b["status"] - 1, lambda b: torch.from_numpy(b["keep"].numpy().copy())],
+    ids=["coded as 1 and 2", "through numpy"],
+)
+def test_events_in_another_form_still_make_a_survival_loss(event_of):
+    model = Stepping(beside_an_error(cox_by_sorting, error_by_hand, 0, event_of))
+    assert "does not support survival" in question(model, changed_batches(status=lambda b, _: b["keep"] + 1.0)(0))
+
+
+def ranking_of_pairs(location, shape, time, event):
+    return (1 + (location - location[:, None]).exp()).log()[time[:, None] > time].mean()
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.parametrize("error", [F.mse_loss, error_by_hand])
+@pytest.mark.parametrize("loss", [cox_by_sorting, ranking_of_pairs])
+def test_without_events_a_loss_on_the_order_of_the_targets_only_ranks(loss, error, share):
+    step = beside_an_error(loss, error, share, lambda b: torch.ones(len(b["value"])))
+    assert_read_quietly(Stepping(step), values)
 
 
 def test_a_term_on_the_past_of_a_window_is_no_censoring():

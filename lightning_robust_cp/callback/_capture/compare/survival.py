@@ -158,10 +158,24 @@ def _signs_and_sizes(time: Node) -> list[tuple[Node, Node]]:
     return list(product(signs, sizes))
 
 
+def _may_mark_events(column: Node) -> bool:
+    has_two_codes = column.shape[1:].numel() == 1 and len(column.value.unique()) <= 2  # such as 1 and 2
+    return has_two_codes or _is_flag(column) or bool(_signs_and_sizes(column))
+
+
+def _are_all_observed(recording: Recording, readable: list[Comparison], columns: list[Node]) -> bool:
+    """Whether an error takes values that nothing flags. Cox's likelihood beside that is a loss for ranking."""
+    has_error = any(found.compares is Compares.VALUES and not is_binary(found.target.value) for found in readable)
+    outside = [entry for entry in recording.entries if entry.has_escaped]
+    return has_error and not any(map(_may_mark_events, columns + outside))
+
+
 def has_censoring(recording: Recording, readable: list[Comparison], usual: Node | None, work: set[Node]) -> bool:
     """`work` is what the step makes of the model's output, and `usual` is the batch's usual target."""
     used = {entry for node in reachable(work, lambda node: node.operands) for entry in node.entries}
     columns = [column for entry in used for column in _columns_of(entry)]
+    if _are_all_observed(recording, readable, columns):
+        return False
     has_events = len(used) > 1 or len(columns) > 2  # a single entry is among its own columns
     if any(_accumulates_risk(node, has_events=has_events) for node in work):
         return True

@@ -159,8 +159,11 @@ def refuse_misleading(
     if any(found.is_in_loss for found in readable):  # what stands beside that loss shows nothing
         work = {node for node in work if node.is_in_loss}
         comparisons, readable = ([one for one in some if one.is_in_loss] for some in (comparisons, readable))
+    # Beside an error, the differences between two outputs only help to rank them.
+    has_error = any(found.compares is Compares.VALUES for found in readable)
+    against_cuts = {node for node in work if not (has_error and all(part.layers for part in node.inputs))}
     is_ordinal = any(_is_ordinal(found, labels, recording.entries) for found in readable or comparisons)
-    if is_ordinal or _has_cut_points(recording, labels, work):
+    if is_ordinal or _has_cut_points(recording, labels, against_cuts):
         raise _refusal(_ORDINAL)
     if any(map(is_tail, comparisons)) or has_censoring(recording, readable, labels, work):
         raise _refusal(_SURVIVAL)

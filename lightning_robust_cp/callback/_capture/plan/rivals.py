@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..compare.choice import have_same_places, prefer
 from ..compare.pair import Pair
+from ..compare.survival import has_censoring
 from ..compare.targets import counts_masked_rows, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.counting import counted_in_loss
@@ -93,6 +94,15 @@ def _leaves_examples_to_other_term(pair: Pair, recording: Recording) -> bool:
     return False
 
 
+def _is_beside_survival_loss(pair: Pair, recording: Recording, usual: Node | None) -> bool:
+    """Whether the rest of the step's loss, without an error of torch, looks like a likelihood of censored times."""
+    found = pair.comparison
+    if pair.has_classes or pair.authority is not Authority.LOSS or found.result is None:
+        return False
+    work = {node for head in recording.heads if head.node for node in descendants(head.node) if node.is_in_loss}
+    return has_censoring(recording, [found], usual, work - {*ancestry(found.result), *descendants(found.result)})
+
+
 def _may_have_the_target(rival: Pair, pair: Pair) -> bool:
     """A batch holds its target before a teacher's outputs, and no layer gets it, unlike what is reconstructed."""
     if rival.entry is None or pair.entry is None or rival.entry is pair.entry or rival.authority is Authority.GUESS:
@@ -115,6 +125,8 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
     if len(pieces) == 1 and _leaves_examples_to_other_term(pair, recording):
         cause = f"{takes} has another term for the targets of the other rows, as with censored times"
         return [advise(f"{cause}. No coverage holds for those rows")]
+    if _is_beside_survival_loss(pair, recording, usual):
+        return [advise(f"{takes} looks like one of survival analysis. No coverage holds for censored times")]
     if all(_is_other_pass(judge, piece) for judge in judges for piece in pieces):
         return [advise(f"{takes} is on another pass of the model, so the figures may be wrong")]
     has_other_form = any(_is_other_task(judge, pair) or _is_mixed_up(judge, pair) for judge in judges)
