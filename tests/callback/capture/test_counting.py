@@ -140,6 +140,27 @@ def test_a_mask_in_a_spelling_that_is_not_read_warns(total):
     assert "loss counts other rows" in assert_read_as(model, plain, make_loader=few)[1][0]
 
 
+def logging(*totals):
+    """The step shows no loss."""
+
+    def step(m, b):
+        losses = row_losses(m, b)
+        m.log_dict({f"figure_{number}": total(losses, b["keep"]) for number, total in enumerate(totals)})
+
+    return step
+
+
+@pytest.mark.parametrize("other", [lambda losses, _: losses.mean(), lambda losses, _: losses.sum().isnan().float()])
+def test_a_masked_total_beside_an_unmasked_one_warns_where_no_loss_is_shown(other):
+    model = Stepping(logging(other, lambda losses, keep: (losses * keep).mean()))
+    assert "loss counts other rows" in assert_read_as(model, plain, make_loader=few)[1][0]
+
+
+def test_totals_of_all_groups_leave_out_no_rows():
+    totals = lambda losses, keep: losses[keep].sum(), lambda losses, keep: losses[~keep].sum()
+    assert_read_quietly(Stepping(logging(*totals)), plain, make_loader=few)
+
+
 def test_the_trial_of_a_mask_draws_no_random_numbers():
     def state_after(*callbacks):
         model = Stepping(lambda m, b: F.dropout(row_losses(m, b) * b["keep"]).mean())

@@ -181,11 +181,15 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
 
 
 def _masked_losses(start: Node, ends: Collection[Node]) -> list[Node]:
-    """The step's loss, or else all but copies, if the batch has a say in how they are summed."""
-    results = [end for end in ends if not end.shape or end.effect is not Effect.KEEPS]
-    losses = [end for end in ends if end.is_in_loss] or results
-    operands = [operand for loss in losses for node in path_between(start, loss) for operand in node.operands]
-    return losses if any(map(_is_by_row, operands)) else []
+    """The step's loss, if the batch has a say in how it is summed. Where it shows none, any such result may be that."""
+
+    def is_masked(end: Node) -> bool:
+        return any(_is_by_row(operand) for node in path_between(start, end) for operand in node.operands)
+
+    losses = [end for end in ends if end.is_in_loss]
+    if losses:
+        return losses if any(map(is_masked, losses)) else []
+    return [end for end in ends if is_masked(end) and (not end.shape or end.effect is not Effect.KEEPS)]
 
 
 def counted_in_loss(
