@@ -7,6 +7,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, question
+from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import real_steps, real_tokens
 from tests.helpers import make_trainer
 
@@ -203,3 +204,14 @@ def test_rows_that_numpy_chooses_by_their_losses_get_a_warning(convert):
     model = Stepping(step)
     with pytest.warns(UserWarning, match="own output chooses those"):
         make_trainer(RobustConformalCallback(rho=0)).validate(model, batches(), verbose=False)
+
+
+@pytest.mark.parametrize("dim", [0, 1])
+def test_errors_that_a_loop_writes_into_the_output_get_a_warning(dim):
+    def step(m, b):
+        outputs, targets = m.net(b["x"]).movedim(dim, 0), b["teacher"].movedim(dim, 0)
+        for part in range(len(outputs)):
+            outputs[part] -= targets[part]
+        return outputs.abs().mean()
+
+    assert "loss counts other rows" in validate(Stepping(step), batches(size=8, count=40))[1][0]

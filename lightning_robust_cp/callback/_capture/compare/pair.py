@@ -58,6 +58,12 @@ class Pair:
         return self.places_in(self.entry)
 
     @cached_property
+    def places_in_head(self) -> Tensor | None:
+        """For each row, where its first score stands in the output of the last head."""
+        head = self.scores.heads[-1].node if self.scores.layers else None
+        return None if head is None else self.follow(head, numbered_rows(head, None))
+
+    @cached_property
     def mixes_examples(self) -> bool:
         return self.entry is not None and mixes_examples(self.entry, self.target)
 

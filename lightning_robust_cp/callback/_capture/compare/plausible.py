@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import torch
+
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..errors import required
@@ -83,6 +85,13 @@ def _ends_in_level(earlier: Pair, later: Pair) -> bool:
     return not first.inputs[0].layers and bool(second.inputs[0].layers) and not is_given
 
 
+def _are_side_by_side(earlier: Pair, later: Pair) -> bool:
+    """In a loop that writes each error into the output, the next part only seems to be made of that error."""
+    if not earlier.shares_ends_with(later) or earlier.places_in_head is None or later.places_in_head is None:
+        return False
+    return not torch.isin(earlier.places_in_head, later.places_in_head).any()
+
+
 def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     """Of two pairs in a chain, either the first helps to make the predictions, or the second weighs the loss."""
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
@@ -149,7 +158,7 @@ def pairs_among(comparisons: list[Comparison], task: Task | None, usual_target: 
     for later in pairs if own else ():
         behind = set(ancestry(later.comparison.result or later.comparison.preds))
         for earlier in own:
-            if earlier.comparison.result in behind and earlier is not later:
+            if earlier.comparison.result in behind and earlier is not later and not _are_side_by_side(earlier, later):
                 losers.add(_loser(earlier, later, usual_target))
     pairs = [pair for pair in pairs if pair not in losers]
     kinds = {(pair.comparison.signature, pair.scores.layers): pair for pair in pairs}.values()  # a loop repeats one
