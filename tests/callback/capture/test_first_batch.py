@@ -82,6 +82,7 @@ def test_a_later_batch_with_only_a_side_term_is_left_out():
     "meant",
     [
         lambda m, b: (estimate(m, b) * b["value"].std().item(), b["value"]),
+        lambda m, b: (estimate(m, b) * torch.tensor(b["value"].std().item()), b["value"]),
         lambda m, b: (estimate(m, b), b["value"] / float(b["value"].max())),
         lambda m, b: (estimate(m, b) + b["value"].numpy().mean().item(), b["value"]),
         lambda m, b: (estimate(m, b), torch.log(b["value"]) if m.index % 2 else b["value"]),

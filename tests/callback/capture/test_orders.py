@@ -152,6 +152,7 @@ ORDERS = {
     "sorted in other ways": (lambda part, b: part[b["scale"].argsort().tolist()], as_it_is, assigned_in_order),
     "upside down": (as_it_is, lambda part, b: part.flipud(), lambda part, b: part.flipud()),
     "time first": (time_first, as_it_is, time_first),
+    "time first by einsum": (time_first, as_it_is, lambda part, b: torch.einsum("ab...->ba...", part)),
     "time first and back": (time_first, time_first, as_it_is),
 }
 

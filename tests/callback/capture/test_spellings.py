@@ -164,6 +164,7 @@ def dice(p, y):
 
 BINARY_LOSSES = {
     "Dice of the background": lambda z, y: dice(1 - z.sigmoid(), 1 - y),
+    "Dice of the background, by a minus": lambda z, y: dice(-z.sigmoid() + 1, -y + 1),
     "a sigmoid written out": lambda z, y: dice(1 / (1 + (-z).exp()), y),
     "probit": lambda z, y: by_logarithms(torch.special.ndtr(z), y),
     "hinges": lambda z, y: (y * (1 - z).relu() + (1 - y) * (1 + z).relu()).mean(),

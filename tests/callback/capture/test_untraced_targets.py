@@ -16,6 +16,8 @@ JUDGES = {
     "gather": lambda z, y: z.log_softmax(1).gather(1, y[:, None]).mean(),
     "index": lambda z, y: z.log_softmax(1)[torch.arange(len(y)), y].mean(),
     "one-hot": lambda z, y: (z.log_softmax(1) * F.one_hot(y, CLASSES)).mean(),
+    "identity by a list": lambda z, y: (z.log_softmax(1) * torch.eye(CLASSES)[y.tolist()]).mean(),
+    "identity by an array": lambda z, y: (z.log_softmax(1) * torch.eye(CLASSES)[y.numpy()]).mean(),
     "accuracy": lambda z, y: (z.argmax(1) == y).float().mean(),
 }
 

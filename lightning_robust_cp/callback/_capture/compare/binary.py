@@ -84,7 +84,7 @@ def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> I
         agreeing, disagreeing = losses or (0, 0)
         vanishes = min(agreeing, disagreeing) < _VANISHING * max(agreeing, disagreeing)
         # As in `(1 - p) * (1 - y)`.
-        is_of_background = before_reshaping(label).made_by == "rsub" and flips_in(reading.preds) % 2 == 1
+        is_of_background = flips_in(label) % 2 == flips_in(reading.preds) % 2 == 1
         factors = [one for node in output_path(term) for one in node.operands if not one.layers]
         yield _Verdict(
             is_sure=vanishes or reading.authority is not Authority.GUESS,

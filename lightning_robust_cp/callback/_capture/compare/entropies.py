@@ -37,9 +37,9 @@ def source_of(logits: Node) -> Hashable:
     return logits.layers, logits.signature if logits.effect is Effect.CHANGES else identity(logits)
 
 
-def flips_in(model: Node) -> int:
-    """How often a chance `p` has become `1 - p`, or a score its negative."""
-    return sum(node.made_by in ("rsub", "neg") for node in output_path(model))
+def flips_in(side: Node) -> int:
+    """How often a chance or a label `p` has become `1 - p`, or a score its negative."""
+    return sum(node.made_by in ("rsub", "neg") for node in output_path(side) or ancestry(side))
 
 
 def _sign_in_normaliser(logits: Node, model: Node) -> int | None:

@@ -84,8 +84,14 @@ def places_values(node: Node) -> bool:
     return values.shape == node.shape and not (node.made_by == "setitem" and is_plain_index(node.args[1]))
 
 
+def _moves_as_step(node: Node) -> bool:
+    """These only move values, but stored scales name them as steps."""
+    permutes = node.made_by == "einsum" and [node.shape.numel()] == [one.shape.numel() for one in node.operands]
+    return permutes or node.made_by in FLIPS
+
+
 def rearranges(node: Node) -> bool:
-    return node.effect in (Effect.MOVES, Effect.SELECTS) or node.made_by in FLIPS or places_values(node)
+    return node.effect in (Effect.MOVES, Effect.SELECTS) or _moves_as_step(node) or places_values(node)
 
 
 def placed(node: Node, stand_ins: dict[Node, Tensor], padding: int) -> Tensor:

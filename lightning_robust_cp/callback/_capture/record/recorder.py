@@ -3,10 +3,12 @@
 from contextlib import AbstractContextManager, suppress
 from types import FrameType
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_robust_cp import _private_names as private
+from ..containers import tensors_in
 from .functions import DECIDING, ESCAPING, LINKS, PRODUCTS, Args, Kwargs, TorchFunction, describe_function
 from .graph import Node, before_reshaping, map_nested
 from .journal import Journal
@@ -74,12 +76,21 @@ def _add_bare_layer(recording: Recording, product: Node, given: object, results:
     recording.lineage.hold(recording.lineage.node_of(results[0]), results[0], [call])
 
 
+def _is_from_outside(recording: Recording, name: str, args: Args) -> bool:
+    """Whether the result holds values of numpy or Python, as that of `torch.eye(classes)[list_of_labels]` does too."""
+    if name == "getitem" and isinstance(args[1], list | np.ndarray):
+        table = recording.lineage.node_of(args[0])
+        return not (table.history or table.is_weight or any(tensors_in(args[1])))
+    return name in _FROM_OUTSIDE and not any(isinstance(arg, Tensor) for arg in args)
+
+
 def _add_results(
     recording: Recording, func: TorchFunction, args: Args, kwargs: Kwargs, results: Results, within: Comparison | None
 ) -> None:
     """`within` is the likelihood or functional metric that the operation is part of."""
-    if describe_function(func).name in _FROM_OUTSIDE and not any(isinstance(arg, Tensor) for arg in args):
-        recording.lineage.node_of(results[0])
+    if _is_from_outside(recording, describe_function(func).name, args):
+        node = recording.lineage.node_of(results[0])
+        node.signature = 0 if node.shape else hash(str(args[:1]))  # a number may differ by batch, in a tensor too
         return
     operation = _with_nodes(recording, func, args, kwargs)
     nodes = [result_node(*operation, part, number, recording.open) for number, part in enumerate(results)]
