@@ -237,3 +237,17 @@ def test_a_level_that_is_taken_off_input_and_target_must_not_include_the_target(
     said = assert_read_as(Stepping(lambda m, b: torch.sub(*meant(m, b)).abs().mean()), meant)[1]
     assert any("a level that includes it" in warning for warning in said) == warns
     assert bool(said) == warns
+
+
+@pytest.mark.parametrize("shows_sum", [False, True])
+def test_an_error_of_the_last_step_gives_way_to_that_of_all_steps(shows_sum):
+    def meant(m, b):
+        return m.reg(b["seq"])[..., 0], b["series"]
+
+    def step(m, b):
+        preds, target = meant(m, b)
+        errors = {"average": (preds - target).abs().mean(), "final": (preds - target)[:, -1].abs().mean()}
+        m.log_dict(errors)
+        return sum(errors.values()) if shows_sum else None
+
+    assert_read_quietly(Stepping(step), lambda m, b: [side.flatten() for side in meant(m, b)])

@@ -7,7 +7,7 @@ import torch
 
 from ..containers import as_batch_key
 from ..errors import MASK_LINE, RETURN_LINE, SEVERAL_HEADS, Fix, Question, ask, fix_for_head
-from ..record.graph import Node
+from ..record.graph import Node, after_reshaping
 from ..record.known import KNOWN, LOSSES, Authority
 from .pair import Pair
 from .pieces import as_pieces
@@ -67,6 +67,14 @@ def _surest(pairs: list[Pair]) -> list[Pair]:
     return [pair for pair in others if pair.authority.value == highest]
 
 
+def _is_sliced_afterwards(pair: Pair) -> bool:
+    """As the error of the last step is in `(preds - target)[:, -1]`."""
+    result = pair.comparison.result
+    uses = [] if result is None else after_reshaping(result)
+    slices = [use for use in uses if use.made_by in ("getitem", "select", "narrow") and not use.selectors]
+    return len(uses) == len(slices) == 1
+
+
 def _equal(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
     if first is None or second is None:
         return all(mask is None or bool(mask.all()) for mask in (first, second))
@@ -116,7 +124,7 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     best = prefer(best, lambda pair: pair.authority is Authority.LOSS)
     if not any(pair.authority in KNOWN for pair in best):
         best = prefer(best, lambda pair: pair.comparison.is_in_loss)
-    best = prefer(best, lambda pair: not pair.selects)
+    best = prefer(best, lambda pair: not pair.selects and not _is_sliced_afterwards(pair))
     best = prefer(best, lambda pair: pair.has_target(usual_target))
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)
     if not any(pair.has_classes for pair in best):  # a likelihood or quantiles, over an error of their centre
