@@ -364,6 +364,49 @@ def test_without_events_a_loss_on_the_order_of_the_targets_only_ranks(loss, erro
     assert_read_quietly(Stepping(step), values)
 
 
+@pytest.mark.parametrize("keep", [lambda b, _: b["keep"], lambda b, index: b["keep"] | (index % 2 == 0)])
+@pytest.mark.parametrize("error", [F.mse_loss, error_by_hand])
+@pytest.mark.parametrize("loss", [cox_by_sorting, ranking_of_pairs])
+def test_a_flag_of_padding_is_no_event(loss, error, keep):
+    def step(m, b):
+        preds, target = kept_values(m, b)
+        return error(preds, target) + loss(preds, None, target, torch.ones(len(target)))
+
+    assert_read_quietly(Stepping(step), kept_values, make_loader=changed_batches(keep=keep))
+
+
+def clicks(m, b):
+    return estimate(m, b), b["keep"].float()
+
+
+def with_clicks_ranked_by(key):
+    def step(m, b):
+        logits, labels = clicks(m, b)
+        return F.binary_cross_entropy_with_logits(logits, labels) + ranking_of_pairs(logits, None, b[key].float(), None)
+
+    return Stepping(step)
+
+
+def test_pairs_of_a_positive_and_a_negative_are_no_risk_sets():
+    assert_read_quietly(with_clicks_ranked_by("keep"), clicks, task="classification")
+
+
+def test_a_term_beside_a_binary_loss_of_torch_leads_to_no_refusal():
+    assert "survival analysis" in assert_read_as(with_clicks_ranked_by("value"), clicks, task="classification")[1][0]
+
+
+def test_logits_that_add_up_to_the_last_token_are_no_hazards():
+    def step(m, b):
+        last = b["real"].sum(1, keepdim=True) - 1
+        logits = m.reg(b["seq"])[..., 0].cumsum(1).gather(1, last)
+        return F.binary_cross_entropy_with_logits(logits[:, 0], b["keep"].float())
+
+    def meant(m, b):
+        return (m.reg(b["seq"])[..., 0] * b["real"]).sum(1), b["keep"]
+
+    assert_read_quietly(Stepping(step), meant, task="classification")
+
+
 def test_a_term_on_the_past_of_a_window_is_no_censoring():
     def meant(m, b):
         return estimate(m, b), b["series"][:, -1]

@@ -15,6 +15,7 @@ from tests.callback.capture.steps import (
     TOKENS,
     Stepping,
     assert_read_as,
+    assert_read_quietly,
     batches,
     changed_batches,
     mlp,
@@ -437,3 +438,16 @@ def test_a_loss_on_levels_that_a_loop_fills_gets_no_advice_on_the_range_of_the_l
         return (m.ordinal(b["x"]).sigmoid() - levels).square().mean()
 
     assert "knows no loss" in question(Stepping(step, ordinal=mlp(CLASSES - 1)))
+
+
+@pytest.mark.parametrize("others", [lambda preds, y: preds, lambda preds, y: y, lambda preds, y: torch.arange(4.0)])
+def test_a_kernel_beside_an_error_of_whole_numbers_has_no_cut_points(others):
+    def meant(m, b):
+        return m.reg(b["x"])[:, 0], b["y"]
+
+    def step(m, b):
+        preds, target = meant(m, b)
+        closeness = (-((preds[:, None] - others(preds, target)) ** 2)).exp()
+        return (preds - target).square().mean() - closeness.mean()
+
+    assert_read_quietly(Stepping(step), meant, task="regression")

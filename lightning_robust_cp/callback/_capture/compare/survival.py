@@ -5,6 +5,7 @@ from itertools import chain, product
 import torch
 from torch import Tensor
 
+from ..follow.unread_masks import with_say_in_loss
 from ..record.functions import CHANGING, GATHERING, LOGARITHMS, ORDER_TESTS, Effect
 from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
@@ -61,7 +62,8 @@ def _accumulates_risk(node: Node, *, has_events: bool) -> bool:
         picks += [user for user in after_reshaping(node) if user.made_by == "getitem"]
     indices = [index for pick in picks for index in pick.selectors if index.dtype != torch.bool]
     is_cut_off = any(index.entries and not index.layers for index in indices)
-    return (node.is_along_first_dim and is_of_risks) or (is_cut_off and has_events)
+    may_be_hazards = bool(before_reshaping(node.inputs[0]).made_by)  # a layer's raw output is not positive
+    return (node.is_along_first_dim and is_of_risks) or (is_cut_off and has_events and may_be_hazards)
 
 
 def _tests_of_batch(meeting: Node) -> list[Node]:
@@ -74,7 +76,7 @@ def _is_risk_set(test: Node) -> bool:
     """Whether it tells which examples outlast another one, or each other one."""
     is_for_one = any(side.effect is Effect.SELECTS and not side.shape for side in test.inputs)
     is_for_each = test.shape.numel() == test.inputs[0].shape.numel() ** 2 > 1
-    return (is_for_one or is_for_each) and all(side.entries for side in test.inputs)
+    return (is_for_one or is_for_each) and all(side.entries and not is_binary(side.value) for side in test.inputs)
 
 
 def _marks_time_bins(test: Node, targets: set[Node | None]) -> bool:
@@ -158,38 +160,51 @@ def _signs_and_sizes(time: Node) -> list[tuple[Node, Node]]:
     return list(product(signs, sizes))
 
 
-def _may_mark_events(column: Node) -> bool:
-    has_two_codes = column.shape[1:].numel() == 1 and len(column.value.unique()) <= 2  # such as 1 and 2
-    return has_two_codes or _is_flag(column) or bool(_signs_and_sizes(column))
+def _may_mark_censored(column: Node, recording: Recording) -> bool:
+    """A flag of padding does not, since its rows have no say in the loss. Events may be coded as 1 and 2."""
+    codes = len(column.value.unique())
+    if codes == 1 or not (codes == 2 or _is_flag(column)):
+        return False
+    outputs = [head.node for head in recording.heads if head.node and head.node.shape.numel() == column.shape.numel()]
+    is_set = column.value.flatten() != column.value.min()
+    return all(len((with_say_in_loss(output).flatten() == is_set).unique()) > 1 for output in outputs)
 
 
-def _are_all_observed(recording: Recording, readable: list[Comparison], columns: list[Node]) -> bool:
-    """Whether an error takes values that nothing flags. Cox's likelihood beside that is a loss for ranking."""
-    has_error = any(found.compares is Compares.VALUES and not is_binary(found.target.value) for found in readable)
+def _only_ranks(recording: Recording, readable: list[Comparison], columns: list[Node]) -> bool:
+    """Beside an error of targets that are all observed, Cox's likelihood and its kin are losses for ranking."""
+    targets = [found.target for found in readable if found.compares is Compares.VALUES]
+    if all(is_binary(target.value) for target in targets) or any(map(_signs_and_sizes, columns)):
+        return False
     outside = [entry for entry in recording.entries if entry.has_escaped]
-    return has_error and not any(map(_may_mark_events, columns + outside))
+    others = {*columns, *outside} - set(map(main_entry, targets))
+    return not any(_may_mark_censored(column, recording) for column in others)
+
+
+def _compares_times(meeting: Node, targets: set[Node | None], *, has_exp: bool, has_flags: bool) -> bool:
+    """Whether a risk set or a row of time bins goes into it."""
+    for test in _tests_of_batch(meeting):
+        has_logarithm = any(node.made_by in ("log", "logsumexp") for node in descendants(meeting))
+        if (has_exp and _is_risk_set(test)) or ((has_flags or has_logarithm) and _marks_time_bins(test, targets)):
+            return True
+    return False
 
 
 def has_censoring(recording: Recording, readable: list[Comparison], usual: Node | None, work: set[Node]) -> bool:
     """`work` is what the step makes of the model's output, and `usual` is the batch's usual target."""
     used = {entry for node in reachable(work, lambda node: node.operands) for entry in node.entries}
     columns = [column for entry in used for column in _columns_of(entry)]
-    if _are_all_observed(recording, readable, columns):
-        return False
     has_events = len(used) > 1 or len(columns) > 2  # a single entry is among its own columns
-    if any(_accumulates_risk(node, has_events=has_events) for node in work):
-        return True
     flags = _flags_among(columns, readable)
     is_usual_an_event = usual is not None and is_binary(usual.value)
     targets = {main_entry(found.target) for found in readable} or {None if is_usual_an_event else usual}
     if flags and targets == {None}:
         targets = set(used)
     has_exp = any(node.made_by in ("exp", "logsumexp") for node in work)
-    for meeting in work & {*recording.meetings, *(found.result for found in readable)}:
-        for test in _tests_of_batch(meeting):
-            has_logarithm = any(node.made_by in ("log", "logsumexp") for node in descendants(meeting))
-            if (has_exp and _is_risk_set(test)) or ((flags or has_logarithm) and _marks_time_bins(test, targets)):
-                return True
+    meetings = work & {*recording.meetings, *(found.result for found in readable)}
+    sums_risks = any(_accumulates_risk(node, has_events=has_events) for node in work)
+    compares_times = any(_compares_times(node, targets, has_exp=has_exp, has_flags=bool(flags)) for node in meetings)
+    if (sums_risks or compares_times) and not _only_ranks(recording, readable, columns):
+        return True
     times = [column for column in columns if main_entry(column) in targets or targets == {None}]
     times = [time for time in times if not is_binary(time.value)]
     pairs = chain(product(flags, times), *map(_signs_and_sizes, times))

@@ -5,8 +5,8 @@ from torch import Tensor
 from ..errors import CaptureError
 from ..follow.scale import output_scale
 from ..record.functions import CHANGING, ORDER_TESTS, Effect
-from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, reachable
-from ..record.known import Compares, Comparison
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, has_effect, reachable
+from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
 from .survival import has_censoring, is_tail
@@ -159,11 +159,13 @@ def refuse_misleading(
     if any(found.is_in_loss for found in readable):  # what stands beside that loss shows nothing
         work = {node for node in work if node.is_in_loss}
         comparisons, readable = ([one for one in some if one.is_in_loss] for some in (comparisons, readable))
-    # Beside an error, the differences between two outputs only help to rank them.
-    has_error = any(found.compares is Compares.VALUES for found in readable)
-    against_cuts = {node for node in work if not (has_error and all(part.layers for part in node.inputs))}
+    sure = [found.result for found in readable if found.authority is Authority.LOSS and found.result]
+    if sure:  # and a further term changes nothing in what torch's own loss compares
+        work &= {node for loss in sure for node in (*ancestry(loss), *descendants(loss))}
+    errors = [found for found in readable if found.compares is Compares.VALUES]
+    is_regression = any(not has_effect(ancestry(found.target), *CHANGING) for found in errors)  # of unchanged targets
     is_ordinal = any(_is_ordinal(found, labels, recording.entries) for found in readable or comparisons)
-    if is_ordinal or _has_cut_points(recording, labels, against_cuts):
+    if is_ordinal or (not is_regression and _has_cut_points(recording, labels, work)):
         raise _refusal(_ORDINAL)
     if any(map(is_tail, comparisons)) or has_censoring(recording, readable, labels, work):
         raise _refusal(_SURVIVAL)

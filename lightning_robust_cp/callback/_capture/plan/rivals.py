@@ -95,9 +95,9 @@ def _leaves_examples_to_other_term(pair: Pair, recording: Recording) -> bool:
 
 
 def _is_beside_survival_loss(pair: Pair, recording: Recording, usual: Node | None) -> bool:
-    """Whether the rest of the step's loss, without an error of torch, looks like a likelihood of censored times."""
+    """Whether the rest of the step's loss, without that of torch, looks like a likelihood of censored times."""
     found = pair.comparison
-    if pair.has_classes or pair.authority is not Authority.LOSS or found.result is None:
+    if pair.columns > 1 or pair.authority is not Authority.LOSS or found.result is None:
         return False
     work = {node for head in recording.heads if head.node for node in descendants(head.node) if node.is_in_loss}
     return has_censoring(recording, [found], usual, work - {*ancestry(found.result), *descendants(found.result)})
