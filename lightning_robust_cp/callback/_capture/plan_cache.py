@@ -33,12 +33,14 @@ _LOST = (IndexError, KeyError, TypeError, AttributeError, AssertionError, Runtim
 def _for_predict(plan: Plan, step: Step) -> Reading:
     """The plan's reading, with what `trainer.predict` needs to make the same predictions."""
     loops = step.recording.loops(plan.reading.heads)
-    reading = replace(plan.reading, loops=loops, may_cut_input=step.recording.may_cut_input)
+    judged = step.output(plan.tap) if plan.uses_output else step.comparisons[plan.comparisons[0][0]].preds
+    passes = step.recording.passes_in(judged)
+    reading = replace(plan.reading, loops=loops, passes=passes, may_cut_input=step.recording.may_cut_input)
     are_plain_scores = plan.uses_output and reading.scale.is_unchanged and reading.probabilities is not None
     if len(plan.comparisons) > 1 or are_plain_scores:
         return reading
     if plan.uses_output:
-        return replace(reading, recipe=recipe_for(step.output(plan.tap)))
+        return replace(reading, recipe=recipe_for(judged))
     place, layout = plan.comparisons[0]
     found = step.comparisons[place]
     preds, class_dim = before_arranging(rewound(Pair(found, layout), plan.earlier))

@@ -102,6 +102,11 @@ def _choose(
     if heads != calibration.heads and (not chosen.is_by_recipe or not set(calibration.heads) <= set(heads)):
         cause = f"was calibrated on the output of {list(calibration.heads)}, but `predict_step` runs"
         notices.warn(advise(f"{cause} {list(heads)}, so the sets may be wrong", PREDICT_LINE))
+    elif calibration.has_other_passes(passes := step.recording.passes_in(chosen.node)):
+        notices.warn(
+            f"RobustConformalCallback was calibrated on {calibration.passes} passes of the model, but `predict_step` "
+            f"pools {passes}, so the sets may be wrong. Give both steps the same number."
+        )
     if (scale := other_returned_scale(chosen, explicit, step, calibration)) is not None:
         notices.warn(
             f"RobustConformalCallback gives sets on the scale that it calibrated: the output of "

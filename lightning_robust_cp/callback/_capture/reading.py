@@ -32,6 +32,7 @@ class Reading:
     pools_embeddings: bool | None = None  # whether a layer's are averaged over tokens or pixels, if that is known
     score: str | None = None  # the one that the comparison implies, if it has a spread or several quantiles
     loops: dict[str, int] | None = None  # how often each layer's output flowed back into it, if that is known
+    passes: int = 0  # how many of the whole model went into the predictions, or 0 if that is not known
     recipe: Recipe | None = None  # for the predictions, unless they are class scores just as the model gave them
     recipe_class_dim: int | None = None  # where what it makes has its classes or quantiles, if that needs saying
 
@@ -50,6 +51,10 @@ class Reading:
 
     def starts_earlier_than(self, other: "Reading") -> bool:
         return bool(self.is_within_heads) and other.is_within_heads is False
+
+    def has_other_passes(self, passes: int) -> bool:
+        """Whether both pool views or samples, in other numbers. A factor between their scales may then be that."""
+        return min(self.passes, passes) > 1 and passes != self.passes
 
     def has_same_scale(self, other: "Reading") -> bool:
         if self.heads and other.heads:
@@ -81,6 +86,8 @@ class Reading:
             return f"the head's output is taken as ({self.scale}), and in calibration as ({calibration.scale})"
         if not self.has_same_target_scale(calibration):
             return f"the target is taken as ({self.target_scale}), and in calibration as ({calibration.target_scale})"
+        if calibration.has_other_passes(self.passes):
+            return f"the predictions pool {self.passes} passes of the model, and in calibration {calibration.passes}"
         if layers := calibration.layers_rolled_further(self.loops or {}, self.heads):
             return f"'{layers[0]}' is fed its own output more often than in calibration"
         if calibration.skips_rows and not self.is_judged:

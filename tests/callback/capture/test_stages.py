@@ -6,7 +6,7 @@ import torch.nn.functional as F
 from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, batches, our_warnings
+from tests.callback.capture.steps import Stepping, assert_read_as, batches, meant_rows, our_warnings
 from tests.callback.capture.test_doubts import standardised
 from tests.callback.capture.test_habits import CE, MSE, estimate, plain, unscaled, values
 from tests.callback.capture.test_own_losses import assert_predicts, with_values_as_y
@@ -249,3 +249,54 @@ def test_predict_adds_back_the_level_that_the_step_takes_off_its_input():
 
     model = Stepping(judging(MSE, forecast), predict=lambda m, b: centred(m, b)[0])
     assert_predicts(model, assert_read_as(model, forecast)[0], forecast)
+
+
+def views(count, pool):
+    return lambda m, b: (pool([m.reg(b["x"] * (1 + view / 100))[:, 0] for view in range(count)]), b["value"])
+
+
+def by_mean(parts):
+    return torch.stack(parts).mean(0)
+
+
+def by_sum(parts):
+    return sum(parts) / len(parts)
+
+
+@pytest.mark.parametrize("pool", [by_mean, by_sum])
+def test_more_views_in_test_get_a_warning_and_are_not_scaled_by_their_number(pool):
+    model, callback = Stepping(judging(MSE, views(2, pool)), judging(MSE, views(4, pool))), RobustConformalCallback()
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    with our_warnings() as said:
+        (logged,) = make_trainer(callback).test(model, batches(1), verbose=False)
+    scores = callback.predictor.scores(*meant_rows(model, views(4, pool), batches(1)))
+    covered = (scores <= callback.predictor.threshold).double().mean()
+    assert logged["robust_cp/test/coverage"] == pytest.approx(float(covered))
+    assert "Its figures may be wrong" in said[0]
+
+
+@pytest.mark.parametrize("pool", [by_mean, by_sum])
+def test_more_views_in_predict_get_a_warning_and_are_not_scaled_by_their_number(pool):
+    model = Stepping(judging(MSE, views(2, pool)), predict=lambda m, b: {"preds": views(4, pool)(m, b)[0]})
+    callback = RobustConformalCallback()
+    make_trainer(callback).validate(model, batches(), verbose=False)
+    with our_warnings() as said:
+        make_trainer(callback).predict(model, batches(1))
+    expected = callback.predictor(meant_rows(model, views(4, pool), batches(1))[0])
+    torch.testing.assert_close(torch.cat(callback.predicted_sets), expected)
+    assert "was calibrated on" in said[0]
+
+
+def test_a_head_that_runs_for_each_token_may_meet_other_lengths_in_test():
+    def step(length):
+        def pooled(m, b):
+            features = m.reg[:2](b["seq"])[:, :length]
+            return by_mean([m.reg[2](token)[:, 0] for token in features.unbind(1)]), b["value"]
+
+        return judging(MSE, pooled)
+
+    model, trainer = Stepping(step(2), step(4)), make_trainer(RobustConformalCallback())
+    with our_warnings() as said:
+        trainer.validate(model, batches(), verbose=False)
+        trainer.test(model, batches(1), verbose=False)
+    assert said == []

@@ -53,6 +53,10 @@ class Recording:
         """False if the model was seen to get whole entries of the batch."""
         return not self.model_inputs or any(has_effect(ancestry(node), Effect.SELECTS) for node in self.model_inputs)
 
+    def passes_in(self, node: Node) -> int:
+        """How many whole passes of the model went into it. 0 for windows, whose number follows the input's size."""
+        return 0 if self.may_cut_input else min(len(node.layers), len(self.model_inputs))
+
     def calls_of(self, module: nn.Module) -> list[Call]:
         return [call for call in self.calls if call.module is module]
 

@@ -30,7 +30,7 @@ def _conversion(reading: Reading, calibration: Reading) -> Scale | None:
     """The linear map from a loader's predictions to the scale of the calibration, if one is needed and exists."""
     if not calibration.heads or calibration.heads != reading.heads or reading.scale.matches(calibration.scale):
         return None
-    if reading.starts_earlier_than(calibration):
+    if reading.starts_earlier_than(calibration) or calibration.has_other_passes(reading.passes):
         return None
     # A spread does not move with the mean.
     if reading.probabilities or calibration.probabilities or "normalized" in (reading.score, calibration.score):

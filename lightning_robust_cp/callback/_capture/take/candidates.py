@@ -148,6 +148,8 @@ def on_calibrated_scale(
 ) -> Candidate | None:
     """The best candidate that can be converted to that scale, or else what the calibration's recipe makes."""
     converted = [found for candidate in candidates if (found := _converted(candidate, calibration, columns))]
+    if any(calibration.has_other_passes(step.recording.passes_in(found.node)) for found in converted):
+        converted = [found for found in converted if found.conversion.is_unchanged]
     made = _by_recipe(step, calibration)
     if made is not None and not any(candidate.is_explicit for candidate in candidates):
         converted = [found for found in converted if _has_columns_of(found.node, made.node, calibration, columns)]
