@@ -14,7 +14,7 @@ from ..errors import required
 from ..follow.rows import arranged_as, written_values
 from ..follow.scale import is_after_sigmoid, output_path
 from ..record.functions import LINKS, LOGARITHMS
-from ..record.graph import Node, ancestry, before_reshaping, descendants, identity, reachable
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply, with_value
 from .differences import Verdicts
@@ -117,6 +117,12 @@ def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
     return guesses + [replace(found, origin=form, compares=Compares.PROBABILITIES) for form in chances]
 
 
+def _is_only_negated(scores: Node, term: Node) -> bool:
+    """Then the step's logits are their negative, as of a distance, and its labels are not swapped."""
+    uses = set(after_reshaping(before_reshaping(scores))).intersection(ancestry(term))
+    return {use.made_by for use in uses} == {"neg"}
+
+
 def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts) -> Comparison | None:
     """Where the `model`'s scores meet a `factor`, or are chosen by it."""
     later = {node.signature: node for node in [meeting, *descendants(meeting)][::-1]}
@@ -138,7 +144,9 @@ def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts)
     target = arranged_as(labels[verdict.labels], factor)
     if preds is None or target is None:
         return None
-    if verdict.is_flipped:
+    if verdict.is_flipped and _is_only_negated(scores, later[verdict.term]):
+        preds = apply(torch.neg, preds)
+    elif verdict.is_flipped:
         target = apply(torch.logical_not, target) if target.dtype == torch.bool else apply(torch.rsub, target, 1)
     authority = Authority.OWN_LOSS if verdict.is_sure else Authority.GUESS
     return replace(found, authority=authority, preds=preds, target=target, result=later[verdict.term])

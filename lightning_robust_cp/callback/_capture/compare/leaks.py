@@ -6,8 +6,10 @@ import torch
 
 from ..errors import ask, required
 from ..follow.rows import numbered_rows, run_path
+from ..follow.scale import scale_along
 from ..record.functions import JOINING, Effect
 from ..record.graph import Node, after_reshaping, ancestry, descendants, path_between, reachable
+from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .earlier import arranged, earlier_forms, rewound
 from .layout import is_outer, main_entry
@@ -16,6 +18,7 @@ from .targets import is_not_blanked, targets_of
 from .trial import weighed_by
 
 _ROUNDING = 1e-3  # of the targets' range
+_ERRORS = (Compares.VALUES, Compares.QUANTILES)
 _RULED_OUT = -1e3  # a logit this low masks its class
 _LISTING_CLASSES = ("unique", "bincount", "isin")
 
@@ -130,6 +133,17 @@ def may_be_level(pair: Pair) -> bool:
         return False
     levels = {entry for use in after_reshaping(meeting) if use.made_by == "sub" for entry in use.inputs[-1].entries}
     return bool(levels & pair.scores.entries - pair.given_entries - {pair.entry})
+
+
+def may_be_tolerance(pair: Pair, comparisons: list[Comparison]) -> bool:
+    """Whether its predictions are the size of an error, since `|output - target| - tolerance` looks like one too."""
+    if pair.has_classes or not pair.comparison.is_by_hand:
+        return False
+    behind = set(ancestry(pair.scores))
+    errors = [found for found in comparisons if found.is_by_hand and found.compares in _ERRORS]
+    errors = [found for found in errors if main_entry(found.target) not in (None, pair.entry, *pair.given_entries)]
+    paths = [path_between(found.result, pair.scores) for found in errors if found.result in behind]
+    return any(scale_along(path).steps for path in paths)
 
 
 def _only_source(node: Node) -> list[Node]:

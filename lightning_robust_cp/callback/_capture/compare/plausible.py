@@ -8,7 +8,7 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..errors import required
 from ..follow.rows import without_changes
-from ..follow.scale import columns_in_words
+from ..follow.scale import columns_in_words, scale_along
 from ..record.functions import CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, last_shared, path_between
 from ..record.known import LOSSES, Authority, Compares, Comparison
@@ -82,7 +82,8 @@ def _ends_in_level(earlier: Pair, later: Pair) -> bool:
     if not (first and second and first.made_by == second.made_by == "sub"):
         return False
     is_given = earlier.entry in earlier.given_entries and earlier.entry is not later.entry
-    return not first.inputs[0].layers and bool(second.inputs[0].layers) and not is_given
+    is_linear = not scale_along(path_between(first, second.inputs[0]), first).steps
+    return not first.inputs[0].layers and bool(second.inputs[0].layers) and is_linear and not is_given
 
 
 def _are_side_by_side(earlier: Pair, later: Pair) -> bool:
@@ -92,6 +93,12 @@ def _are_side_by_side(earlier: Pair, later: Pair) -> bool:
     return not torch.isin(earlier.places_in_head, later.places_in_head).any()
 
 
+def _makes_logits(earlier: Pair, later: Pair) -> bool:
+    """As an offset does, or a distance to something in the batch."""
+    is_entropy = later.comparison.compares in (Compares.CLASSES, Compares.LOGITS, Compares.PROBABILITIES)
+    return is_entropy and not earlier.has_classes and earlier.comparison.result in ancestry(later.scores)
+
+
 def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     """Of two pairs in a chain, either the first helps to make the predictions, or the second weighs the loss."""
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
@@ -99,13 +106,15 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
         return earlier
     # No weight passes for a binary loss. The mask of another target's loss may, beside a penalty of opposite slope.
     may_be_mask = later.entry is not earlier.entry and not _is_binary_by_hand(earlier)
-    if _is_binary_by_hand(later) and later.authority is not Authority.GUESS and not may_be_mask:
+    is_sure = later.authority is not Authority.GUESS
+    if is_sure and ((_is_binary_by_hand(later) and not may_be_mask) or _makes_logits(earlier, later)):
         return earlier
     both = earlier, later
     ranks = [(pair.has_target(usual_target), bool(pair.entry), pair.count > 1) for pair in both]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
-    return later if later.has_classes or _ends_in_level(earlier, later) else earlier
+    is_about_loss = earlier.has_classes and earlier.authority is Authority.OWN_LOSS  # as with a reference model's loss
+    return later if later.has_classes or is_about_loss or _ends_in_level(earlier, later) else earlier
 
 
 def _is_distillation(pair: Pair, main: Pair) -> bool:

@@ -9,6 +9,7 @@ from ..compare.leaks import (
     is_scaled_by_itself,
     leaks_into,
     may_be_level,
+    may_be_tolerance,
     sees_own_target,
     takes_in_usual_target,
 )
@@ -20,7 +21,7 @@ from ..errors import MASK_LINE, Question, advise, required
 from ..follow.scale import output_scale, scale_along
 from ..reading import Reading
 from ..record.functions import Effect
-from ..record.graph import ancestry, before_reshaping, path_between
+from ..record.graph import Node, ancestry, before_reshaping, path_between
 from ..record.known import LOSSES, Authority, Compares
 from .compared import before_masks, before_target, compared_plans, has_scale, own_values_plan
 from .output import Output, handed_outputs, named_outputs, plain_output, returned_output, rows_of, shared_base
@@ -154,6 +155,19 @@ def _is_binary_loss(pair: Pair) -> bool:
     return pair.has_classes and is_binary
 
 
+def _warnings_of_target(pair: Pair, step: Step, usual: Node | None) -> list[str]:
+    cause = f"found that the predictions of `{pair.comparison.name}` depend on the"
+    if sees_own_target(pair, step.recording) or is_scaled_by_itself(pair, step.recording):
+        return [advise(f"{cause} target, as through a level that includes it, so no coverage holds")]
+    if takes_in_usual_target(pair, usual):
+        return [advise(f"{cause} batch's usual target, and its sets are for another entry")]
+    if usual is None and may_be_level(pair):
+        return [advise("takes `a` for the target in `a - output - b`. If it is `b`, set `target_key`")]
+    if usual is None and may_be_tolerance(pair, step.comparisons):
+        return [advise("takes `b` for the target in `|output - a| - b`. If it is `a`, set `target_key`")]
+    return []
+
+
 def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     """The plan for this batch. Among valid readings, one like `expected` is preferred. It asks rather than guess."""
     if step.returned.preds is not None and step.returned.target is not None:
@@ -188,11 +202,5 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
     plan.warnings = plan.warnings or warnings_of_rivals(pieces, pairs, step.recording, usual)
     # Only the first batch shows what the model was given.
     if expected is None and plan.earlier is None:
-        cause = f"found that the predictions of `{pieces[0].comparison.name}` depend on the"
-        if sees_own_target(pieces[0], step.recording) or is_scaled_by_itself(pieces[0], step.recording):
-            plan.warnings.append(advise(f"{cause} target, as through a level that includes it, so no coverage holds"))
-        elif takes_in_usual_target(pieces[0], usual):
-            plan.warnings.append(advise(f"{cause} batch's usual target, and its sets are for another entry"))
-        elif usual is None and may_be_level(pieces[0]):
-            plan.warnings.append(advise("takes `a` for the target in `a - output - b`. If it is `b`, set `target_key`"))
+        plan.warnings += _warnings_of_target(pieces[0], step, usual)
     return plan
