@@ -43,6 +43,23 @@ def test_the_prediction_is_the_mean_and_not_its_logarithm(likelihood, mask):
     assert_read_quietly(Stepping(step), meant, make_loader=with_counts)
 
 
+DEVIANCES = {
+    "by logarithms": lambda mean, y: y * ((y + 1e-8).log() - mean.log()) - (y - mean),
+    "by xlogy": lambda mean, y: torch.xlogy(y, y / mean) - y + mean,
+    "by a branch": lambda mean, y: torch.where(y > 0, y * (y / mean).log(), 0) - (y - mean),
+    "negative binomial": lambda mean, y: y * ((y + 1e-8) / mean).log() - (y + 2) * ((y + 2) / (mean + 2)).log(),
+}
+
+
+@pytest.mark.parametrize(("deviance", "mask"), in_turn(DEVIANCES))
+def test_a_count_of_0_counts_in_a_deviance(deviance, mask):
+    def means_and_counts(m, b):
+        return m.reg(b["x"])[:, 0].exp(), b["y"].float()
+
+    model = Stepping(lambda m, b: MASKS[mask](DEVIANCES[deviance](*means_and_counts(m, b)), b["keep"]))
+    assert_read_quietly(model, lambda m, b: [side[b["keep"]] for side in means_and_counts(m, b)], task="regression")
+
+
 @pytest.mark.parametrize("finish", [torch.clone, torch.exp], ids=["raw", "mean"])
 def test_predict_gives_intervals_round_the_mean(finish):
     def step(m, b):

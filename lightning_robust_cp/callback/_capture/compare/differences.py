@@ -10,7 +10,16 @@ from torch import Tensor
 
 from ..errors import required
 from ..record.functions import CHANGING, LINKS, MULTIPLYING, ORDER_TESTS, Effect, names_in
-from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, identity, reachable
+from ..record.graph import (
+    Node,
+    after_reshaping,
+    ancestry,
+    before_reshaping,
+    descendants,
+    identity,
+    path_between,
+    reachable,
+)
 from ..record.known import Compares, Comparison
 from ..record.operations import apply, with_value
 from .trial import error_term
@@ -79,6 +88,13 @@ def _forms(side: Node) -> list[Node]:
     return forms + [one for one in behind if one.shape == side.shape and one.is_of_batch == side.is_of_batch]
 
 
+def _has_other_half(meeting: Node, term: Node) -> bool:
+    """As in a deviance, where one half is 0 for a count of 0, and only the sum of both shows which rows count."""
+    path = [meeting, *path_between(meeting, term)]
+    added = [parent for node in path[1:] if node.made_by in ("add", "sub") for parent in node.inputs]
+    return any(parent.layers and parent not in path for parent in added)
+
+
 def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Comparison | None:
     """A term that is best where predictions equal their targets."""
     if model.kept is None:
@@ -100,8 +116,8 @@ def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Com
     if with_value(form).kept is None:
         return None
     preds = whole if levels else apply(torch.exp, form) if is_logarithm else form
-    # The product in a deviance is only a half of it, and is 0 for a count of 0.
-    result = term if meeting.made_by in MULTIPLYING else meeting
+    is_half = meeting.made_by in MULTIPLYING or (not levels and _has_other_half(meeting, term))
+    result = term if is_half else meeting
     found = Comparison.by_hand("an error", Compares.VALUES, preds, target, result)
     return replace(found, origin=form.inputs[0] if form.made_by in LINKS else form)
 
