@@ -96,3 +96,13 @@ def test_a_ceiling_from_the_batch_is_not_the_target():
 
 def test_a_ceiling_within_an_error_of_torch_needs_no_warning():
     assert_read_quietly(Stepping(lambda m, b: F.l1_loss(*capped(m, b))), capped, make_loader=with_values)
+
+
+def test_the_chance_of_a_given_class_may_estimate_a_number():
+    def meant(m, b):
+        x, _, chosen, share = b
+        return m.net(x).softmax(1).gather(1, chosen[:, None])[:, 0], share
+
+    model = Stepping(lambda m, b: torch.sub(*meant(m, b)).square().mean())
+    callback, _ = validate(model, batches(pack=with_labels))
+    assert_calibrated_on(callback.predictor, *meant_rows(model, meant, batches(pack=with_labels)))

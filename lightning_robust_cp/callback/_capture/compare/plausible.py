@@ -8,8 +8,8 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..errors import required
 from ..follow.rows import without_changes
-from ..follow.scale import columns_in_words, scale_along
-from ..record.functions import CHANGING, Effect
+from ..follow.scale import columns_in_words, output_path, scale_along
+from ..record.functions import CHANGING, LOGARITHMS, Effect
 from ..record.graph import Node, ancestry, has_effect, last_shared, path_between
 from ..record.known import LOSSES, Authority, Compares, Comparison
 from .layout import Layout, before_changes, find_layout, is_binary
@@ -99,6 +99,12 @@ def _makes_logits(earlier: Pair, later: Pair) -> bool:
     return is_entropy and not earlier.has_classes and earlier.comparison.result in ancestry(later.scores)
 
 
+def _takes_log_loss(earlier: Pair, later: Pair) -> bool:
+    """As where each row's cross-entropy is set against that of a reference model."""
+    has_logarithm = any("log" in node.made_by or node.made_by in LOGARITHMS for node in output_path(later.scores))
+    return earlier.has_classes and earlier.authority is Authority.OWN_LOSS and has_logarithm
+
+
 def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     """Of two pairs in a chain, either the first helps to make the predictions, or the second weighs the loss."""
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
@@ -113,8 +119,7 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     ranks = [(pair.has_target(usual_target), bool(pair.entry), pair.count > 1) for pair in both]
     if ranks[0] != ranks[1]:
         return earlier if ranks[0] < ranks[1] else later
-    is_about_loss = earlier.has_classes and earlier.authority is Authority.OWN_LOSS  # as with a reference model's loss
-    return later if later.has_classes or is_about_loss or _ends_in_level(earlier, later) else earlier
+    return later if later.has_classes or _takes_log_loss(earlier, later) or _ends_in_level(earlier, later) else earlier
 
 
 def _is_distillation(pair: Pair, main: Pair) -> bool:
