@@ -5,7 +5,16 @@ from torch import Tensor
 from ..errors import CaptureError
 from ..follow.scale import output_scale
 from ..record.functions import CHANGING, ORDER_TESTS, Effect
-from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, has_effect, reachable
+from ..record.graph import (
+    Node,
+    after_reshaping,
+    ancestry,
+    before_reshaping,
+    descendants,
+    has_effect,
+    reachable,
+    work_around,
+)
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .layout import head_columns, is_binary, main_entry
@@ -155,13 +164,13 @@ def refuse_misleading(
     labels: Node | None,
 ) -> None:
     """Raise for the kinds whose loss looks like one that can be read. `labels` is the usual target."""
-    work = {node for head in recording.heads if head.node is not None for node in descendants(head.node)}
+    work = recording.made_of_heads
     if any(found.is_in_loss for found in readable):  # what stands beside that loss shows nothing
         work = {node for node in work if node.is_in_loss}
         comparisons, readable = ([one for one in some if one.is_in_loss] for some in (comparisons, readable))
     sure = [found.result for found in readable if found.authority is Authority.LOSS and found.result]
     if sure:  # and a further term changes nothing in what torch's own loss compares
-        work &= {node for loss in sure for node in (*ancestry(loss), *descendants(loss))}
+        work &= {node for loss in sure for node in work_around(loss)}
     errors = [found for found in readable if found.compares is Compares.VALUES]
     is_regression = any(not has_effect(ancestry(found.target), *CHANGING) for found in errors)  # of unchanged targets
     is_ordinal = any(_is_ordinal(found, labels, recording.entries) for found in readable or comparisons)

@@ -11,7 +11,7 @@ from ..errors import MASK_LINE, advise
 from ..follow.counting import counted_in_loss
 from ..follow.rows import broadcasts_to, numbered, replay, without_changes
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, descendants, has_effect
+from ..record.graph import Node, ancestry, has_effect, work_around
 from ..record.known import LOSSES, Authority
 from ..record.recording import Recording
 from .meetings import meetings_of
@@ -61,8 +61,7 @@ def _is_mixed_up(judge: Pair, pair: Pair) -> bool:
 
 def _other_terms(pair: Pair, recording: Recording) -> list[tuple[Node, Node]]:
     """Wherever else the step's loss has the output meet the pair's entry: the batch's side, and the result."""
-    last = pair.comparison.result or pair.scores
-    own_work = {*ancestry(last), *descendants(last)}
+    own_work = work_around(pair.comparison.result or pair.scores)
     meetings = [meeting for head in pair.scores.heads if head.node for meeting in meetings_of(head.node, recording)]
     terms = [(side, result) for _, side, result in meetings if result.is_in_loss and result not in own_work]
     return [(side, result) for side, result in terms if pair.entry in side.entries]
@@ -99,8 +98,8 @@ def _is_beside_survival_loss(pair: Pair, recording: Recording, usual: Node | Non
     found = pair.comparison
     if pair.columns > 1 or pair.authority is not Authority.LOSS or found.result is None:
         return False
-    work = {node for head in recording.heads if head.node for node in descendants(head.node) if node.is_in_loss}
-    return has_censoring(recording, [found], usual, work - {*ancestry(found.result), *descendants(found.result)})
+    other_work = {node for node in recording.made_of_heads if node.is_in_loss} - work_around(found.result)
+    return bool(other_work) and has_censoring(recording, [found], usual, other_work)
 
 
 def _may_have_the_target(rival: Pair, pair: Pair) -> bool:

@@ -174,6 +174,11 @@ def descendants(root: Node) -> list[Node]:
     return reachable(root.users, lambda parent: parent.users) if root.users else []
 
 
+def work_around(node: Node) -> set[Node]:
+    """The node, all that went into it, and all that it went into."""
+    return {*ancestry(node), *descendants(node)}
+
+
 def path_between(root: Node, node: Node) -> list[Node]:
     """The nodes on the way from `root`, which is left out, to `node`."""
     reached = {root: None}

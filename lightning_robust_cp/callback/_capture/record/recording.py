@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from lightning_robust_cp._private_names import without_torch_function
 from ..containers import Keys
 from .functions import Effect
-from .graph import Call, Node, ancestry, has_effect, next_serial, reachable
+from .graph import Call, Node, ancestry, descendants, has_effect, next_serial, reachable
 from .known import PARTS, Authority, Compares, Comparison
 from .lineage import Lineage
 
@@ -42,6 +42,11 @@ class Recording:
     def heads(self) -> list[Call]:
         """The layers whose outputs no further layer read."""
         return [call for call in self.calls if call.node is not None and call.module is not None and not call.is_read]
+
+    @property
+    def made_of_heads(self) -> set[Node]:
+        """All that the step made of the outputs of its `heads`."""
+        return {node for head in self.heads if head.node is not None for node in descendants(head.node)}
 
     @property
     def made_of_batch(self) -> list[Node]:
