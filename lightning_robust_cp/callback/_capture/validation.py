@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .compare.by_hand import all_comparisons
-from .compare.heads import reclaim_heads
+from .compare.heads import open_losses, reclaim_heads
 from .containers import Returned, nested_entry, usual_target
 from .errors import ask
 from .follow.scale import Scale
@@ -45,11 +45,13 @@ def _step_of(journal: Journal, returned: Returned, batch: object, hints: Hints, 
     returned = without_decisions(returned, recording)
     if recording.error is not None and (returned.preds is None or returned.target is None):
         raise ask(f"could not follow this step ({recording.error!r})") from recording.error
-    recording.mark_loss(returned.loss)
-    if recording.meetings:
-        target = usual_target(batch) if hints.target_key is None else nested_entry(batch, hints.target_key)
-        reclaim_heads(recording, target, agreement.reading.heads if agreement.reading and agreement.is_meant else ())
     with asking_if_lost(recording):
+        if recording.meetings:
+            target = usual_target(batch) if hints.target_key is None else nested_entry(batch, hints.target_key)
+            known_heads = agreement.reading.heads if agreement.reading and agreement.is_meant else ()
+            open_losses(recording, plans.verdicts)
+            reclaim_heads(recording, target, known_heads)
+        recording.mark_loss(returned.loss)
         return Step(batch, recording, returned, all_comparisons(recording, plans.verdicts), hints)
 
 

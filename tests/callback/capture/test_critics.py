@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader
 
+from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
     CLASSES,
     HIDDEN,
@@ -15,8 +16,10 @@ from tests.callback.capture.steps import (
     assert_read_as,
     assert_read_quietly,
     batches,
+    mlp,
     question,
 )
+from tests.callback.capture.test_own_losses import assert_predicts
 
 
 def with_only(*keys):
@@ -112,3 +115,51 @@ def test_a_mask_holds_after_a_loss_that_has_parameters():
     loss = WeighedLoss(lambda p, y: F.mse_loss(p, y, reduction="none"))
     model = Stepping(lambda m, b: (m.loss(*estimated(m, b))[:, 0] * b["keep"]).sum(), loss=loss)
     assert_read_quietly(model, lambda m, b: [part[b["keep"]] for part in estimated(m, b)])
+
+
+@pytest.mark.parametrize("errors", [lambda p, y: (p - y).square(), lambda p, y: F.l1_loss(p, y, reduction="none")])
+@pytest.mark.parametrize("is_within", [True, False])
+@pytest.mark.parametrize("masked", [lambda losses, keep: losses * keep, lambda losses, keep: losses[keep]])
+def test_a_mask_holds_after_a_module_that_learns_to_weigh_a_loss(errors, is_within, masked):
+    def step(m, b):
+        preds, target = estimated(m, b)
+        losses = m.loss(preds, target) if is_within else m.loss(errors(preds, target), None)
+        return masked(losses[:, 0], b["keep"]).sum()
+
+    model = Stepping(step, loss=WeighedLoss(errors if is_within else lambda losses, _: losses))
+    assert_read_quietly(model, lambda m, b: [part[b["keep"]] for part in estimated(m, b)])
+
+
+class WithItsLoss(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body = mlp(CLASSES)
+        self.loss = WeighedLoss(lambda logits, y: -logits.log_softmax(1).gather(1, y[:, None]))
+
+    def forward(self, x, y):
+        return self.loss(self.body(x), y)
+
+
+def test_a_model_may_end_in_a_loss_by_hand_that_has_parameters():
+    model = Stepping(lambda m, b: m.net(b["x"], b["y"]).mean(), net=WithItsLoss())
+    assert_read_quietly(model, lambda m, b: (m.net.body(b["x"]), b["y"]))
+
+
+@pytest.mark.parametrize("error", [F.l1_loss, lambda preds, target: (preds - target).abs().mean()])
+def test_a_layer_that_learns_a_floor_stays_the_head_though_it_looks_like_a_loss(error):
+    def floored(m, b):
+        return m.floor(m.reg(b["x"]), b["scale"][:, None]), b["value"][:, None]
+
+    floor = WeighedLoss(lambda output, lowest: (output - lowest).relu() + lowest)
+    model = Stepping(lambda m, b: error(*floored(m, b)), predict=lambda m, b: floored(m, b)[0], floor=floor)
+    assert_predicts(model, RobustConformalCallback(), floored)
+
+
+def test_a_parameter_that_starts_at_zero_masks_no_row():
+    def step(m, b):
+        preds, target = estimated(m, b)
+        return (m.gate.weight[0] * (preds - target).square()[:, 0] * b["scale"]).mean()
+
+    gate = nn.Linear(1, 1)
+    nn.init.zeros_(gate.weight)
+    assert_read_quietly(Stepping(step, gate=gate), estimated)

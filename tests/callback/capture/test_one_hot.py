@@ -10,11 +10,12 @@ from tests.callback.capture.steps import (
     Stepping,
     assert_read_as,
     assert_read_quietly,
+    batches,
     changed_batches,
     mlp,
     question,
 )
-from tests.callback.capture.test_habits import estimate
+from tests.callback.capture.test_habits import estimate, plain
 from tests.callback.capture.test_masks_and_leaks import said_in_validation
 
 PRODUCTS = {
@@ -142,3 +143,15 @@ def test_a_focal_loss_that_nll_loss_picks_may_be_masked(is_masked_first):
         return (F.nll_loss(losses, b["tags"], reduction="none") * b["real"]).sum()
 
     assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["seq"])[b["real"]], b["tags"][b["real"]]))
+
+
+@pytest.mark.parametrize("size", [1, CLASSES, 7])
+def test_a_loop_over_examples_multiplies_each_by_its_one_hot_label(size):
+    def step(m, b):
+        rows = zip(m.net(b["x"]), b["y"], strict=True)
+        return -sum((F.one_hot(label, CLASSES) * logits.log_softmax(0)).sum() for logits, label in rows)
+
+    def make_loader(seed):
+        return batches(seed, size, count=8 * size + 21)
+
+    assert_read_quietly(Stepping(step), plain, make_loader=make_loader)

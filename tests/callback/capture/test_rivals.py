@@ -17,6 +17,7 @@ from tests.callback.capture.steps import (
     changed_batches,
     question,
 )
+from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import CE, MSE, kept, plain, real_steps
 
 BCE = F.binary_cross_entropy_with_logits
@@ -413,3 +414,45 @@ def test_mixup_in_validation_gets_a_warning():
         return 0.6 * CE(logits, labels) + 0.4 * CE(logits, labels.roll(1, 0))
 
     assert "the target in another form" in assert_read_as(Stepping(step), mixed)[1][0]
+
+
+def test_an_error_that_only_chooses_a_branch_is_no_rival():
+    def step(m, b):
+        preds, y = forecast(m, b)
+        huber = torch.where((preds - y).abs() < 1, (preds - y) ** 2 / 2, (preds - y).abs() - 0.5)
+        m.log("huber", (huber * b["real"]).sum(), batch_size=1)
+
+    assert_read_quietly(Stepping(step), lambda m, b: [side[b["real"]] for side in forecast(m, b)], make_loader=SERIES)
+
+
+def centre_line_dice(chances, target):
+    def outline(mask):
+        return F.max_pool1d(mask, 3, 1, 1) - mask
+
+    precision = (outline(chances) * target).sum() / outline(chances).sum()
+    recall = (outline(target) * chances).sum() / outline(target).sum()
+    return 1 - 2 * precision * recall / (precision + recall)
+
+
+class CentreLineDice(torch.nn.L1Loss):
+    def forward(self, logits, target):
+        return centre_line_dice(logits.sigmoid(), target)
+
+
+MARKS = changed_batches(y=lambda b, _: (b["series"] > -0.5).float())
+
+
+def test_a_loss_class_is_about_its_target_and_not_the_outline_of_that():
+    model = Stepping(lambda m, b: m.dice(*forecast(m, b)), dice=CentreLineDice())
+
+    def meant(m, b):
+        logits, marks = all_steps(m, b)
+        return logits[:, None], marks.long()
+
+    assert_read_quietly(model, meant, make_loader=MARKS, probabilities=False)
+
+
+def test_it_warns_where_it_takes_an_outline_beside_a_term_on_the_labels():
+    model = Stepping(lambda m, b: centre_line_dice(forecast(m, b)[0].sigmoid(), b["y"]))
+    (warning,) = validate(model, MARKS(0))[1]
+    assert "also compares the target in another form" in warning

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import torch
 
 from ..errors import required
-from ..follow.rows import arranged_as, written_values
+from ..follow.rows import arranged_as, rearranges, written_values
 from ..follow.scale import is_after_sigmoid, output_path
-from ..record.functions import LINKS, LOGARITHMS
+from ..record.functions import LINKS, LOGARITHMS, Effect
 from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, identity, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply, with_value
@@ -101,11 +101,21 @@ def _is_after_inverse(form: Node) -> bool:
     return any(node.made_by in ("rdiv", "reciprocal") for node in output_path(form))
 
 
+def _lined_up(side: Node) -> list[Node]:
+    """It, and what it was made from without mixing values, the latest first. Each needs a trial of the whole loss."""
+
+    def made_from(node: Node) -> list[Node]:
+        return [] if node.effect is Effect.MIXES and node.made_by != "one_hot" and not rearranges(node) else node.inputs
+
+    return reachable([side], made_from)[::-1]
+
+
 def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
     """What the scores may be, the likeliest first. Each is in `origin`, and is not yet arranged as `model` is."""
     # Behind an assignment lie all earlier rounds of a loop, which would each need a trial.
     behind = reachable([model], lambda node: [] if node.made_by in LINKS or written_values(node) else node.inputs)
-    forms = [node for node in behind[::-1] if node.layers and before_reshaping(node).made_by not in (*LINKS, "neg")]
+    forms = [node for node in _lined_up(model) if node.layers and node in behind]
+    forms = [node for node in forms if before_reshaping(node).made_by not in (*LINKS, "neg")]
     found = Comparison.by_hand("a cross-entropy", Compares.LOGITS, model, factor, meeting)
     chances = list(filter(is_after_sigmoid, forms))
     unbounded = [form for form in forms if form not in chances and not _is_after_inverse(form)]
@@ -131,7 +141,7 @@ def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts)
     if verdict is None and key in verdicts:  # an earlier trial found no such loss
         return None
     readings = _readings(meeting, model, factor)
-    labels = [node for node in ancestry(factor)[::-1] if node.kept is not None]
+    labels = [node for node in _lined_up(factor) if node.kept is not None]
     labels = [node for node in labels if node.is_of_batch and node.shape.numel() >= model.shape.numel()]
     if verdict is None or verdict.term not in later:
         passing = _passing(meeting, readings, labels)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 
 from ..record.functions import GATHERING, MULTIPLYING, ORDER_TESTS
-from ..record.graph import Node, identity, joins_branches, reachable
+from ..record.graph import Node, descendants, identity, joins_branches, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .binary import binary_loss_at
@@ -62,10 +62,22 @@ def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
     return error or found
 
 
+def has_loss_among(nodes: list[Node], recording: Recording, verdicts: Verdicts) -> bool:
+    """Whether a loss by hand starts at one of the `nodes`."""
+    found = (_comparison_at(meeting, verdicts) for meeting in recording.meetings if meeting in nodes)
+    return any(one is not None and one.authority is Authority.OWN_LOSS for one in found)
+
+
 def _with_quantiles(found: Comparison, sided: set[Hashable]) -> Comparison:
     """An error is a pinball loss if the step also tests on which side of the target the predictions lie."""
     is_sided = found.compares is Compares.VALUES and found.spread is None and identity(found.preds) in sided
     return replace(found, compares=Compares.QUANTILES, class_dim=None) if is_sided else found
+
+
+def _is_only_tested(found: Comparison) -> bool:
+    """As the error that chooses between the branches of Huber's loss is, if the step makes that anew."""
+    later = descendants(found.result) if found.result is not None and found.result.is_float else []
+    return {node.dtype for node in later if not node.users} == {torch.bool}
 
 
 def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison]:
@@ -83,7 +95,8 @@ def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison
     by_term: dict[Hashable, Comparison] = {}  # all meetings within a binary loss lead to one term
     for found in filter(None, (_comparison_at(meeting, verdicts) for meeting in meetings)):
         by_term.setdefault((found.result, found.authority), found)
-    by_hand = [_with_quantiles(found, ordered) for found in by_term.values()]
+    terms = [found for found in by_term.values() if not _is_only_tested(found)] or by_term.values()
+    by_hand = [_with_quantiles(found, ordered) for found in terms]
     pinballs = [found for found in by_hand if found.compares is Compares.QUANTILES]
     others = [found for found in by_hand if found.compares is not Compares.QUANTILES]
     sided = ordered | {identity(found.preds) for found in pinballs}

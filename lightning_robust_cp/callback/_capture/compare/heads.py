@@ -1,15 +1,48 @@
-"""Finds the head where it is not the last layer, since a critic or a decoder's next pass reads the predictions."""
+"""Finds the head where it is not the last layer, since a loss, a critic or a next pass reads the predictions."""
 
 from collections.abc import Collection
 
 from torch import Tensor
 
-from ..record.graph import Node, descendants
+from ..record.functions import Effect
+from ..record.graph import Node, ancestry, descendants
+from ..record.operations import connect
 from ..record.recording import Recording
+from .by_hand import has_loss_among
+from .differences import Verdicts
 
 
 def ends_in_scalar(node: Node | None) -> bool:
     return node is not None and any(not later.shape for later in (node, *descendants(node)))
+
+
+def _join_trails(output: Node, inner: Node) -> None:
+    """Make the output of a layer a copy of its value within that layer, as if the module had no parameters."""
+    for node in descendants(output):
+        node.layers = node.layers - output.layers | inner.layers
+        node.entries |= inner.entries
+    output.layers, output.inner = frozenset(), None
+    output.made_by, output.effect, output.func = "clone", Effect.KEEPS, Tensor.clone
+    output.args, output.operands, output.inputs = (inner,), [inner], [inner]
+    connect(output)
+    for call in inner.layers:
+        call.is_read = False
+
+
+def open_losses(recording: Recording, verdicts: Verdicts) -> None:
+    """A module that learns a weight or a scale for a loss by hand looks like a last layer, but is none."""
+    compared = {call for found in recording.comparisons for call in found.preds.layers}
+    for head in recording.heads:
+        inner = {output: output.inner for output in head.outputs.values() if output.inner is not None}
+        before = [node for value in inner.values() for node in ancestry(value)]
+        after = [node for output in inner for node in descendants(output)]
+        has_product = any(head in call.around for call in head.feeders)
+        if head in compared or has_product or not has_loss_among(before, recording, verdicts):
+            continue
+        if not has_loss_among(after, recording, verdicts):
+            head.node = None
+            for output, value in inner.items():
+                _join_trails(output, value)
 
 
 def reclaim_heads(recording: Recording, target: object, known_heads: Collection[str]) -> None:

@@ -10,10 +10,10 @@ from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL, REGRESSION
 from lightning_robust_cp._tasks.base import Task
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
-from ..follow.rows import broadcasts_to, decision_dim, numbered, numbered_rows, replay
+from ..follow.rows import broadcasts_to, decision_dim, numbered, numbered_rows, replay, without_changes
 from ..follow.scale import columns_in_words, is_after_sigmoid, output_path, output_scale
 from ..record.functions import CHANGING, DECIDING, Effect
-from ..record.graph import Node, ancestry, reachable
+from ..record.graph import Node, ancestry, path_between, reachable
 from ..record.known import KNOWN, Compares, Comparison
 from ..record.layers import column_dim
 
@@ -126,6 +126,13 @@ def spreads_labels(node: Node) -> bool:
     return node.made_by == "one_hot" or (node.made_by in ("eq", "ne") and is_outer(node))
 
 
+def merges_targets(root: Node, target: Node) -> bool:
+    """Whether each value is made of several of `root`, as a total, a slope or an outline is, and unlike a label."""
+    recoded = [node for node in path_between(root, target) if node.made_by in ("one_hot", "argmax", "max")]
+    recoded = [node for node in recoded if node.made_by == "one_hot" or not node.is_float]
+    return without_changes(recoded[-1] if recoded else root, target) is None
+
+
 def _is_heaviest_at_label(target: Node, values: Tensor, dim: int) -> bool:
     """It need not be, if the target is a row of costs, or is weighted by class."""
     labels = next((node.inputs[0] for node in ancestry(target) if node.made_by == "one_hot"), None)
@@ -152,7 +159,8 @@ def _one_hot(target: Node, dim: int, shape: tuple[int, ...], *, may_be_smoothed:
 def _of_classes(preds: Node, target: Node, dim: int | None) -> Layout | None:
     if dim is None:
         width, in_head = head_columns(preds)
-        dims = [dim for dim in (class_dim_of(preds, width) or in_head, 1, -1) if len(preds.shape) > 1]
+        has_columns = len(preds.shape) > 1 or (preds.shape == (width,) and any(map(spreads_labels, ancestry(target))))
+        dims = [dim for dim in (class_dim_of(preds, width) or in_head, 1, -1) if has_columns]
         return next(filter(None, (_of_classes(preds, target, dim) for dim in dims)), None)
     if len(preds.shape) == 0:
         return None

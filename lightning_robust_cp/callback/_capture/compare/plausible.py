@@ -7,12 +7,11 @@ import torch
 from lightning_robust_cp._tasks import CLASSIFICATION, MULTILABEL
 from lightning_robust_cp._tasks.base import Task
 from ..errors import required
-from ..follow.rows import without_changes
 from ..follow.scale import columns_in_words, output_path, scale_along
 from ..record.functions import CHANGING, LOGARITHMS, Effect
 from ..record.graph import Node, ancestry, has_effect, last_shared, path_between
 from ..record.known import LOSSES, Authority, Compares, Comparison
-from .layout import Layout, before_changes, find_layout, is_binary
+from .layout import Layout, before_changes, find_layout, is_binary, merges_targets
 from .pair import Pair
 from .targets import targets_of
 
@@ -136,10 +135,11 @@ def _derives_target(pair: Pair, main: Pair) -> bool:
     targets = pair.target, main.target
     root = last_shared(required(pair.entry), targets)
     is_changed, is_main_changed = (has_effect(path_between(root, target), *CHANGING) for target in targets)
-    is_merged, is_main_merged = (without_changes(root, target) is None for target in targets)
-    if pair.layout.task == main.layout.task == CLASSIFICATION:  # to make labels of a one-hot target merges too
+    is_merged, is_main_merged = (merges_targets(root, target) for target in targets)
+    if pair.layout.task == main.layout.task == CLASSIFICATION:
         is_pooled = is_merged and pair.count < main.count and pair.scale.steps != main.scale.steps
-        return is_changed and (is_pooled or max(pair.columns, 2) < main.columns)
+        is_outline = is_merged and pair.count == main.count and not is_main_merged
+        return is_changed and (is_pooled or is_outline or max(pair.columns, 2) < main.columns)
     is_other_task = pair.layout.task != main.layout.task and not is_main_changed
     return is_changed and (is_other_task or (is_merged and not is_main_merged))
 

@@ -80,8 +80,9 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
     has_rows = bool(node.shape) or any(map(_is_by_row, node.operands))
     if not has_rows or not no_masks.isdisjoint(node.operands):
         return total
-    # One constant for all rows is no mask, though it may be 0 while a term is annealed.
+    # One constant or parameter for all rows is no mask, though it may be 0 while a term is annealed.
     others = {other for other in node.inputs if other not in weights and (other.shape or other.entries)}
+    others = {other for other in others if other.shape.numel() > 1 or not other.is_weight}
     if node.made_by in ZEROING and not node.views and not multiplies_part_by_zero(node):
         for factor in others:
             total = total * (_as_factor(factor) != 0).to(node.device)

@@ -1,17 +1,20 @@
 """Warns where the step's loss is about other rows, predictions or targets than the comparison that is taken."""
 
+from collections.abc import Collection
+
 import torch
 from torch import Tensor
 
 from ..compare.choice import have_same_places, prefer
+from ..compare.layout import merges_targets
 from ..compare.pair import Pair
 from ..compare.survival import has_censoring
 from ..compare.targets import counts_masked_rows, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.counting import counted_in_loss
-from ..follow.rows import broadcasts_to, numbered, replay, without_changes
+from ..follow.rows import broadcasts_to, numbered, replay
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, has_effect, work_around
+from ..record.graph import Node, ancestry, descendants, has_effect, work_around
 from ..record.known import LOSSES, Authority
 from ..record.recording import Recording
 from .meetings import meetings_of
@@ -59,25 +62,25 @@ def _is_mixed_up(judge: Pair, pair: Pair) -> bool:
     return is_alike and not have_same_places(judge, pair)
 
 
-def _other_terms(pair: Pair, recording: Recording) -> list[tuple[Node, Node]]:
+def _other_terms(pair: Pair, recording: Recording, own_work: Collection[Node]) -> list[tuple[Node, Node]]:
     """Wherever else the step's loss has the output meet the pair's entry: the batch's side, and the result."""
-    own_work = work_around(pair.comparison.result or pair.scores)
     meetings = [meeting for head in pair.scores.heads if head.node for meeting in meetings_of(head.node, recording)]
     terms = [(side, result) for _, side, result in meetings if result.is_in_loss and result not in own_work]
     return [(side, result) for side, result in terms if pair.entry in side.entries]
 
 
 def _is_beside_unknown_loss(pair: Pair, recording: Recording) -> bool:
-    """Whether it is on totals or slopes, and some other part of the step's loss takes the single targets."""
-    if pair.entry is None or pair.columns > 1 or without_changes(pair.entry, pair.target) is not None:
+    """Whether it is on totals, slopes or outlines, and some other part of the step's loss takes the single targets."""
+    if pair.entry is None or not merges_targets(pair.entry, pair.target):
         return False
-    return any(without_changes(pair.entry, side) is not None for side, _ in _other_terms(pair, recording))
+    own_work = {*ancestry(pair.scores), *descendants(pair.comparison.result or pair.scores)}
+    return not all(merges_targets(pair.entry, side) for side, _ in _other_terms(pair, recording, own_work))
 
 
 def _leaves_examples_to_other_term(pair: Pair, recording: Recording) -> bool:
     """Whether a further term takes the targets of only the examples that it leaves out, as for censored times."""
     entry = pair.entry
-    terms = _other_terms(pair, recording)
+    terms = _other_terms(pair, recording, work_around(pair.comparison.result or pair.scores))
     places = _counted_places([pair], with_statistics=False) if terms else None
     if entry is None or places is None:
         return False

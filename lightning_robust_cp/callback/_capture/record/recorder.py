@@ -58,7 +58,7 @@ def _with_nodes(recording: Recording, func: TorchFunction, args: Args, kwargs: K
         is_large_weight = node.is_weight and node.shape.numel() > (_LARGEST_COPIED_WEIGHT if len(node.shape) < 2 else 1)
         if node.layers and node.is_float and name not in DECIDING and not (meets and name in _COMPARING):
             if meets or name in _TAKING_LOGITS:
-                recording.lineage.hold(node, tensor, until_read(node) if recording.open else [None])
+                recording.lineage.hold(node, tensor, until_read(node, recording.open) if recording.open else [None])
         elif node.keys is None and (not is_large_weight or tensor.is_leaf):
             recording.lineage.hold(node, tensor)
     return func, args, kwargs

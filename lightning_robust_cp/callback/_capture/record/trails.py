@@ -10,9 +10,10 @@ from .layers import HEAD_TYPES
 from .recording import Recording
 
 
-def until_read(node: Node) -> list[Call]:
-    """The holders for a value that matters only if it comes after the head."""
-    return [call for call in node.layers if not call.is_read]
+def until_read(node: Node, around: Iterable[Call] = ()) -> list[Call]:
+    """The holders for a value that matters only if it comes after the head. A layer `around` it may be a loss."""
+    layers = [call for call in around if call.is_layer]
+    return [call for call in (*node.layers, *layers) if not call.is_read]
 
 
 def _mark_read(calls: Iterable[Call], *, with_feeders: bool) -> None:
@@ -52,7 +53,7 @@ def read_inputs(recording: Recording, call: Call, inputs: Iterable[Tensor], kind
 
 def start_trails(recording: Recording, call: Call, outputs: Iterable[Tensor]) -> None:
     """The outputs of a layer are new roots. What it only passes on, such as the targets, is not made by it."""
-    losses = {found.result for found in recording.comparisons if call in found.around}  # a mask may yet follow
+    losses = {found.result for found in recording.comparisons}  # it only weighs those, and a mask may yet follow
     for tensor in outputs:
         inner = recording.lineage.node_of(tensor)
         if not inner.is_float or inner.keys is not None or (losses and losses.intersection(ancestry(inner))):
