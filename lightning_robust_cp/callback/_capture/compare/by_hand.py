@@ -15,6 +15,7 @@ from ..record.recording import Recording
 from .binary import binary_loss_at
 from .differences import Verdicts, error_at, joined_quantiles
 from .entropies import of_classes, pick_at, with_plain_one_hot, without_focal_factor
+from .mixtures import as_mixture
 
 
 def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
@@ -82,7 +83,7 @@ def _is_only_tested(found: Comparison) -> bool:
 
 def all_comparisons(recording: Recording, verdicts: Verdicts) -> list[Comparison]:
     """The known ones, and all that may be written by hand. It waits for the device only for a new term."""
-    known = list(map(without_focal_factor, recording.comparisons))
+    known = [as_mixture(without_focal_factor(found)) for found in recording.comparisons]
     if not recording.meetings:
         return known
     last = {call.name for call in recording.calls if call.node is not None and not call.is_read}

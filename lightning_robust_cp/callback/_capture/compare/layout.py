@@ -200,7 +200,7 @@ def _of_binary(preds: Node, target: Node) -> Layout | None:
     return Layout(MULTILABEL.cells if is_several_labels else CLASSIFICATION, None, is_smoothed_binary=is_smoothed)
 
 
-def _dims_of_copies(target: Node, shape: tuple[int, ...]) -> list[int]:
+def dims_of_copies(target: Node, shape: tuple[int, ...]) -> list[int]:
     """The dimensions of `shape` along which the target is broadcast, or else has been repeated."""
     if target.shape.numel() != math.prod(shape):
         sizes = (1,) * (len(shape) - len(target.shape)) + target.shape
@@ -217,7 +217,7 @@ def _has_several_guesses(preds: Node, target: Node) -> bool:
     width, dim = head_columns(preds)
     is_flattened = len(preds.shape) == 1 and preds.shape[0] % width == 0
     shape = (preds.shape[0] // width, width) if is_flattened else preds.shape
-    is_across_columns = width > 1 and len(shape) > 1 and dim % len(shape) in _dims_of_copies(target, shape)
+    is_across_columns = width > 1 and len(shape) > 1 and dim % len(shape) in dims_of_copies(target, shape)
     return is_across_columns or target.shape.numel() != preds.shape.numel()
 
 
@@ -232,7 +232,7 @@ def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
             return brier
     if found.compares is Compares.QUANTILES:
         is_joined = found.class_dim is not None and preds.shape[:-1].numel() == target.shape.numel()
-        dims = [-1] if is_joined else _dims_of_copies(target, preds.shape)
+        dims = [-1] if is_joined else dims_of_copies(target, preds.shape)
         if len(dims) == 1:
             return Layout(REGRESSION, dims[0])
     if _has_several_guesses(preds, target):  # torch's own losses take each for a row
