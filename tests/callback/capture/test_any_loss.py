@@ -237,7 +237,7 @@ def test_energies_are_not_taken_for_logits_in_silence(loss, cause):
     ids=["the mean", "all", "a loop"],
 )
 def test_a_mask_that_leaves_torch_with_the_rows_gets_a_warning(outside):
-    assert "'keep' out of torch" in said_in_validation(lambda m, b: float(outside(*plain(m, b), b["keep"])))
+    assert "by the batch's 'keep' unseen" in said_in_validation(lambda m, b: float(outside(*plain(m, b), b["keep"])))
 
 
 def test_a_flag_that_only_the_model_takes_is_no_mask():
@@ -266,3 +266,27 @@ def test_a_softplus_that_is_written_out_shows_the_labels_among_entries_without_n
         return [part[b[1]] for part in binary(m, b)]
 
     assert_read_quietly(Stepping(step), meant, make_loader=triples, task="classification")
+
+
+def each_entropy(logits, labels):
+    return -logits.log_softmax(-1).gather(-1, labels[..., None])[..., 0]
+
+
+OUT_OF_SIGHT = {
+    "vmap": lambda m, logits, labels: torch.vmap(each_entropy)(logits, labels),
+    "numpy": lambda m, logits, labels: torch.from_numpy(each_entropy(logits, labels).numpy()),
+    "a layer": lambda m, logits, labels: m.slope(F.cross_entropy(logits, labels, reduction="none")),
+}
+
+
+@pytest.mark.parametrize("way", OUT_OF_SIGHT)
+@pytest.mark.parametrize("masked", [lambda losses, keep: losses * keep, lambda losses, keep: losses[keep > 0]])
+def test_it_warns_of_a_mask_on_losses_that_have_been_out_of_sight(way, masked):
+    def losses(m, b):
+        return OUT_OF_SIGHT[way](m, *plain(m, b))
+
+    loader = changed_batches(keep=lambda b, _: b["keep"].float())
+    model = Stepping(lambda m, b: masked(losses(m, b), b["keep"]).sum(), slope=torch.nn.PReLU())
+    (warning,) = set(assert_read_as(model, plain, make_loader=loader)[1])
+    assert "may mask rows by the batch's 'keep'" in warning
+    assert_read_quietly(Stepping(lambda m, b: losses(m, b).sum(), slope=torch.nn.PReLU()), plain, make_loader=loader)

@@ -401,7 +401,7 @@ def test_padding_that_only_the_epochs_end_masks_warns_until_the_mask_is_returned
     def fixed(m, b):
         return step(m, b) or {"mask": b["real"]}
 
-    assert "'real' out of torch or to the epoch's end" in assert_read_as(Stepping(step), all_steps, None, SERIES)[1][0]
+    assert "may mask rows by the batch's 'real'" in assert_read_as(Stepping(step), all_steps, None, SERIES)[1][0]
     assert_read_quietly(Stepping(fixed), real_steps, make_loader=SERIES)
 
 

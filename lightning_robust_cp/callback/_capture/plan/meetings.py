@@ -2,7 +2,7 @@
 
 import torch
 
-from ..compare.layout import spreads_labels
+from ..compare.layout import is_binary, spreads_labels
 from ..containers import as_batch_key
 from ..follow.counting import counted_in_loss
 from ..follow.scale import columns_in_words, scale_along
@@ -112,16 +112,18 @@ def doubt_before_leaving(output: Node, target: Node, step: Step) -> str | None:
 
 
 def doubt_of_mask_outside(target: Node, step: Step) -> str | None:
-    """For a step that leaves the sum of its loss to numpy, Python or the epoch's end. Completes "the step ..."."""
+    """For a loss that passes through numpy, TorchScript or a layer, or is summed later. Completes "the step ..."."""
     marks_padding = (target.value.isnan() | (target.value.long() == IGNORED_BY_DEFAULT)).any()
     if marks_padding or step.returned.mask is not None:
         return None
-    flags = [entry for entry in step.recording.entries if entry.dtype == torch.bool and entry not in target.entries]
-    for entry in flags:
-        # A flag for each example is often a mere attribute. One for each token is nearly always padding.
-        may_mask = len(entry.shape) > 1 or entry.has_escaped or any(use.made_by == "unbind" for use in entry.users)
+    behind_loss = set(reachable(step.recording.losses, lambda node: node.operands))
+    for entry in step.recording.entries:
         is_by_row = entry.shape and any(one.shape[: len(entry.shape)] == entry.shape for one in target.entries)
-        if may_mask and is_by_row and not entry.value.all():
+        if entry in target.entries or not is_by_row or not is_binary(entry.value):
+            continue
+        # A flag for each example is often a mere attribute. One for each token is nearly always padding.
+        may_leave = len(entry.shape) > 1 or entry.has_escaped or any(use.made_by == "unbind" for use in entry.users)
+        if entry in behind_loss or (entry.dtype == torch.bool and may_leave and not entry.value.all()):
             key = as_batch_key(entry.keys or ())
-            return f"may take the batch's {key!r} out of torch or to the epoch's end, and mask rows there unseen"
+            return f"may mask rows by the batch's {key!r} unseen, as in numpy or at the epoch's end"
     return None

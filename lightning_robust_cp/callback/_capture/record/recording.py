@@ -17,6 +17,7 @@ from .lineage import Lineage
 class Recording:
     def __init__(self, logged_losses: list[Tensor]) -> None:
         self.logged_losses = logged_losses
+        self.losses: list[Node] = []  # the one that the step returned, or else those
         self.lineage = Lineage()
         self.entries: list[Node] = []  # the tensors of the batch, as they were before the step
         self.model_inputs: list[Node] = []  # what the first layers got of them
@@ -81,7 +82,8 @@ class Recording:
 
     def mark_loss(self, returned: object) -> None:
         losses = [returned] if isinstance(returned, Tensor) else self.logged_losses
-        nodes = reachable(map(self.keep, losses), lambda node: node.inputs)
+        self.losses = list(map(self.keep, losses))
+        nodes = reachable(self.losses, lambda node: node.inputs)
         for node in nodes:
             node.is_in_loss = True
         parts = {*nodes, *(node.within for node in nodes if node.within)}
