@@ -71,11 +71,17 @@ class WithoutVariance(D.Gamma):
         return None
 
 
-def test_a_library_whose_variance_fails_gets_intervals_round_its_mean():
+class WithMethodForSpread(D.Gamma):
+    def stddev(self):
+        raise NotImplementedError
+
+
+@pytest.mark.parametrize("kind", [WithoutVariance, WithMethodForSpread])
+def test_a_library_whose_variance_fails_gets_intervals_round_its_mean(kind):
     def meant(m, b):
         return torch.div(*shape_and_scale(m, b)), b["value"].round()
 
-    assert_read_quietly(judged_by(WithoutVariance), meant)
+    assert_read_quietly(judged_by(kind), meant)
 
 
 class WithSampledMean(D.Normal):

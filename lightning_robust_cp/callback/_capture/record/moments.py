@@ -10,9 +10,10 @@ _HEAVY_TAILED = {"Pareto", "GeneralizedPareto", "InverseGamma", "FisherSnedecor"
 
 def _moment(density: Any, name: str) -> Tensor | None:
     try:
-        return getattr(density, name)
+        moment = getattr(density, name)
     except Exception:  # the step never asked for it, so a library's may fail in any way
         return None
+    return moment if isinstance(moment, Tensor) else None
 
 
 def centre_and_spread(density: Any) -> tuple[Tensor | None, Tensor | None]:

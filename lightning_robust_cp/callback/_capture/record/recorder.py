@@ -162,7 +162,7 @@ class Recorder(PausableMode):
             self._comparison = None
             meetings = self.journal.catch_up().meetings
             count = len(meetings)
-            with suppress(RuntimeError, KeyError):
+            with suppress(Exception):  # no error of ours may reach the step
                 with _same_random_state(device), self:  # a library may estimate a mean by sampling
                     found = comparison_in_frame(frame)
                 self._comparison = self.journal.run(Recording.add_comparison, found)
