@@ -361,3 +361,14 @@ def test_sets_are_not_laid_out_as_the_loss_wanted_its_scores(loss):
     (scores,) = meant_rows(model, lambda m, b: [logits(m, b)], batches(1))
     expected = callback.predictor(scores.flatten(0, 1)).view(scores.shape)
     assert torch.equal(torch.cat(callback.predicted_sets), expected)
+
+
+def test_predict_repeats_the_scaling_of_a_head_that_has_a_row_for_each_step():
+    def raw(m, b):
+        return m.reg(b["seq"].flatten(0, 1))
+
+    def scaled(m, b):
+        return [raw(m, b).view(-1, TOKENS) * b["scale"][:, None]]
+
+    model = Stepping(lambda m, b: (scaled(m, b)[0] - b["series"]).abs().mean(), predict=raw)
+    assert_predicts(model, RobustConformalCallback(), scaled)

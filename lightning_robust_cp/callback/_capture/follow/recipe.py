@@ -150,8 +150,10 @@ def follow_recipe(recipe: Recipe | None, recording: Recording, *, lengthens: boo
         return None
 
 
-def _with_first_row_twice(root: Node) -> Node:
-    values = torch.cat([root.value, root.value[:1]])
+def _with_first_example_twice(root: Node, examples: int | None) -> Node:
+    """A head may have a row for each step of each example."""
+    rows = len(root.value) // examples if examples else 1
+    values = torch.cat([root.value, root.value[:rows]])
     return node_like(values, kept=values, layers=root.layers, keys=root.keys)
 
 
@@ -170,7 +172,8 @@ def recipe_for(preds: Node) -> Recipe | None:
         recipe = recipe[: places[preds] + 1]
         roots = [node for node in places if not node.made_by]
         values = _cook(recipe, roots).value.flatten()
-        longer = _cook(recipe, list(map(_with_first_row_twice, roots))).value.flatten()
+        examples = min((root.shape[0] for root in roots if root.keys is not None), default=None)
+        longer = _cook(recipe, [_with_first_example_twice(root, examples) for root in roots]).value.flatten()
     except (ValueError, RuntimeError, IndexError, KeyError, AttributeError, TypeError, AssertionError):
         return None
     is_by_example = len(longer) > len(values) and longer[: len(values)].allclose(values, 1e-3, 1e-6, equal_nan=True)
