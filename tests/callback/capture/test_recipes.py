@@ -372,3 +372,15 @@ def test_predict_repeats_the_scaling_of_a_head_that_has_a_row_for_each_step():
 
     model = Stepping(lambda m, b: (scaled(m, b)[0] - b["series"]).abs().mean(), predict=raw)
     assert_predicts(model, RobustConformalCallback(), scaled)
+
+
+def test_predict_upsamples_the_raw_logits_that_the_step_returns_by_name():
+    def raw(m, b):
+        return m.conv(b["seq"][:, None])
+
+    def upsampled(m, b):
+        return [F.interpolate(raw(m, b), size=(TOKENS, 3), mode="bilinear"), b["tags"][..., None].expand(-1, -1, 3)]
+
+    conv = nn.Conv2d(1, CLASSES, 3, stride=2)
+    model = Stepping(lambda m, b: CE(*upsampled(m, b)), predict=lambda m, b: {"logits": raw(m, b)}, conv=conv)
+    assert_predicts(model, RobustConformalCallback(), upsampled)

@@ -115,9 +115,11 @@ def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) ->
 
 def _by_recipe(step: Step, calibration: Reading) -> Candidate | None:
     follow = partial(follow_recipe, calibration.recipe, lengthens=True)
-    # Sets of other classes than those of the predictions that the user returns would be misread.
     if calibration.probabilities is not None and step.returned.preds is not None:
-        return None
+        # Sets of other classes than those of the predictions that the user returns would be misread.
+        is_raw = bool(step.output().layers) and scale_of(step.output(), calibration).is_unchanged
+        if not is_raw or calibration.scale != calibration.scale.of_all_columns:
+            return None
     node = follow(step.recording)
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
     if node is None or not _uses_same_levels(node, step.recording, calibration):
