@@ -140,9 +140,12 @@ class WithItsLoss(nn.Module):
         return self.loss(self.body(x), y)
 
 
-def test_a_model_may_end_in_a_loss_by_hand_that_has_parameters():
-    model = Stepping(lambda m, b: m.net(b["x"], b["y"]).mean(), net=WithItsLoss())
-    assert_read_quietly(model, lambda m, b: (m.net.body(b["x"]), b["y"]))
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_a_model_may_end_in_a_loss_by_hand_that_has_parameters(is_compiled):
+    net = WithItsLoss()
+    wrapped = torch.compile(net, backend="eager") if is_compiled else net
+    model = Stepping(lambda m, b: m.net(b["x"], b["y"])[b["keep"]].mean(), net=wrapped)
+    assert_read_quietly(model, lambda m, b: (net.body(b["x"])[b["keep"]], b["y"][b["keep"]]))
 
 
 @pytest.mark.parametrize("error", [F.l1_loss, lambda preds, target: (preds - target).abs().mean()])

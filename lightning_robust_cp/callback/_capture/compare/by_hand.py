@@ -63,7 +63,7 @@ def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
     return error or found
 
 
-def has_loss_among(nodes: list[Node], recording: Recording, verdicts: Verdicts) -> bool:
+def has_loss_among(nodes: set[Node], recording: Recording, verdicts: Verdicts) -> bool:
     """Whether a loss by hand starts at one of the `nodes`."""
     found = (_comparison_at(meeting, verdicts) for meeting in recording.meetings if meeting in nodes)
     return any(one is not None and one.authority is Authority.OWN_LOSS for one in found)

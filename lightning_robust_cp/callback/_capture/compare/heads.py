@@ -21,7 +21,7 @@ def _join_trails(output: Node, inner: Node) -> None:
     for node in descendants(output):
         node.layers = node.layers - output.layers | inner.layers
         node.entries |= inner.entries
-    output.layers, output.inner = frozenset(), None
+    output.layers = frozenset()
     output.made_by, output.effect, output.func = "clone", Effect.KEEPS, Tensor.clone
     output.args, output.operands, output.inputs = (inner,), [inner], [inner]
     connect(output)
@@ -34,8 +34,8 @@ def open_losses(recording: Recording, verdicts: Verdicts) -> None:
     compared = {call for found in recording.comparisons for call in found.preds.layers}
     for head in recording.heads:
         inner = {output: output.inner for output in head.outputs.values() if output.inner is not None}
-        before = [node for value in inner.values() for node in ancestry(value)]
-        after = [node for output in inner for node in descendants(output)]
+        before = {node for value in inner.values() for node in ancestry(value)}
+        after = {node for output in inner for node in descendants(output)}
         has_product = any(head in call.around for call in head.feeders)
         if head in compared or has_product or not has_loss_among(before, recording, verdicts):
             continue
