@@ -2,6 +2,7 @@
 
 from lightning_robust_cp._tasks import TASKS
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
+from .compare.heads import ends_in_scalar
 from .errors import Fix, Question, advise
 from .plan.order import find_pairs, make_plan
 from .plan.search import could_be_targets
@@ -31,8 +32,10 @@ def _working(fix: Fix, step: Step) -> list[Fix]:
     except (ValueError, RuntimeError, KeyError, AssertionError):  # the last: a value that was not kept
         return []
     is_guess = "task" in fix and not (rows[0].target.is_floating_point() and rows[0].preds.shape[1] == 1)
+    is_lone_number = not plan.reading.is_judged and rows[0].preds.shape[1] == 1
+    is_loss = is_lone_number and ends_in_scalar(fixed.output(plan.tap))
     are_usable = all(could_be_targets(part, plan.task, step.hints) for part in rows)
-    return [fix] if are_usable and not is_guess and not plan.warnings else []
+    return [fix] if are_usable and not (is_guess or is_loss or plan.warnings) else []
 
 
 def with_tried_fixes(question: Question, step: Step) -> Question:

@@ -395,3 +395,45 @@ def test_a_copy_that_the_step_makes_computes_with_its_own_weights():
         return CE(*plain(m, b))
 
     assert assert_read_as(Stepping(step, encoder=Encoder()), plain)[1] == []
+
+
+class GivingItsLoss(nn.Module):
+    def __init__(self, loss, outputs):
+        super().__init__()
+        self.body, self.loss = mlp(outputs), loss
+
+    def forward(self, x, y):
+        return self.loss(self.body, x, y[:, None])
+
+
+UNKNOWN_LOSSES = {
+    "the best guess": (lambda body, x, y: (body(x) - y).abs().amin(1), 3),
+    "an expected cost": (lambda body, x, y: body(x).softmax(1) * (torch.arange(CLASSES) - y).abs(), CLASSES),
+    "an energy": (lambda body, x, y: body(torch.cat([x[:, 1:], y], dim=1))[:, 0].square(), 1),
+}
+
+
+@pytest.mark.parametrize("name", UNKNOWN_LOSSES)
+def test_a_model_that_gives_the_loss_of_each_row_is_never_proposed_as_the_predictions(name):
+    model = Stepping(lambda m, b: m.net(b[0], b[1]).mean(), net=GivingItsLoss(*UNKNOWN_LOSSES[name]))
+    key = "y" if name == "an expected cost" else "value"
+    loader = batches(pack=lambda b: (b["x"], b[key]))
+    with_spare_entry = batches(pack=lambda b: (b["x"], b[key], b["scale"]))
+    assert proposed_callbacks(question(model, loader)) == []
+    assert proposed_callbacks(question(model, with_spare_entry)) == []
+    assert "they depend on the target" in validate(model, loader, preds_layer="net")[1][0]
+
+
+def test_returned_predictions_may_take_in_the_noisy_input_that_was_made_of_their_target():
+    def denoised(m, b):
+        noisy = b["x"] + b["seq"][:, 0]
+        return noisy - m.noise(noisy), b["x"]
+
+    model = Stepping(lambda m, b: dict(zip(("preds", "target"), denoised(m, b), strict=True)), noise=mlp(WIDTH))
+    assert validate(model, per_target=True)[1] == []
+
+
+def test_it_warns_where_the_output_is_matched_with_a_vector_for_each_class():
+    vectors = torch.randn(CLASSES, HIDDEN, generator=torch.Generator().manual_seed(0))
+    model = Stepping(lambda m, b: -F.cosine_similarity(m.net(b["x"]), vectors[b["y"]]).mean(), net=mlp(HIDDEN))
+    assert "looks up a vector for the target" in validate(model)[1][0]

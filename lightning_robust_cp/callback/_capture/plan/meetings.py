@@ -50,6 +50,9 @@ def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
     is_cut = node.shape[:1] < root.shape[:1] if has_columns else node.shape.numel() < root.shape.numel()
     if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
         return f"takes only a part of {what}"
+    tables = [op.operands[0].shape for op in path if op.made_by == "one_hot" and op.operands[0] not in op.inputs]
+    if any(len(table) == 2 and table[0] not in (table[1], root.shape.numel()) for table in tables):
+        return f"looks up a vector for {what}"
     before_link = next((place for place, op in enumerate(path) if op.made_by in (*LINKS, "one_hot")), len(path))
     has_fewer_rows = len(root.shape) > 2 and node.shape.numel() < root.shape.numel()
     is_pooled = has_fewer_rows and has_effect(path[before_link + 1 :], Effect.MIXES)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from ..compare.choice import choose, prefer
 from ..compare.layout import head_columns, main_entry
 from ..compare.leaks import (
-    depends_on_target,
     is_scaled_by_itself,
     leaks_into,
     may_be_level,
@@ -87,13 +86,11 @@ def _returned_plan(step: Step, pairs: list[Pair]) -> Plan:
     pairs = [pair for pair in pairs if pair.authority.value <= max(surest, Authority.METRIC.value)]
     judge = max(pairs, key=lambda pair: pair.count, default=None)
     plan = uncompared_plan(step, judge)
-    output, target = step.output(), required(step.target(plan.target_key))
-    if plan.task is not None and plan.task.has_classes and depends_on_target(output, target, has_classes=True):
-        plan.warnings.append(advise("takes the predictions that the step returned, but they depend on the target"))
     if judge is None:
         return plan
     plan.ignore_index = judge.comparison.ignore_index if judge.has_classes else None
-    taken = rows_of(output, target, plan.task, plan.class_dim).target
+    target = required(step.target(plan.target_key))
+    taken = rows_of(step.output(), target, plan.task, plan.class_dim).target
     is_left_out = taken.isnan() if plan.ignore_index is None else taken == plan.ignore_index
     has_usual_target = judge.entry is main_entry(target) and judge.target_scale.is_unchanged
     if count_of_counted(judge) < (~is_left_out).sum() and step.returned.mask is None:

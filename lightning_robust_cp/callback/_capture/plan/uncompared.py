@@ -2,6 +2,7 @@
 
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
 from ..compare.layout import is_binary, main_entry
+from ..compare.leaks import depends_on_target
 from ..compare.pair import Pair
 from ..errors import advise, ask
 from ..follow.scale import Scale, output_scale, target_scale
@@ -54,6 +55,14 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
     return False, None if output.source == "step" else doubt_before_leaving(output.node, target, step)
 
 
+def _has_seen_target(output: Node, target: Node, step: Step, has_classes: bool) -> bool:
+    """As the output of a model that gives each row's loss has. Only the first batch shows what a model is given."""
+    if target.shape[1:].numel() == 1 and any(target in head.entries for head in output.layers):
+        return True
+    can_tell = has_classes or any(given.entries for given in step.recording.model_inputs)
+    return can_tell and depends_on_target(output, target, has_classes=has_classes)
+
+
 def _returned_scale(target: Node, has_classes: bool) -> Scale | None:
     """None for labels, which a step may return in any of their forms."""
     entry = main_entry(target)
@@ -91,7 +100,9 @@ def uncompared_plan(step: Step, judge: Pair | None = None) -> Plan:
     )
     plan = Plan(reading, task, output.description, tap=output.tap, target_key=target_key)
     plan.class_dim = rows.class_dim or step.hints.class_dim
-    if doubt is not None:
+    if _has_seen_target(output.node, target, step, has_classes):
+        plan.warnings.append(advise(f"takes the predictions from {output.description}, but they depend on the target"))
+    elif doubt is not None:
         cause = f"knows no loss in this step, so it takes {output.description} and the target as they are"
         plan.warnings.append(advise(f"{cause}. But the step {doubt}, so the figures may be wrong"))
     return plan
