@@ -150,8 +150,10 @@ class PlanCache:
             raise ask("got predictions from the step in its first batch, but not in a later one")
         return None if returned.preds is None else self.last
 
-    def raise_open_question(self) -> None:
-        """At the end of an epoch: batches that could not be read were no skipped ones, unless others had a loss."""
+    def end_epoch(self) -> None:
+        """Batches that were in doubt, or could not be read, were no skipped ones unless others had a loss."""
+        for warning in self.agreement.open_warnings:
+            self.agreement.notices.warn(warning)
         if self._open_question is not None and not self.agreement.is_meant:
             raise self._open_question
 

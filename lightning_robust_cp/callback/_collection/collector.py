@@ -259,7 +259,7 @@ class Collector:
             if self.error is not None:
                 raise self.error
             self._store_small_batches()
-            self.capture.plans.raise_open_question()
+            self.capture.plans.end_epoch()
         self._condense_like_the_others()
         reports = processes.share(self._report())
         first = self._agree_on_columns(reports, device)

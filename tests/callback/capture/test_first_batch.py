@@ -204,3 +204,21 @@ def test_a_metric_on_fewer_rows_warns_though_the_first_batch_has_none_that_it_le
     model = Stepping(with_metric_on_some, accuracy=MulticlassAccuracy(4))
     with pytest.warns(UserWarning, match="the step's loss counts other rows"):
         make_trainer(RobustConformalCallback()).validate(model, loader(0), verbose=False)
+
+
+@pytest.mark.parametrize("skipped", [0, 2])
+@pytest.mark.parametrize("names", ["abcd", "xykl"])
+def test_a_batch_that_is_skipped_after_its_predictions_are_made_has_no_say(skipped, names):
+    def meant(m, b):
+        x, target, keep, level = b.values()
+        preds = (m.reg(x)[:, 0] * level)[keep]
+        return None if m.index == skipped else (preds, target[keep])
+
+    def step(m, b):
+        rows = meant(m, b)
+        return None if rows is None else (rows[0] - rows[1]).abs().mean()
+
+    def pack(b):
+        return dict(zip(names, (b["x"], b["value"], b["keep"], b["scale"]), strict=True))
+
+    assert_read_quietly(Stepping(step), meant, make_loader=partial(batches, pack=pack))

@@ -1,6 +1,7 @@
 """The plan where no comparison shows the rows: take output and target as they are, and warn if that is in doubt."""
 
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
+from ..compare.heads import ends_in_scalar
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import depends_on_target
 from ..compare.pair import Pair
@@ -49,7 +50,10 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
         known = {found.compares for found in step.recording.comparisons if found.target is target}
         # A binary loss on soft targets leaves open whether they are labels, or values for the sigmoid to estimate.
         is_named = output.source != "model" or bool(known - {Compares.LOGITS, Compares.PROBABILITIES})
-        return True, doubt or ("compares them in a way that it does not know" if is_unknown and not is_named else None)
+        if doubt is None and is_unknown and not is_named:
+            doubt = "compares them in a way that it does not know"
+        # The entry may be a level, in a batch that the step skips once it has made its predictions.
+        return step.target(step.hints.target_key) is not None or any(map(ends_in_scalar, sides)), doubt
     if step.hints.target_key is None and any(fitting_entries(step, output.node).values()):
         return False, "compares that output with another entry of the batch"
     return False, None if output.source == "step" else doubt_before_leaving(output.node, target, step)

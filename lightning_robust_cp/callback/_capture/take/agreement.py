@@ -1,6 +1,6 @@
 """Holds each batch to the way in which those before it, and the calibration, were read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -159,6 +159,7 @@ class Agreement:
     reading: Reading | None = None
     task: Task | None = None  # the one that the step implies
     is_meant: bool = False  # as some plan was
+    open_warnings: list[str] = field(default_factory=list)  # about batches that may yet turn out to be skipped ones
 
     @property
     def expected(self) -> Reading | None:
@@ -179,5 +180,7 @@ class Agreement:
             difference = _difference(plan, self.calibration, step) if self.calibration else None
         self.is_meant = plan.is_meant
         self.task = self.task or (None if plan.task is None else plan.task.whole)
-        for warning in filter(None, (*plan.warnings, difference)):
+        warnings = [warning for warning in (*plan.warnings, difference) if warning]
+        self.open_warnings = [] if plan.is_meant else self.open_warnings + warnings
+        for warning in warnings if plan.is_meant else ():
             self.notices.warn(warning)
