@@ -642,3 +642,29 @@ def test_a_later_level_is_found_behind_a_copy_a_check_or_a_statistic(on_the_way)
 
     assert assert_read_as(Stepping(step), meant)[1] == []
     assert_predicts(Stepping(step, predict=lambda m, b: meant(m, b)[0]), RobustConformalCallback(rho=0), meant)
+
+
+class EachClassApart(torch.nn.CrossEntropyLoss):
+    """A binary focal loss for each class, on the rows that `chosen` gives."""
+
+    def __init__(self, chosen):
+        super().__init__(ignore_index=255)
+        self.chosen = chosen
+
+    def forward(self, logits, labels):
+        rows, total = self.chosen(labels), 0
+        for label in range(CLASSES):
+            is_label = (labels == label)[rows].float()
+            each = F.binary_cross_entropy_with_logits(logits[:, label][rows], is_label, reduction="none")
+            total += ((1 - (-each).exp()) ** 2 * each).mean()
+        return total
+
+
+@pytest.mark.parametrize(
+    ("chosen", "warns"), [(lambda y: y != 255, False), (lambda y: y != 0, True), (lambda y: (y != 255) & (y > 0), True)]
+)
+def test_a_loss_class_may_leave_out_its_ignored_label_and_no_other(chosen, warns):
+    model = Stepping(lambda m, b: m.loss(m.net(b["x"]), b["y"]), loss=EachClassApart(chosen))
+    loader = changed_batches(y=lambda b, _: b["y"].where(b["keep"], 255))
+    _, said = assert_read_as(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]), make_loader=loader)
+    assert bool(said) == warns

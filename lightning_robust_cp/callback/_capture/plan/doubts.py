@@ -137,6 +137,8 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
         return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]
     doubt = None
     if found.authority is Authority.OWN_CLASS:
-        doubt = doubt_at_meetings(found.preds, found.target, step.recording, may_change_output=pair.columns > 1)
+        doubt = doubt_at_meetings(
+            found.preds, found.target, step.recording, may_change_output=pair.columns > 1, ignored=found.ignore_index
+        )
     cause = f"takes the arguments of `{found.name}`, but that {doubt}, so the figures may be wrong"
     return [] if doubt is None else [advise(cause)]

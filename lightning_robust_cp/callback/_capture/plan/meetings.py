@@ -7,7 +7,7 @@ from ..containers import as_batch_key
 from ..follow.counting import counted_in_loss
 from ..follow.scale import columns_in_words, scale_along
 from ..record.functions import CHANGING, DECIDING, LINKS, Effect
-from ..record.graph import Node, ancestry, descendants, has_effect, path_between, reachable
+from ..record.graph import Node, ancestry, before_reshaping, descendants, has_effect, path_between, reachable
 from ..record.known import IGNORED_BY_DEFAULT
 from ..record.recording import Recording
 from .output import column_hint
@@ -34,18 +34,27 @@ def meetings_of(output: Node, recording: Recording) -> list[tuple[Node, Node, No
     return [(one, other, node) for one, other, node in sides if one in later and other.entries and not other.layers]
 
 
-def _masks_rows(output: Node, target: Node, meetings: set[Node]) -> bool:
-    """Whether some target has no say in what the step makes of it and the output."""
+def _masks_rows(output: Node, target: Node, meetings: set[Node], ignored: int | None = None) -> bool:
+    """Whether some target, other than the `ignored` one, has no say in what the step makes of it and the output."""
     counted = counted_in_loss(output, meetings=meetings) if meetings else None
     if counted is None:
         return False
     columns = counted.numel() // max(target.shape.numel(), 1)
     dims = [dim for dim in (column_hint(output), -1, 1) if columns > 1 and counted.shape[dim] == columns]
-    return not (counted.any(dim=dims[0]) if dims else counted).all()
+    counted = (counted.any(dim=dims[0]) if dims else counted).flatten()
+    if ignored is not None and len(counted) == target.shape.numel():
+        counted = counted | (target.value.flatten() == ignored)
+    return not counted.all()
 
 
-def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
-    path = path_between(root, node)
+def _only_ignores(cut: Node, ignored: int | None) -> bool:
+    """Whether it takes the rows in which `target != ignored`."""
+    tests = list(map(before_reshaping, cut.selectors))
+    return bool(tests) and all(test.made_by == "ne" and test.args[1:] == (ignored,) for test in tests)
+
+
+def _change(root: Node, node: Node, what: str, has_columns: bool, ignored: int | None = None) -> str | None:
+    path = [op for op in path_between(root, node) if not _only_ignores(op, ignored)]
     is_masked = any(selector.dtype == torch.bool for op in path for selector in op.selectors if selector.entries)
     is_cut = node.shape[:1] < root.shape[:1] if has_columns else node.shape.numel() < root.shape.numel()
     if has_effect(path, Effect.SELECTS) and (is_masked or is_cut):
@@ -60,28 +69,31 @@ def _change(root: Node, node: Node, what: str, has_columns: bool) -> str | None:
     return None if scale.is_unchanged else f"changes {what} ({scale})"
 
 
-def _before_own_class(batch_side: Node, model_side: Node) -> Node:
+def _before_own_class(batch_side: Node, model_side: Node, ignored: int | None) -> Node:
     """The labels, where a loop over classes meets the column of each with `labels == that_class`."""
     tests = [op for op in ancestry(batch_side) if op.made_by == "eq" and type(op.arguments[-1]) is int]
     is_own = len(tests) == 1 and columns_in_words(model_side) == f"columns [{tests[0].arguments[-1]}]"
-    is_own = is_own and not any(op.selectors or len(op.inputs) > 1 for op in path_between(tests[0], batch_side))
+    later = [op for test in tests for op in path_between(test, batch_side) if not _only_ignores(op, ignored)]
+    is_own = is_own and not any(op.selectors or len(op.inputs) > 1 for op in later)
     return tests[0].inputs[0] if is_own else batch_side
 
 
-def doubt_at_meetings(output: Node, target: Node, recording: Recording, *, may_change_output: bool) -> str | None:
+def doubt_at_meetings(
+    output: Node, target: Node, recording: Recording, *, may_change_output: bool, ignored: int | None = None
+) -> str | None:
     """Completes "the step ...", unless the two meet somewhere as they are, and all rows count."""
     meetings = [meeting for meeting in meetings_of(output, recording) if target in ancestry(meeting[1])]
     doubts = []
     for model_side, batch_side, _ in meetings:
         if model_side.is_float:
-            labels = _before_own_class(batch_side, model_side)
-            doubt = _change(target, labels, "the target", target.shape == output.shape)
+            labels = _before_own_class(batch_side, model_side, ignored)
+            doubt = _change(target, labels, "the target", target.shape == output.shape, ignored)
             doubts.append(doubt if may_change_output else _change(output, model_side, "the output", True) or doubt)
         elif any(op.made_by in ("argmin", "min") and not op.is_float for op in ancestry(model_side)):
             doubts.append("takes the class with the lowest output")
     if doubts and all(doubts):
         return doubts[-1]
-    return "masks its loss" if _masks_rows(output, target, {result for _, _, result in meetings}) else None
+    return "masks its loss" if _masks_rows(output, target, {result for _, _, result in meetings}, ignored) else None
 
 
 def _is_summary(root: Node, node: Node) -> bool:
