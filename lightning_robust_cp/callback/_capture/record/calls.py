@@ -10,6 +10,7 @@ from lightning_robust_cp import _private_names as private
 from ..containers import Keys, tensors_in
 from .compiled import Seal, unseal
 from .functions import Args, Kwargs
+from .graph import next_serial
 from .known import comparison_by_module
 from .layers import HEAD_TYPES
 from .recorder import Recorder
@@ -44,12 +45,22 @@ class Watched(NamedTuple):
             call.is_in_subgraph = any(outer.is_compiled for outer in call.around) and private.is_in_subgraph()
         if self.is_layer:
             read_inputs(recording, call, [tensor for _, tensor in tensors_in([*args, *kwargs.values()])], module)
-        elif isinstance(module, private.Loss) and not type(module).__module__.startswith("torch.nn"):
+        elif _is_own_loss(module):
             _add_judge(recording, module, args, kwargs)
+
+
+def _is_own_loss(module: nn.Module) -> bool:
+    return isinstance(module, private.Loss) and not type(module).__module__.startswith("torch.nn")
 
 
 def _add_judge(recording: Recording, judge: nn.Module, args: Args, kwargs: Kwargs) -> None:
     recording.add_comparison(comparison_by_module(judge, args, kwargs))
+
+
+def _end_judge(recording: Recording, judge: nn.Module) -> None:
+    for found in recording.comparisons:
+        if found.name == type(judge).__name__:
+            found.end = found.end or next_serial()
 
 
 def _add_returned(recording: Recording, results: dict[Keys, Tensor]) -> None:
@@ -93,7 +104,11 @@ class Handlers:
     def metric(self, metric: Metric, is_known: bool, method: Method, args: Args, kwargs: Kwargs) -> object:
         if not self.recorder.pauses:
             self.recorder.journal.note(_add_judge, metric, args, kwargs)
-        return self.recorder.unrecorded(method, args, kwargs) if is_known else method(*args, **kwargs)
+        if is_known:
+            return self.recorder.unrecorded(method, args, kwargs)
+        result = method(*args, **kwargs)
+        self.recorder.journal.note(_end_judge, metric)
+        return result
 
     def close_gap(self, *, is_expected: bool = True) -> None:
         if self.is_in_gap:
@@ -134,5 +149,7 @@ class Handlers:
             self.close_gap(is_expected=False)
             if watched.is_compiled or watched.is_compiled_if_outermost:
                 recorder.journal.note(_add_returned, dict(tensors_in(output, any_object=True)))
+            if _is_own_loss(watched.module):
+                recorder.journal.note(_end_judge, watched.module)
             recorder.journal.note(end_call, dict(tensors_in(output)), watched.is_tapped)
         return output

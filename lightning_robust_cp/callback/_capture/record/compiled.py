@@ -43,6 +43,7 @@ def _suits_any_shape(operations: list[Node], call: Call, handed_out: list[Call])
     arguments = [node.arguments for node in operations if node.effect is not Effect.CHANGES]
     arguments = map_nested(map_nested(arguments, torch.Size, list), slice, lambda cut: [cut.start, cut.stop])
     map_nested(arguments, int, numbers.append)
+    numbers += [node.output_number + 1 for node in operations if node.made_by == "unbind"]  # as in a loop over rows
     widths = {size for head in handed_out if head.node for size in head.node.shape[-1:]}
     sizes = {size for node in call.arguments.values() for size in node.shape}
     return all(number not in sizes and (number < _LARGEST_DIM or number in widths) for number in numbers)

@@ -50,7 +50,8 @@ def _needed(recording: Recording, tapped: Collection[nn.Module]) -> tuple[list[N
         return node.operands + weights + ([] if node.inner is None else [node.inner])
 
     # A scalar, such as the total loss, may take in a penalty from each layer.
-    nodes = sorted({*after, *reachable([node for node in after if node.shape], sources)}, key=lambda node: node.serial)
+    ends = [node for node in after if node.shape] + [found.preds for found in recording.comparisons]
+    nodes = sorted({*after, *reachable(ends, sources)}, key=lambda node: node.serial)
     calls = {call for node in nodes for call in (node.around if node.made_by else node.layers)}
     calls |= {call for found in recording.comparisons for call in found.around}
     modules = set(tapped)

@@ -65,11 +65,15 @@ class Comparison:
     is_by_hand: bool = False
     is_in_loss: bool = False  # as for a node
     serial: int = 0  # as that of a node
+    end: int = 0  # of a loss or metric class: the serial at which that returned
 
     @classmethod
     def by_hand(cls, name: str, compares: Compares, preds: Node, target: Node, meeting: Node) -> "Comparison":
         found = cls(name, compares, Authority.OWN_LOSS, preds, target, result=meeting, is_by_hand=True)
         return replace(found, is_in_loss=meeting.is_in_loss)
+
+    def encloses(self, other: "Comparison") -> bool:
+        return other.result is not None and self.serial < other.result.serial < self.end
 
     @property
     def signature(self) -> Hashable:
