@@ -75,7 +75,6 @@ def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> set[Hashable]:
     place, layout = plan.comparisons[0]
     chosen = Pair(step.comparisons[place], layout)
     alike = [pair for pair in pairs if pair.shares_ends_with(chosen)]
-    alike = [pair for pair in alike if not pair.comparison.encloses(chosen.comparison)]  # alone, it returned at once
     pieces = {pair.comparison.signature for pair in alike if pair.scale.matches(chosen.scale)}
     return {found.signature for found in step.comparisons} - pieces
 

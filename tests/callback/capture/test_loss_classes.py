@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 from torchmetrics import Metric
 
-from tests.callback.capture.steps import Stepping, assert_read_quietly, batches, changed_batches, mlp
+from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, changed_batches, mlp
 from tests.callback.capture.test_critics import WeighedLoss
 from tests.callback.capture.test_doubts import validate
 
@@ -47,7 +47,7 @@ def kept(m, b):
 
 
 @pytest.mark.parametrize("kind", [AsLoss, AsMetric])
-@pytest.mark.parametrize("empty_batch", [None, 2])
+@pytest.mark.parametrize("empty_batch", [None, 0, 2])
 def test_the_mask_within_a_class_holds_though_the_step_shows_no_loss(kind, empty_batch):
     def step(m, b):
         m.log("error", m.judge(*estimated(m, b), b["keep"]), batch_size=1)
@@ -88,3 +88,16 @@ def test_a_model_may_loop_over_rows_with_a_loss_that_has_parameters(is_compiled,
         return net.body(b["x"]), b["value"]
 
     assert_read_quietly(model, meant, make_loader=lambda seed: batches(seed, size, count=43))
+
+
+def test_a_few_tags_that_rise_from_0_to_1_are_no_ordinal_levels():
+    def tagged(m, b):
+        return m.net(b["seq"][:, :CLASSES]), b["tags"]
+
+    def entropy(logits, tags):
+        return -logits.log_softmax(-1).gather(-1, tags[..., None]).mean()
+
+    rising = torch.tensor([0, 0, 1, 1]).expand(50, -1)
+    loader = changed_batches(tags=lambda b, index: b["tags"][:, :CLASSES] if index else rising)
+    model = Stepping(lambda m, b: m.log("entropy", m.judge(*tagged(m, b)), batch_size=1), judge=AsLoss(entropy))
+    assert_read_quietly(model, lambda m, b: [side.flatten(0, 1) for side in tagged(m, b)], make_loader=loader)

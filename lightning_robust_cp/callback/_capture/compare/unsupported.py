@@ -56,6 +56,8 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     """Whether each column is compared with "is the label above this class?". In CORAL, they share one logit."""
     if found.compares is Compares.QUANTILES or found.target.layers or not is_binary(found.target.value):
         return False
+    if found.compares is Compares.UNKNOWN and found.target.shape.numel() < found.preds.shape.numel():
+        return False  # labels, which happen to be 0 and 1
     entry, target = main_entry(found.target) or labels, found.target.value
     width, dim = head_columns(found.preds)
     sizes = [head.node.shape.numel() for head in found.preds.layers if head.node]

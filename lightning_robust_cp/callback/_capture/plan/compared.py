@@ -19,10 +19,18 @@ from ..follow.scale import Scale, columns_in_words, output_path, output_scale, s
 from ..reading import Reading
 from ..record.functions import BLANKING, CHANGING, Effect
 from ..record.graph import Node, ancestry, has_effect, path_between, reachable
-from ..record.known import BY_MODULES, IGNORED_BY_DEFAULT, TORCH_LOSSES, Compares
+from ..record.known import BY_MODULES, IGNORED_BY_DEFAULT, TORCH_LOSSES, Authority, Compares
 from .doubts import warnings_about
+from .meetings import meetings_of
 from .output import Output, are_probabilities, arrange, column_hint, shared_base, stand_in_for
 from .step import Plan, Step
+
+
+def _has_returned_early(pair: Pair, step: Step) -> bool:
+    """Whether a loss or metric class has only tested the batch, as one does if a mask leaves no row."""
+    if pair.authority is not Authority.OWN_CLASS or meetings_of(pair.scores, step.recording):
+        return False
+    return any(node.has_escaped and not node.shape for node in step.recording.made_of_batch)
 
 
 def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
@@ -35,6 +43,7 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
+    reading = replace(reading, is_judged=not _has_returned_early(pair, step))
     is_within_heads = any(outer.is_layer for head in pair.scores.layers for outer in head.around[-1:])
     has_loss_or_class = any(one.name in TORCH_LOSSES or one.authority in BY_MODULES for one in step.comparisons)
     follows_rows = not has_loss_or_class and any(map(rearranges, output_path(pair.scores)))

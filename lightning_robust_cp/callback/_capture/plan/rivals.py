@@ -119,7 +119,8 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
     """If the step does not show its loss, any comparison of the same head and target may be that."""
     pair = pieces[0]
     alike = [one for one in pairs if one.shares_ends_with(pair) and not one.target.is_picked_by_model]
-    alike = [one for one in alike if not one.comparison.encloses(pair.comparison)]  # it masks its arguments
+    # A class may mask its arguments.
+    alike = [one for one in alike if not any(one.comparison.encloses(other.comparison) for other in alike)]
     alike = [one for one in alike if one.authority is not Authority.GUESS] or pieces
     judges = prefer(alike, lambda one: one.comparison.is_in_loss)
     takes = f"takes what `{pair.comparison.name}` compares, but the step's loss"
