@@ -148,7 +148,9 @@ def test_a_model_may_end_in_a_loss_by_hand_that_has_parameters(is_compiled):
     assert_read_quietly(model, lambda m, b: (net.body(b["x"])[b["keep"]], b["y"][b["keep"]]))
 
 
-@pytest.mark.parametrize("error", [F.l1_loss, lambda preds, target: (preds - target).abs().mean()])
+@pytest.mark.parametrize(
+    "error", [F.l1_loss, lambda p, y: (p - y).abs().mean(), lambda p, y: {"preds": p, "target": y}]
+)
 def test_a_layer_that_learns_a_floor_stays_the_head_though_it_looks_like_a_loss(error):
     def floored(m, b):
         return m.floor(m.reg(b["x"]), b["scale"][:, None]), b["value"][:, None]

@@ -4,6 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
     CLASSES,
     TOKENS,
@@ -17,6 +18,7 @@ from tests.callback.capture.steps import (
 )
 from tests.callback.capture.test_habits import estimate, plain
 from tests.callback.capture.test_masks_and_leaks import said_in_validation
+from tests.helpers import make_trainer
 
 PRODUCTS = {
     "a minus": lambda z, t: -t * z.log_softmax(1),
@@ -155,3 +157,14 @@ def test_a_loop_over_examples_multiplies_each_by_its_one_hot_label(size):
         return batches(seed, size, count=8 * size + 21)
 
     assert_read_quietly(Stepping(step), plain, make_loader=make_loader)
+
+
+def test_a_test_step_without_a_loss_gets_a_warning_if_validation_masked_its_one_hot_labels():
+    def step(m, b):
+        return -((F.one_hot(b["y"], CLASSES) * m.net(b["x"]).log_softmax(1)).sum(1) * b["keep"]).sum()
+
+    model = Stepping(step, test=lambda m, b: m.net(b["x"]))
+    trainer = make_trainer(RobustConformalCallback())
+    trainer.validate(model, batches(), verbose=False)
+    with pytest.warns(UserWarning, match="no loss shows which rows count"):
+        trainer.test(model, batches(1), verbose=False)

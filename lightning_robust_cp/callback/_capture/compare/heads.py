@@ -34,12 +34,12 @@ def open_losses(recording: Recording, verdicts: Verdicts) -> None:
     compared = {call for found in recording.comparisons for call in found.preds.layers}
     for head in recording.heads:
         inner = {output: output.inner for output in head.outputs.values() if output.inner is not None}
+        has_product = any(head in call.around for call in head.feeders)
+        if head in compared or has_product or not any(map(ends_in_scalar, inner)):
+            continue
         before = {node for value in inner.values() for node in ancestry(value)}
         after = {node for output in inner for node in descendants(output)}
-        has_product = any(head in call.around for call in head.feeders)
-        if head in compared or has_product or not has_loss_among(before, recording, verdicts):
-            continue
-        if not has_loss_among(after, recording, verdicts):
+        if has_loss_among(before, recording, verdicts) and not has_loss_among(after, recording, verdicts):
             head.node = None
             for output, value in inner.items():
                 _join_trails(output, value)

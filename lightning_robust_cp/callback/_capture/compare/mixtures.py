@@ -27,7 +27,7 @@ def _mixing_step(likelihoods: Node) -> Node | None:
 def as_mixture(found: Comparison) -> Comparison:
     """With the mean and the standard deviation of the whole mixture, if its predictions are those of the parts."""
     mixing = None if found.spread is None or found.result is None else _mixing_step(found.result)
-    if mixing is None or type(mixing.argument(1, "dim")) is not int:
+    if mixing is None or not mixing.inputs[0].shape or type(mixing.argument(1, "dim")) is not int:
         return found
     weighted, means, target = mixing.inputs[0], found.preds, found.target
     dim = mixing.argument(1, "dim") % len(weighted.shape)

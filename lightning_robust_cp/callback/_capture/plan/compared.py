@@ -11,7 +11,7 @@ from ..compare.earlier import arranged, earlier_forms, rewound
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import free_of_target
 from ..compare.pair import Pair
-from ..compare.targets import is_not_blanked, targets_of
+from ..compare.targets import count_of_counted, is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import rearranges, replay
@@ -39,7 +39,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     found = pair.comparison
     pools_columns = not all(piece.scale.matches(pair.scale) for piece in pieces[1:])
     scale = pair.scale.of_all_columns if pools_columns else pair.scale
-    may_mask = found.ignore_index != IGNORED_BY_DEFAULT and not pair.layout.is_smoothed
+    is_only_smoothed = pair.layout.is_smoothed and count_of_counted(pair) == pair.count
+    may_mask = found.ignore_index != IGNORED_BY_DEFAULT and not is_only_smoothed
     skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
