@@ -75,3 +75,19 @@ def test_a_changed_output_that_meets_single_numbers_of_python_gets_a_warning():
 
     (warning,) = validate(Stepping(step), with_values_as_y(0), rho=0)[1]
     assert "changes the output" in warning
+
+
+PICKS = {
+    "a loop": lambda scores, labels: sum(row[label] for row, label in zip(scores, labels, strict=True)),
+    "a list": lambda scores, labels: scores[range(len(labels)), labels].sum(),
+}
+
+
+@pytest.mark.parametrize("pick", PICKS)
+@pytest.mark.parametrize("classes", [[0, 1, 2, 3], [0, 1, 3, 2]])
+def test_it_warns_if_python_changes_the_labels_that_pick_the_scores(pick, classes):
+    def step(m, b):
+        return -PICKS[pick](m.net(b["x"]).log_softmax(1), [classes[label] for label in b["y"].tolist()])
+
+    said = validate(Stepping(step))[1]
+    assert ["picks other classes" in warning for warning in said] == ([] if classes == sorted(classes) else [True])

@@ -5,10 +5,12 @@ import torch
 from ..compare.layout import is_binary, spreads_labels
 from ..containers import as_batch_key
 from ..follow.counting import counted_in_loss
+from ..follow.rows import numbered_rows, replay
 from ..follow.scale import columns_in_words, scale_along
 from ..record.functions import CHANGING, DECIDING, LINKS, Effect
 from ..record.graph import Node, ancestry, before_reshaping, descendants, has_effect, path_between, reachable
 from ..record.known import IGNORED_BY_DEFAULT
+from ..record.operations import is_plain_index
 from ..record.recording import Recording
 from .output import column_hint
 from .step import Step
@@ -111,11 +113,25 @@ def _is_last_of_its_size(node: Node) -> bool:
     return node.shape.numel() > 1 and (not node.users or is_looped_over)
 
 
+def _picks_other_classes(output: Node, target: Node) -> bool:
+    """Whether Python's numbers pick one score of each row, and those are not all at the target."""
+    indexed = [node for node in descendants(output) if node.made_by == "getitem" and node.func and not node.selectors]
+    picks = [node for node in indexed if node.users and not (node.shape and is_plain_index(node.args[1]))]
+    if output.shape[1:][-1:].numel() == 1 or sum(pick.shape.numel() for pick in picks) != target.shape.numel():
+        return False
+    found = [replay(output, pick, numbered_rows(output, None)) for pick in picks]
+    places = [place for part in found if part is not None for place in part.flatten().tolist()]
+    labels = dict(divmod(place, output.shape[-1]) for place in places)
+    return len(labels) == target.shape.numel() and labels != dict(enumerate(target.value.flatten().tolist()))
+
+
 def doubt_before_leaving(output: Node, target: Node, step: Step) -> str | None:
     """For a step in which the two meet at most as an index, such as one that keeps them for the epoch's end."""
     others = reachable(descendants(target), lambda node: node.inputs)
     if any(other.is_unseen and other.is_float and other.shape[:1] == output.shape[:1] for other in others):
         return "compares the target with values that cannot be traced, as after numpy or TorchScript"
+    if _picks_other_classes(output, target):
+        return "picks other classes than the target's, as after changing the labels in Python"
     for root, what in ((output, "the output"), (target, "the target")):
         ends = [node for node in descendants(root) if _is_last_of_its_size(node)]
         has_columns = root.shape == output.shape
