@@ -2,11 +2,11 @@
 
 from lightning_robust_cp._tasks import TASKS
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
-from .compare.heads import ends_in_scalar
 from .errors import Fix, Question, advise
 from .plan.order import find_pairs, make_plan
 from .plan.search import could_be_targets
 from .plan.step import Step
+from .record.graph import ends_in_scalar
 from .take.selection import select
 
 

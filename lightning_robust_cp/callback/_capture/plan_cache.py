@@ -10,7 +10,6 @@ from lightning_robust_cp._tasks import MULTILABEL
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from .compare.differences import Verdicts
 from .compare.earlier import before_arranging, rewound
-from .compare.heads import ends_in_scalar
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
 from .containers import Returned
@@ -22,6 +21,7 @@ from .plan.order import find_pairs, make_plan
 from .plan.rivals import warnings_of_rivals
 from .plan.step import Plan, Step
 from .reading import Reading
+from .record.graph import ends_in_scalar
 from .record.operations import apply
 from .record.recording import Recording
 from .take.agreement import Agreement

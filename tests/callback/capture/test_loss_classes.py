@@ -6,8 +6,9 @@ import torch.nn.functional as F
 from torchmetrics import Metric
 
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, changed_batches, mlp
-from tests.callback.capture.test_critics import WeighedLoss
+from tests.callback.capture.test_critics import WeighedLoss, by_hand
 from tests.callback.capture.test_doubts import validate
+from tests.callback.capture.test_habits import values
 
 
 def masked_error(preds, target, keep):
@@ -38,28 +39,24 @@ class AsMetric(Metric):
         return self.total
 
 
-def estimated(m, b):
-    return m.reg(b["x"])[:, 0], b["value"]
-
-
-def kept(m, b):
-    return [side[b["keep"]] for side in estimated(m, b)]
+def kept_values(m, b):
+    return [side[b["keep"]] for side in values(m, b)]
 
 
 @pytest.mark.parametrize("kind", [AsLoss, AsMetric])
 @pytest.mark.parametrize("empty_batch", [None, 0, 2])
 def test_the_mask_within_a_class_holds_though_the_step_shows_no_loss(kind, empty_batch):
     def step(m, b):
-        m.log("error", m.judge(*estimated(m, b), b["keep"]), batch_size=1)
+        m.log("error", m.judge(*values(m, b), b["keep"]), batch_size=1)
 
     loader = changed_batches(keep=lambda b, index: b["keep"] & (index != empty_batch))
-    assert_read_quietly(Stepping(step, judge=kind(masked_error)), kept, make_loader=loader)
+    assert_read_quietly(Stepping(step, judge=kind(masked_error)), kept_values, make_loader=loader)
 
 
 @pytest.mark.parametrize("kind", [AsLoss, AsMetric])
 def test_it_warns_of_a_masked_error_beside_a_class_that_gets_all_rows(kind):
     def step(m, b):
-        sides = estimated(m, b)
+        sides = values(m, b)
         m.judge(*sides)
         masked_error(*sides, b["keep"])
 
@@ -94,10 +91,7 @@ def test_a_few_tags_that_rise_from_0_to_1_are_no_ordinal_levels():
     def tagged(m, b):
         return m.net(b["seq"][:, :CLASSES]), b["tags"]
 
-    def entropy(logits, tags):
-        return -logits.log_softmax(-1).gather(-1, tags[..., None]).mean()
-
     rising = torch.tensor([0, 0, 1, 1]).expand(50, -1)
     loader = changed_batches(tags=lambda b, index: b["tags"][:, :CLASSES] if index else rising)
-    model = Stepping(lambda m, b: m.log("entropy", m.judge(*tagged(m, b)), batch_size=1), judge=AsLoss(entropy))
+    model = Stepping(lambda m, b: m.log("entropy", m.judge(*tagged(m, b)), batch_size=1), judge=AsLoss(by_hand))
     assert_read_quietly(model, lambda m, b: [side.flatten(0, 1) for side in tagged(m, b)], make_loader=loader)

@@ -5,15 +5,11 @@ from collections.abc import Collection
 from torch import Tensor
 
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, descendants
+from ..record.graph import Node, ancestry, descendants, ends_in_scalar
 from ..record.operations import connect
 from ..record.recording import Recording
 from .by_hand import has_loss_among
 from .differences import Verdicts
-
-
-def ends_in_scalar(node: Node | None) -> bool:
-    return node is not None and any(not later.shape for later in (node, *descendants(node)))
 
 
 def _join_trails(output: Node, inner: Node) -> None:

@@ -69,8 +69,7 @@ class Pair:
 
     @property
     def given_entries(self) -> set[Node]:
-        """The entries of the batch that the layers behind the scores got as their input."""
-        return {entry for head in self.scores.layers for entry in head.entries}
+        return self.scores.given_entries
 
     def has_target(self, entry: Node | None) -> bool:
         return entry is not None and self.entry is entry

@@ -60,6 +60,10 @@ class Scale:
         """Without the step that names some of the head's columns."""
         return self.without("columns ")
 
+    @property
+    def takes_some_columns(self) -> bool:
+        return self != self.of_all_columns
+
     def without(self, word: str) -> "Scale":
         return replace(self, steps=tuple(step for step in self.steps if word not in step))
 

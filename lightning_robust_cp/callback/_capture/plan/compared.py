@@ -11,7 +11,7 @@ from ..compare.earlier import arranged, earlier_forms, rewound
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import free_of_target
 from ..compare.pair import Pair
-from ..compare.targets import count_of_counted, is_not_blanked, targets_of
+from ..compare.targets import is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import rearranges, replay
@@ -33,18 +33,26 @@ def _has_returned_early(pair: Pair, step: Step) -> bool:
     return any(node.has_escaped and not node.shape for node in step.recording.made_of_batch)
 
 
+def _skips_rows(pair: Pair) -> bool:
+    if has_effect(ancestry(pair.target), Effect.SELECTS):
+        return True
+    if pair.comparison.ignore_index == IGNORED_BY_DEFAULT:
+        return False
+    counted = targets_of(pair)[1]
+    if counted is None:
+        return False
+    return not (pair.layout.is_smoothed and counted.all())  # smoothed labels always come with a mask
+
+
 def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     """Take the predictions and targets just as they were compared."""
     pair = pieces[0]
     found = pair.comparison
     pools_columns = not all(piece.scale.matches(pair.scale) for piece in pieces[1:])
     scale = pair.scale.of_all_columns if pools_columns else pair.scale
-    is_only_smoothed = pair.layout.is_smoothed and count_of_counted(pair) == pair.count
-    may_mask = found.ignore_index != IGNORED_BY_DEFAULT and not is_only_smoothed
-    skips_rows = has_effect(ancestry(found.target), Effect.SELECTS) or (may_mask and targets_of(pair)[1] is not None)
     description = f"the arguments of `{found.name}`"
-    reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale, skips_rows=skips_rows)
-    reading = replace(reading, is_judged=not _has_returned_early(pair, step))
+    reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale)
+    reading = replace(reading, skips_rows=_skips_rows(pair), is_judged=not _has_returned_early(pair, step))
     is_within_heads = any(outer.is_layer for head in pair.scores.layers for outer in head.around[-1:])
     has_loss_or_class = any(one.name in TORCH_LOSSES or one.authority in BY_MODULES for one in step.comparisons)
     follows_rows = not has_loss_or_class and any(map(rearranges, output_path(pair.scores)))

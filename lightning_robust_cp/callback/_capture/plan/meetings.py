@@ -74,10 +74,11 @@ def _change(root: Node, node: Node, what: str, has_columns: bool, ignored: int |
 def _before_own_class(batch_side: Node, model_side: Node, ignored: int | None) -> Node:
     """The labels, where a loop over classes meets the column of each with `labels == that_class`."""
     tests = [op for op in ancestry(batch_side) if op.made_by == "eq" and type(op.arguments[-1]) is int]
-    is_own = len(tests) == 1 and columns_in_words(model_side) == f"columns [{tests[0].arguments[-1]}]"
-    later = [op for test in tests for op in path_between(test, batch_side) if not _only_ignores(op, ignored)]
-    is_own = is_own and not any(op.selectors or len(op.inputs) > 1 for op in later)
-    return tests[0].inputs[0] if is_own else batch_side
+    if len(tests) != 1 or columns_in_words(model_side) != f"columns [{tests[0].arguments[-1]}]":
+        return batch_side
+    later = [op for op in path_between(tests[0], batch_side) if not _only_ignores(op, ignored)]
+    is_combined = any(op.selectors or len(op.inputs) > 1 for op in later)
+    return batch_side if is_combined else tests[0].inputs[0]
 
 
 def doubt_at_meetings(
@@ -119,7 +120,8 @@ def _picks_other_classes(output: Node, target: Node) -> bool:
     picks = [node for node in indexed if node.users and not (node.shape and is_plain_index(node.args[1]))]
     if output.shape[1:][-1:].numel() == 1 or sum(pick.shape.numel() for pick in picks) != target.shape.numel():
         return False
-    found = [replay(output, pick, numbered_rows(output, None)) for pick in picks]
+    numbers = numbered_rows(output, None)
+    found = [replay(output, pick, numbers) for pick in picks]
     places = [place for part in found if part is not None for place in part.flatten().tolist()]
     labels = dict(divmod(place, output.shape[-1]) for place in places)
     return len(labels) == target.shape.numel() and labels != dict(enumerate(target.value.flatten().tolist()))

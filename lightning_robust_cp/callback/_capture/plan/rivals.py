@@ -52,8 +52,7 @@ def _is_other_pass(judge: Pair, pair: Pair) -> bool:
 def _is_other_task(judge: Pair, pair: Pair) -> bool:
     """As a cross-entropy is beside an error of the expected class, or an amount beside the chance of any."""
     is_loss = judge.comparison.is_in_loss and judge.authority in LOSSES
-    takes_some_columns = pair.scale != pair.scale.of_all_columns
-    return is_loss and judge.has_classes != pair.has_classes and (judge.columns > 1 or takes_some_columns)
+    return is_loss and judge.has_classes != pair.has_classes and (judge.columns > 1 or pair.scale.takes_some_columns)
 
 
 def _is_mixed_up(judge: Pair, pair: Pair) -> bool:

@@ -1,14 +1,13 @@
 """The plan where no comparison shows the rows: take output and target as they are, and warn if that is in doubt."""
 
 from lightning_robust_cp._tasks.shapes import AmbiguousClassDim, LabelledOutputs
-from ..compare.heads import ends_in_scalar
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import depends_on_target
 from ..compare.pair import Pair
 from ..errors import advise, ask
 from ..follow.scale import Scale, output_scale, target_scale
 from ..reading import Reading
-from ..record.graph import Node, ancestry
+from ..record.graph import Node, ancestry, ends_in_scalar
 from ..record.known import Compares
 from .meetings import doubt_at_meetings, doubt_before_leaving, meetings_of
 from .output import Output, are_probabilities, returned_output, rows_of
@@ -61,7 +60,7 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
 
 def _has_seen_target(output: Node, target: Node, step: Step, has_classes: bool) -> bool:
     """As the output of a model that gives each row's loss has. Only the first batch shows what a model is given."""
-    if target.shape[1:].numel() == 1 and any(target in head.entries for head in output.layers):
+    if target.shape[1:].numel() == 1 and target in output.given_entries:
         return True
     can_tell = has_classes or any(given.entries for given in step.recording.model_inputs)
     return can_tell and depends_on_target(output, target, has_classes=has_classes)

@@ -103,6 +103,11 @@ class Node:
         return tuple(sorted({call.name for call in self.layers}))
 
     @property
+    def given_entries(self) -> set["Node"]:
+        """The entries of the batch that the layers behind it got as their input."""
+        return {entry for head in self.layers for entry in head.entries}
+
+    @property
     def value(self) -> Tensor:
         assert self.kept is not None
         if type(self.kept) is not Tensor and hasattr(self.kept, "full_tensor"):
@@ -172,6 +177,10 @@ def ancestry(node: Node) -> list[Node]:
 def descendants(root: Node) -> list[Node]:
     """The nodes that the values of `root` flowed into."""
     return reachable(root.users, lambda parent: parent.users) if root.users else []
+
+
+def ends_in_scalar(node: Node | None) -> bool:
+    return node is not None and any(not later.shape for later in (node, *descendants(node)))
 
 
 def work_around(node: Node) -> set[Node]:

@@ -181,6 +181,9 @@ class Agreement:
         self.is_meant = plan.is_meant
         self.task = self.task or (None if plan.task is None else plan.task.whole)
         warnings = [warning for warning in (*plan.warnings, difference) if warning]
-        self.open_warnings = [] if plan.is_meant else self.open_warnings + warnings
-        for warning in warnings if plan.is_meant else ():
+        if not plan.is_meant:
+            self.open_warnings += warnings
+            return
+        self.open_warnings = []
+        for warning in warnings:
             self.notices.warn(warning)

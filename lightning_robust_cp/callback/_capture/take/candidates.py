@@ -100,7 +100,7 @@ def _uses_same_levels(made: Node, recording: Recording, calibration: Reading) ->
     applied = [part for meeting in recording.meetings for part in meeting.inputs if part.is_of_batch]
     alike: list[Node] = []
     if not calibration.may_cut_input and not recording.may_cut_input:
-        alike += [entry for head in made.layers for entry in head.entries]
+        alike += made.given_entries
         alike += [entry for entry in recording.entries if entry.keys and isinstance(entry.keys[-1], str)]
     used = [node for node in recording.made_of_batch if node.users and node.kept is not None]
     levels = {part for node in output_path(made) for part in node.inputs}
@@ -118,7 +118,7 @@ def _by_recipe(step: Step, calibration: Reading) -> Candidate | None:
     if calibration.probabilities is not None and step.returned.preds is not None:
         # Sets of other classes than those of the predictions that the user returns would be misread.
         is_raw = bool(step.output().layers) and scale_of(step.output(), calibration).is_unchanged
-        if not is_raw or calibration.scale != calibration.scale.of_all_columns:
+        if not is_raw or calibration.scale.takes_some_columns:
             return None
     node = follow(step.recording)
     # An entry of the batch may mean something else here, so the step must be seen to make the same of it.
