@@ -15,12 +15,21 @@ from .rows import numbered, replay
 
 _LARGEST_GUARD = 1e-5  # what is added to a probability to keep its logarithm finite
 _POSITIVE = ("sigmoid", "softmax", "exp", "softplus")
+_ON_BUFFERS = ("add", "setitem", "div")
 _NAMED_COLUMNS = 8
 _LARGEST_CONSTANT = 4096  # a larger tensor is a window or a grid, which follows the size of the input
 # Stored scales name no constants for these spellings.
 _WITHOUT_CONSTANTS = names_in(
     "greater greater_equal less less_equal not_equal iand ior special_xlogy special_gammainc special_gammaincc"
 )
+
+
+def _for_any_size(steps: tuple[str, ...], *, has_views: bool = False) -> tuple[str, ...]:
+    """The number of views or windows may follow the size of the input. So may the buffers that average windows."""
+    names = [step.split()[0] for step in steps]
+    if "setitem" in names:
+        steps = tuple(name if name in _ON_BUFFERS else step for name, step in zip(names, steps, strict=True))
+    return tuple(dict.fromkeys(steps)) if has_views or "setitem" in names else steps
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Scale:
         """Format 2 named some functions by the alias that the step used."""
         steps = [step.partition(" ") for step in state["steps"]]
         renamed = tuple(function_named(name).name + space + rest for name, space, rest in steps)
-        return cls(renamed, state["slope"], state["offset"])
+        return cls(_for_any_size(renamed), state["slope"], state["offset"])
 
     def __str__(self) -> str:
         return ", ".join(self.all_steps) or "unchanged"
@@ -220,8 +229,7 @@ def output_path(node: Node) -> list[Node]:
 def output_scale(node: Node, *, of_classes: bool = False) -> Scale:
     """How a tensor differs from the outputs of the layers that it came from. For classes, a link is no difference."""
     scale = scale_along(output_path(node))
-    if len(node.layers) > 1:  # the number of views or windows may follow the size of the input
-        scale = replace(scale, steps=tuple(dict.fromkeys(scale.steps)))
+    scale = replace(scale, steps=_for_any_size(scale.steps, has_views=len(node.layers) > 1))
     columns = columns_in_words(node)
     scale = scale if columns is None else replace(scale, steps=(columns, *scale.steps))
     return _without_link(scale) if of_classes else scale
