@@ -4,9 +4,18 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches, question
+from tests.callback.capture.steps import (
+    CLASSES,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    our_warnings,
+    question,
+)
 from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import real_steps, real_tokens
 from tests.helpers import make_trainer
@@ -215,3 +224,48 @@ def test_errors_that_a_loop_writes_into_the_output_get_a_warning(dim):
         return outputs.abs().mean()
 
     assert "loss counts other rows" in validate(Stepping(step), batches(size=8, count=40))[1][0]
+
+
+@pytest.mark.parametrize(
+    "total",
+    [
+        lambda ranked, order, real: (ranked * real[order]).sum(),
+        lambda ranked, order, real: (ranked[order.argsort()] * real).sum(),
+    ],
+    ids=["sorted", "sorted and put back"],
+)
+def test_a_mask_on_sorted_losses_gets_a_warning(total):
+    def step(m, b):
+        return total(*(m.reg(b["seq"])[..., 0] - b["series"]).abs().flatten().sort(), b["real"].flatten())
+
+    assert "may mask rows by the batch's 'real'" in validate(Stepping(step), rho=0)[1][0]
+
+
+def over_windows(m, b, width=2, at_once=3):
+    """As MONAI's sliding windows do: the model gets several at once, and buffers average their logits."""
+    tokens = b["seq"]
+    total, count = torch.zeros(*tokens.shape[:2], CLASSES), torch.zeros(tokens.shape[1], 1)
+    for starts in torch.arange(tokens.shape[1] - width + 1).split(at_once):
+        windows = torch.stack([tokens[:, start : start + width] for start in starts.tolist()])
+        for start, logits in zip(starts.tolist(), m.net(windows), strict=True):
+            total[:, start : start + width] += logits
+            count[start : start + width] += 1
+    return total / count
+
+
+def test_windows_over_inputs_of_any_length_are_on_one_scale():
+    def make_loader(seed):
+        lengths = [3, 5, 4, 2, 5] if seed else [5, 3, 4, 4, 2]
+        parts = zip(batches(seed), lengths, strict=True)
+        return DataLoader([{key: b[key][:, :length] for key in ("seq", "tags")} for b, length in parts], None)
+
+    def meant(m, b):
+        return over_windows(m, b).flatten(0, 1), b["tags"].flatten()
+
+    model = Stepping(lambda m, b: F.cross_entropy(*meant(m, b)), predict=over_windows)
+    callback, said = assert_read_as(model, meant, make_loader=make_loader)
+    with our_warnings() as said_in_predict:
+        predicted = make_trainer(callback).predict(model, make_loader(2))
+    for logits, sets in zip(predicted, callback.predicted_sets, strict=True):
+        assert torch.equal(sets, callback.predictor(logits.flatten(0, 1)).view_as(sets))
+    assert said == said_in_predict == []

@@ -7,8 +7,8 @@ import torch
 from ..errors import ask, required
 from ..follow.rows import numbered_rows, run_path
 from ..follow.scale import scale_along
-from ..record.functions import JOINING, Effect
-from ..record.graph import Node, after_reshaping, ancestry, descendants, path_between, reachable
+from ..record.functions import CHANGING, JOINING, Effect
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, path_between, reachable
 from ..record.known import Compares, Comparison
 from ..record.recording import Recording
 from .earlier import arranged, earlier_forms, rewound
@@ -20,6 +20,7 @@ from .trial import weighed_by
 _ROUNDING = 1e-3  # of the targets' range
 _ERRORS = (Compares.VALUES, Compares.QUANTILES)
 _RULED_OUT = -1e3  # a logit this low masks its class
+_NORMAL_NOISE = ("randn", "randn_like", "normal")
 _LISTING_CLASSES = ("unique", "bincount", "isin")
 
 
@@ -112,11 +113,25 @@ def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     return any(_goes_by_classes(node, source) for node in behind if node.layers)
 
 
-def is_given_its_target(pair: Pair) -> bool:
-    """Whether layers take each example's one target. Sequences are not meant, since teacher forcing is no leak."""
-    if pair.entry is None or pair.entry.shape[1:].numel() > 1 or pair.selects or not pair.target_scale.is_unchanged:
+def _samples_from_posterior(entry: Node, recording: Recording) -> bool:
+    """Whether a layer reads noise that was shifted or scaled by what earlier layers made of the entry."""
+    behind = reachable([call.input for call in recording.calls if call.input], lambda node: node.inputs)
+    latents = [node for node in behind if node.effect in CHANGING and entry in node.given_entries]
+    return any(before_reshaping(part).made_by in _NORMAL_NOISE for node in latents for part in (node, *node.inputs))
+
+
+def is_given_its_target(pair: Pair, recording: Recording) -> bool:
+    """Whether layers take each example's one target, or encode the target for a conditional VAE.
+
+    Teacher forcing is no leak. Nor is it one to reconstruct the model's first input.
+    """
+    entry = pair.entry
+    if entry is None or entry not in pair.given_entries:
         return False
-    return pair.entry in pair.given_entries
+    if entry.shape[1:].numel() == 1 and not pair.selects and not pair.target_scale.steps:
+        return True
+    is_first = all(entry.serial <= other.serial for other in pair.given_entries)
+    return not is_first and _samples_from_posterior(entry, recording)
 
 
 def takes_in_usual_target(pair: Pair, usual: Node | None) -> bool:

@@ -16,14 +16,17 @@ from .meetings import doubt_at_meetings, doubt_of_mask_outside
 from .output import are_close
 from .step import Step
 
+_OVER_GUESSES = ("min", "amin", "argmin", "logsumexp", "log")
 
-def _is_summed_outside(result: Node | None) -> bool:
-    """Whether torch never sums the loss, or Python loops over its examples."""
+
+def _may_hide_mask(result: Node | None) -> bool:
+    """Whether torch never sums the loss or sorts it first, or Python loops over its examples."""
     if result is None:
         return False
     later = [result, *descendants(result)]
     loops = [node for node in later if node.made_by == "unbind" and node.inputs[0].shape[:1] == result.shape[:1]]
-    return bool(loops) or all(node.shape for node in later)
+    is_sorted = any(node.made_by == "sort" and node.is_in_loss for node in later)
+    return bool(loops) or is_sorted or all(node.shape for node in later)
 
 
 def _fills_rows(node: Node) -> bool:
@@ -69,6 +72,15 @@ def _count_members(pair: Pair, step: Step) -> int:
     return 1 + len({identity(member) for member in members if not are_close(member.value, pair.scores.value)})
 
 
+def _judges_guesses_together(pair: Pair) -> bool:
+    """Whether a target meets several predictions, of which the loss takes the best or makes a mixture."""
+    result = pair.comparison.result
+    if result is None or not any(node.made_by in _OVER_GUESSES for node in descendants(result) if result.shape):
+        return False
+    is_outer = result.shape.numel() > pair.scores.shape.numel()  # as in the Chamfer distance
+    return is_outer or (pair.places is not None and len(pair.places.unique()) < pair.count)
+
+
 def _is_mined(pair: Pair) -> bool:
     """Whether the model's output decides which targets are compared. A guard against NaN does not count."""
     picked = [node for node in ancestry(pair.target) if node.is_picked_by_model]
@@ -112,7 +124,7 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     found = pair.comparison
     if not pair.scores.layers:
         return [advise(f"takes the predictions of `{found.name}`, but could not trace them to the model")]
-    if is_given_its_target(pair):
+    if is_given_its_target(pair, step.recording):
         return [advise(f"found that the model takes the target of `{found.name}` as input, so no coverage holds")]
     if pair.mixes_examples:
         cause = f"found that `{found.name}` gets targets that are made from several examples ({pair.target_scale})"
@@ -120,6 +132,9 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     if (members := _count_members(pair, step)) > 1:
         cause = f"takes the first of {members} predictions that `{found.name}` gets for each target"
         return [advise(f"{cause}. The sets may be wrong for the others, and for their average")]
+    if _judges_guesses_together(pair):
+        cause = f"takes the rows of `{found.name}`, but the step picks or mixes several guesses for each target"
+        return [advise(f"{cause}. No coverage holds for the best guess, or for their mixture")]
     is_made_up = pair.entry is None and not found.target.is_unseen
     if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
         cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
@@ -132,7 +147,7 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
     if _counts_one_class(pair):
         return [advise(f"takes the rows of `{found.name}`, which counts only one class, so the figures may be wrong")]
-    doubt = doubt_of_mask_outside(found.target, step) if _is_summed_outside(found.result) else None
+    doubt = doubt_of_mask_outside(found.target, step) if _may_hide_mask(found.result) else None
     if doubt is not None and count_of_counted(pair) == pair.count:
         return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]
     doubt = None

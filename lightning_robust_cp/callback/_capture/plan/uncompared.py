@@ -53,7 +53,8 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
             doubt = "compares them in a way that it does not know"
         # The entry may be a level, in a batch that the step skips once it has made its predictions.
         return step.target(step.hints.target_key) is not None or any(map(ends_in_scalar, sides)), doubt
-    if step.hints.target_key is None and any(fitting_entries(step, output.node).values()):
+    is_judged_by_other = any(ends_in_scalar(result) for _, _, result in meetings[output.node])
+    if step.hints.target_key is None and (is_judged_by_other or any(fitting_entries(step, output.node).values())):
         return False, "compares that output with another entry of the batch"
     return False, None if output.source == "step" else doubt_before_leaving(output.node, target, step)
 
