@@ -10,12 +10,14 @@ from lightning.pytorch.utilities import rank_zero_warn
 from lightning_robust_cp._checks import BadOutputs, TooFewRows
 from lightning_robust_cp._math.devices import LACKS_OF_A_DEVICE
 from lightning_robust_cp._private_names import logged_step
+from lightning_robust_cp._tasks import CLASSIFICATION
 from lightning_robust_cp._tasks.base import Scorer
 from lightning_robust_cp._tasks.shapes import LabelledOutputs
 from lightning_robust_cp.calibration._fit import Fitted, check_setup, fit
 from lightning_robust_cp.calibration._options import CalibrationOptions
 from lightning_robust_cp.calibration._uneven import uneven_coverage
 from lightning_robust_cp.callback import _logging
+from lightning_robust_cp.callback._capture.errors import advise
 from lightning_robust_cp.callback._capture.reading import Reading
 from lightning_robust_cp.callback._capture.take.embeddings import Need, predictions_as_covariates
 from lightning_robust_cp.callback._checkpointing import CheckpointState
@@ -185,6 +187,11 @@ class Calibrator:
             self.notices.inform(f"keeps a uniform subsample of {data.shard.total} of {data.seen} rows (`max_samples`)")
         if data.outputs.condensed_by is not None:
             self.notices.inform("has too many logits to keep, so it scores each batch and estimates large sets' sizes")
+        if data.reading.skips_rows and data.task == CLASSIFICATION:
+            labels = epoch.processes.concat(data.outputs.target.unique())
+            if len(labels.unique()) == 1:
+                cause = "counts only one class. If the step picks its rows by their label, the figures are wrong"
+                self.notices.warn(advise(cause))
         return data
 
     def _options_for(self, data: Collected) -> CalibrationOptions:

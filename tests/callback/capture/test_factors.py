@@ -19,7 +19,6 @@ from tests.callback.capture.steps import (
     meant_rows,
     question,
 )
-from tests.callback.capture.test_doubts import validate
 from tests.helpers import make_trainer
 
 
@@ -132,11 +131,13 @@ def test_a_step_of_a_loop_whose_labels_are_all_1_is_no_mask():
     assert_read_quietly(Stepping(step), lambda m, b: (m.reg(b["seq"]).flatten(), b["y"].flatten()), make_loader=loader)
 
 
-def test_a_mask_that_labels_index_with_gets_a_warning():
+def test_labels_and_a_mask_may_index_the_halves_of_a_loss():
     def step(m, b):
         logits, is_positive = m.reg(b["seq"])[..., 0], b["y"] == 1
         positives, negatives = logits[is_positive & b["real"]], logits[~is_positive & b["real"]]
         return F.logsigmoid(positives).sum() + F.logsigmoid(-negatives).sum()
 
-    (warning,) = validate(Stepping(step), with_binary_tags(0))[1]
-    assert "masks its loss" in warning
+    def meant(m, b):
+        return m.reg(b["seq"])[b["real"]], b["y"][b["real"]]
+
+    assert_read_quietly(Stepping(step), meant, make_loader=with_binary_tags)

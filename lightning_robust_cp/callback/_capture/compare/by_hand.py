@@ -17,13 +17,15 @@ from .differences import Verdicts, error_at, joined_quantiles
 from .entropies import of_classes, pick_at, with_plain_one_hot, without_focal_factor
 from .mixtures import as_mixture
 
+_MASKING = ("getitem", "masked_select")
+
 
 def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     """A cross-entropy in which the labels choose among the scores."""
     name = meeting.made_by
     if name in (*GATHERING, "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
-    is_choice = name in ("where", "getitem", "masked_select") and batch in meeting.selectors
+    is_choice = name in ("where", *_MASKING) and batch in meeting.selectors
     found = of_classes(meeting, model, batch) if is_choice and batch.shape == model.shape else None
     return found if found is not None and found.origin else None
 
@@ -56,6 +58,10 @@ def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
         return None
     if joins_branches(meeting):  # as in `where(labels == 1, p, 1 - p)`
         return next(filter(None, (binary_loss_at(meeting, one, batch, verdicts) for one in meeting.inputs)), None)
+    if name in _MASKING and batch.dtype == torch.bool and batch.shape == model.shape:  # as for each label's half
+        binary = binary_loss_at(meeting, model, batch, verdicts)
+        if binary is not None and binary.authority is not Authority.GUESS:
+            return binary
     found = _product_at(meeting, model, batch, verdicts) if name in MULTIPLYING else _choice_at(meeting, model, batch)
     may_be_error = batch in meeting.inputs and batch.dtype != torch.bool and name not in ORDER_TESTS
     is_open = found is None or found.authority is Authority.GUESS

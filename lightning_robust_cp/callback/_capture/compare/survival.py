@@ -144,6 +144,7 @@ def _has_events_for_targets(found: Comparison) -> bool:
     behind_target = ancestry(found.target)
     events = [column for column in columns if column in behind_target and _is_flag(column)]
     times = [column for column in columns if column.shape.numel() == found.target.shape.numel()]
+    times = [time for time in times if not is_binary(time.value)]
     if found.compares is Compares.VALUES:  # a rate may be proportional to an exposure
         raised = _raised_to_powers(found.preds)
         times = [time for time in times if time in raised]

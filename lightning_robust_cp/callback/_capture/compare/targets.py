@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
-from ..follow.counting import counted_in_loss
+from ..follow.counting import as_factor, counted_in_loss
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import numbered_rows, replay
 from ..follow.scale import output_path
@@ -45,11 +45,12 @@ def count_of_counted(pair: Pair) -> int:
 
 def _has_weight(pair: Pair, target: Tensor) -> Tensor | None:
     weight = pair.comparison.weight
-    if weight is None or weight.layers:
+    if weight is None:
         return None
+    has_weight = as_factor(weight) != 0
     if pair.comparison.compares is Compares.CLASSES and not pair.comparison.is_by_hand:
-        return weight.value[target.nan_to_num().long().clamp(0, len(weight.value) - 1)] != 0
-    return pair.as_matrix((weight.value != 0).expand(pair.scores.shape)).any(dim=1)
+        return has_weight[target.nan_to_num().long().clamp(0, len(has_weight) - 1)]
+    return pair.as_matrix(has_weight.expand(pair.scores.shape)).any(dim=1)
 
 
 def _is_not_nan(pair: Pair, target: Tensor) -> Tensor | None:

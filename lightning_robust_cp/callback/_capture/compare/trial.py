@@ -86,6 +86,8 @@ def share_of_row(node: Node, numbers: dict[Node, float]) -> float | None:
         return _STATISTICS[node.made_by]
     if node.made_by in _TOTALS and node.layers:
         return sum(numbers.get(parent, 0) for parent in node.inputs) + _SHARE_OF_OTHERS
+    if node.made_by in ("add", "sub") and not node.shape and all(parent.layers for parent in node.inputs):
+        numbers = {parent: numbers.get(parent, 0) for parent in node.inputs}  # a total of other rows is no share
     number = number_of(node, numbers)
     is_total = node.effect is Effect.MIXES and node.made_by in MULTIPLYING
     return number + _SHARE_OF_OTHERS if is_total and number is not None else number

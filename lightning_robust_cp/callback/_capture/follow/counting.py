@@ -11,8 +11,8 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ..record.functions import FLIPS, TRIANGLES, Effect, names_in
-from ..record.graph import Node, ancestry, before_reshaping, descendants, path_between, reachable
+from ..record.functions import BLANKING, FLIPS, TRIANGLES, Effect, names_in
+from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, path_between, reachable
 from .masks import ZEROING, blanked_by, multiplies_part_by_zero
 from .rows import placed, run_on, run_with_values, written_values
 
@@ -54,13 +54,17 @@ def _is_by_row(node: Node) -> bool:
     return any(source.shape or source.effect is Effect.SELECTS for source in sources)
 
 
-def _as_factor(node: Node) -> Tensor:
+def _is_masked(start: Node, end: Node) -> bool:
+    return any(_is_by_row(operand) for node in path_between(start, end) for operand in node.operands)
+
+
+def as_factor(node: Node) -> Tensor:
     """1 for all that could let a loss through, and 0 for what masks it, also as 0 / 0. An index stays as it is."""
     if node.layers and node.made_by in ZEROING:  # a mask may be a factor of a weight that the model sets
-        factors = [_as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
+        factors = [as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
         return torch.stack(factors).all(dim=0).float()
     if node.layers and node.effect is Effect.KEEPS:
-        return _as_factor(node.inputs[0]).reshape(node.shape)
+        return as_factor(node.inputs[0]).reshape(node.shape)
     if node.layers or node.kept is None:
         return torch.ones(node.shape, device=node.device)
     return (node.value.abs() > 0).float() if node.is_float else node.value.clone()
@@ -85,12 +89,18 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
     others = {other for other in others if other.shape.numel() > 1 or not other.is_weight}
     if node.made_by in ZEROING and not node.views and not multiplies_part_by_zero(node):
         for factor in others:
-            total = total * (_as_factor(factor) != 0).to(node.device)
+            total = total * (as_factor(factor) != 0).to(node.device)
         return total
     if node.made_by in _LIMITS and others and all(map(_is_known_from_batch, others)):  # an upper limit of 0 masks
         return total * (run_with_values(node, {loss: torch.ones_like(weights[loss]) for loss in weights}) != 0)
     blanked = blanked_by(node, next(iter(weights)))
-    return total if blanked is None else total * ~blanked
+    if blanked is None:
+        return total
+    is_factor = {use.made_by for use in after_reshaping(node)} == {"mul"}
+    if is_factor and node.func is not None and node.made_by in (*BLANKING, "pow"):  # a focal factor of 1 masks nothing
+        filled = run_with_values(node, {part: torch.zeros_like(weights[part]) for part in weights})
+        return total.where(~blanked, filled == 1)
+    return total * ~blanked
 
 
 def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
@@ -115,7 +125,7 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
     is_moved = node.effect in (Effect.MOVES, Effect.SELECTS) and not any(one.layers for one in node.selectors)
     if is_moved or name in _REDUCTIONS | _WEIGHTED_SUMS | _ALSO_LINEAR:
-        factors = {other: _as_factor(other).float() for other in node.inputs if other not in weights}
+        factors = {other: as_factor(other).float() for other in node.inputs if other not in weights}
         factors |= {other: torch.ones_like(factors[other]) for other in factors if other in no_masks}
         in_floats = replace(node, kwargs={name: value for name, value in node.kwargs.items() if name != "dtype"})
         return run_on(in_floats, factors | weights)
@@ -164,7 +174,8 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
         is_comparison = node in meetings and rank is _Rank.UNCOMPARED
         labels = {one for one in node.inputs if is_comparison and not one.layers and len(one.entries) == 1}
         stand_in = _linear(node, given, no_masks | labels)  # a factor of 0 is then a label, and no mask
-        if stand_in is None and node.effect is Effect.MIXES and node.made_by not in _OTHER_TOTALS:
+        is_statistic = stand_in is None and node.effect is Effect.MIXES and node.made_by not in _OTHER_TOTALS
+        if is_statistic and not (node.is_in_loss and _is_masked(start, node)):  # as the hardest negatives are
             rank = min(rank, _Rank.STATISTIC)
         if is_comparison:
             rank = _Rank.LOSS
@@ -183,14 +194,10 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
 
 def _masked_losses(start: Node, ends: Collection[Node]) -> list[Node]:
     """The step's loss, if the batch has a say in how it is summed. Where it shows none, any such result may be that."""
-
-    def is_masked(end: Node) -> bool:
-        return any(_is_by_row(operand) for node in path_between(start, end) for operand in node.operands)
-
     losses = [end for end in ends if end.is_in_loss]
     if losses:
-        return losses if any(map(is_masked, losses)) else []
-    return [end for end in ends if is_masked(end) and (not end.shape or end.effect is not Effect.KEEPS)]
+        return losses if any(_is_masked(start, loss) for loss in losses) else []
+    return [end for end in ends if _is_masked(start, end) and (not end.shape or end.effect is not Effect.KEEPS)]
 
 
 def counted_in_loss(

@@ -39,7 +39,7 @@ def run_on(node: Node, stand_ins: dict[Node, Tensor]) -> Tensor | None:
     if node.made_by == "pad":
         return torch.nn.functional.pad(stand_ins[node.inputs[0]], node.argument(1, "pad"), value=_PADDING)
     # A copy, because autograd refuses an index that was made in inference mode.
-    return node.run({**{selector: selector.value.clone() for selector in node.selectors}, **stand_ins}.get)
+    return node.run({**stand_ins, **{selector: selector.value.clone() for selector in node.selectors}}.get)
 
 
 def run_with_values(node: Node, values: dict[Node, Tensor]) -> Tensor:

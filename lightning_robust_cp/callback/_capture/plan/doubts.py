@@ -49,19 +49,6 @@ def _may_count_padding(pair: Pair) -> bool:
     return bool(rows.any() and is_exact(pair)[rows].all())
 
 
-def _counts_one_class(pair: Pair) -> bool:
-    """Whether an accuracy by hand counts the rows of one class and leaves out another, as for a recall."""
-    is_accuracy = pair.comparison.is_by_hand and pair.authority is Authority.OWN_METRIC
-    if not is_accuracy or not pair.has_classes:
-        return False
-    target, counted = targets_of(pair)
-    if counted is None:
-        return False
-    taken = set(target[counted].tolist())
-    left_out = set(target[~counted].tolist()).intersection(range(max(pair.columns, 2)))
-    return len(taken) == 1 and bool(left_out) and taken.isdisjoint(left_out)
-
-
 def _count_members(pair: Pair, step: Step) -> int:
     """How many parts of one output the step compares with the same targets, as in a loop over an ensemble."""
     found = pair.comparison
@@ -145,8 +132,6 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     if _may_count_padding(pair):
         cause = f"counts rows in which a mask or padding makes the predictions of `{found.name}` equal their targets"
         return [advise(f"{cause}. If those are padding, the figures are wrong", MASK_LINE)]
-    if _counts_one_class(pair):
-        return [advise(f"takes the rows of `{found.name}`, which counts only one class, so the figures may be wrong")]
     doubt = doubt_of_mask_outside(found.target, step) if _may_hide_mask(found.result) else None
     if doubt is not None and count_of_counted(pair) == pair.count:
         return [advise(f"takes all rows of `{found.name}`, but the step {doubt}", MASK_LINE)]

@@ -44,6 +44,8 @@ def _doubt(step: Step, output: Output, target: Node, rows: LabelledOutputs) -> t
         if not sides:
             continue
         doubt = doubt_at_meetings(root, target, step.recording, may_change_output=step.hints.columns is not None)
+        if all(side.entries - root.entries - target.entries for side in sides):  # the target may be a mere weight
+            doubt = doubt or "compares that output with another entry of the batch first"
         # The output of a regression may be anything that its loss makes of it, such as the logarithm of a rate.
         is_unknown = any(side.is_float for side in sides) and rows.preds.shape[1] == 1 and not is_binary(rows.target)
         known = {found.compares for found in step.recording.comparisons if found.target is target}

@@ -1,0 +1,134 @@
+"""A loss may treat each label in its own way. That is no mask: to calibrate on one class would cover no other."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+
+from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches
+from tests.callback.capture.test_doubts import validate
+
+BCE = F.binary_cross_entropy_with_logits
+PADDING = -100
+
+
+def asymmetric(logits, labels, mask):
+    chances = logits.sigmoid()
+    of_label = labels * chances + (1 - labels) * (1.05 - chances).clamp(max=1)
+    factor = (1 - of_label).abs() ** (4 * (1 - labels))
+    return -(of_label.clamp(min=1e-8).log() * factor * mask).mean()
+
+
+def focal_for_negatives(logits, labels, mask):
+    losses = -labels * F.logsigmoid(logits) - (1 - labels) * F.logsigmoid(-logits)
+    return (losses * torch.where(labels == 1, 1.0, logits.sigmoid() ** 2) * mask).mean()
+
+
+def hardest_negatives(logits, labels, mask):
+    losses = BCE(logits, labels, reduction="none")
+    return (losses * (labels == 1) * mask).sum() + (losses * (labels == 0) * mask).topk(9).values.sum()
+
+
+def sorted_negatives(logits, labels, mask):
+    losses = BCE(logits, labels, reduction="none") * mask
+    return losses[labels == 1].sum() + losses[labels == 0].sort(descending=True).values[:9].sum()
+
+
+def indexed_halves(logits, labels, mask):
+    is_real = mask > 0
+    return F.softplus(-logits[(labels == 1) & is_real]).mean() + F.softplus(logits[(labels == 0) & is_real]).mean()
+
+
+def weighed_by_the_model(logits, labels, mask):
+    return BCE(logits, labels, weight=mask * (logits.sigmoid() - labels).square())
+
+
+def tversky(logits, labels, mask):
+    chances = logits.sigmoid()
+    hits = (chances * labels * mask).sum()
+    false_alarms, misses = (chances * (1 - labels) * mask).sum(), ((1 - chances) * labels * mask).sum()
+    return 1 - (hits + 1) / (hits + 0.3 * false_alarms + 0.7 * misses + 1)
+
+
+# The batch's labels and any further entries, and how the step gets its mask from those.
+MASKS = {
+    "none": (lambda labels, keep: [labels], lambda labels: torch.ones(len(labels))),
+    "entry": (lambda labels, keep: [labels, keep.float()], lambda labels, keep: keep),
+    "marks": (lambda labels, keep: [labels.masked_fill(~keep, -1)], lambda labels: (labels >= 0).float()),
+}
+
+
+def binary_batches(pack):
+    return lambda seed: batches(seed, pack=lambda b: (b["x"], *pack((b["y"] > 2).float(), b["keep"])))
+
+
+@pytest.mark.parametrize(("pack", "mask_of"), MASKS.values(), ids=MASKS)
+@pytest.mark.parametrize(
+    "loss",
+    [
+        asymmetric,
+        focal_for_negatives,
+        hardest_negatives,
+        sorted_negatives,
+        indexed_halves,
+        weighed_by_the_model,
+        tversky,
+    ],
+)
+def test_both_labels_count_and_masked_rows_do_not(loss, pack, mask_of):
+    def meant(m, b):
+        return m.reg(b[0])[mask_of(*b[1:]) > 0], b[1][mask_of(*b[1:]) > 0].long()
+
+    model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0], b[1], mask_of(*b[1:])))
+    assert_read_quietly(model, meant, make_loader=binary_batches(pack), probabilities=False)
+
+
+def test_a_class_whose_focal_exponent_is_zero_counts():
+    def step(m, b):
+        logs = m.net(b["x"]).log_softmax(1).gather(1, b["y"][:, None])[:, 0]
+        return -((1 - logs.exp()) ** torch.tensor([0.0, 1, 2, 2])[b["y"]] * logs).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), b["y"]))
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda logits, labels: (BCE(logits, labels, reduction="none") * labels).mean(),
+        lambda logits, labels: BCE(logits, labels, weight=1 - labels),
+        lambda logits, labels: BCE(logits[labels == 1], labels[labels == 1]) + F.softplus(logits[labels == 0]).mean(),
+    ],
+    ids=["product", "weight", "index"],
+)
+def test_rows_of_only_one_label_get_a_warning(loss):
+    model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0], b[1]))
+    (warning,) = validate(model, binary_batches(MASKS["none"][0])(0), rho=0)[1]
+    assert "counts only one class" in warning
+
+
+def written_at_valid_rows(labels):
+    one_hot = torch.zeros(len(labels), CLASSES)
+    is_valid = labels >= 0
+    one_hot[is_valid.nonzero(as_tuple=True)[0], labels[is_valid]] = 1
+    return one_hot
+
+
+def blanked_at_padding(labels):
+    return F.one_hot(labels.clamp(min=0), CLASSES).float() * (labels >= 0)[:, None]
+
+
+@pytest.mark.parametrize("one_hot", [written_at_valid_rows, blanked_at_padding])
+@pytest.mark.parametrize("has_padding", [False, True])
+def test_a_test_for_padding_makes_no_ordinal_levels_of_one_hot_labels(one_hot, has_padding):
+    def make_loader(seed):
+        return batches(seed, pack=lambda b: (b["x"], b["y"].masked_fill(~b["keep"] & has_padding, PADDING)))
+
+    def step(m, b):
+        return (BCE(m.net(b[0]), one_hot(b[1]), reduction="none") * (b[1] >= 0)[:, None]).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b[0])[b[1] >= 0], b[1][b[1] >= 0]), make_loader=make_loader)
+
+
+def test_weights_of_a_loss_on_soft_targets_do_not_pass_for_labels():
+    model = Stepping(lambda m, b: -((b[1] * m.net(b[0]).log_softmax(1)).sum(1) * b[2]).mean())
+    loader = batches(pack=lambda b: (b["x"], b["teacher"].softmax(1), b["keep"].float()))
+    assert "with another entry of the batch first" in validate(model, loader, rho=0)[1][0]
