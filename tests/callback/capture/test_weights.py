@@ -171,3 +171,57 @@ def test_an_error_that_meets_its_target_several_times_has_one_set_of_rows(loss):
 
     model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0].exp(), b[2], b[1]).sum())
     assert_read_quietly(model, meant, make_loader=triples, task="regression")
+
+
+LOSSES_OF_ROWS = {
+    "torch": lambda logits, labels: F.cross_entropy(logits, labels, reduction="none"),
+    "by hand": lambda logits, labels: -logits.log_softmax(1).gather(1, labels[:, None])[:, 0],
+    "likelihood": lambda logits, labels: -torch.distributions.Categorical(logits=logits).log_prob(labels),
+}
+SET_BY_MODEL = {
+    "from the loss": lambda logits, losses: 1 - (-losses).exp(),
+    "from the logits": lambda logits, losses: logits.softmax(1).amax(1),
+}
+
+
+def weighing(loss, set_by_model, weight_of):
+    def step(m, b):
+        logits = m.net(b["x"])
+        losses = LOSSES_OF_ROWS[loss](logits, b["y"])
+        return (losses * weight_of(SET_BY_MODEL[set_by_model](logits, losses), b["keep"])).mean()
+
+    return Stepping(step)
+
+
+@pytest.mark.parametrize("loss", LOSSES_OF_ROWS)
+@pytest.mark.parametrize("set_by_model", SET_BY_MODEL)
+@pytest.mark.parametrize(
+    "weight_of",
+    [
+        lambda weight, keep: (weight * keep) ** 2,
+        lambda weight, keep: torch.where(keep, weight, 0),
+        lambda weight, keep: keep / weight,
+        lambda weight, keep: weight * keep / (weight * keep).sum(),
+    ],
+    ids=["power", "where", "inverse", "normalised"],
+)
+def test_a_mask_within_a_weight_that_the_model_sets_leaves_rows_out(loss, set_by_model, weight_of):
+    assert_read_quietly(
+        weighing(loss, set_by_model, weight_of), lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]])
+    )
+
+
+@pytest.mark.parametrize("loss", LOSSES_OF_ROWS)
+@pytest.mark.parametrize("set_by_model", SET_BY_MODEL)
+@pytest.mark.parametrize(
+    "weight_of",
+    [
+        lambda weight, flag: 1 + weight * flag,
+        lambda weight, flag: torch.where(flag, weight, 2),
+        lambda weight, flag: (weight * flag).exp(),
+        lambda weight, flag: (1 + flag) * (weight > weight.median()),
+    ],
+    ids=["sum", "where", "exponent", "mined"],
+)
+def test_a_flag_that_only_changes_such_a_weight_leaves_no_row_out(loss, set_by_model, weight_of):
+    assert_read_quietly(weighing(loss, set_by_model, weight_of), lambda m, b: (m.net(b["x"]), b["y"]))

@@ -11,10 +11,12 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ..record.functions import BLANKING, FLIPS, TRIANGLES, Effect, names_in
-from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, path_between, reachable
+from ..record.functions import FLIPS, TRIANGLES, Effect, names_in
+from ..record.graph import Node, ancestry, before_reshaping, descendants, path_between, reachable
+from ..record.operations import passing_value
 from .masks import ZEROING, blanked_by, multiplies_part_by_zero
 from .rows import placed, run_on, run_with_values, written_values
+from .scale import output_path
 
 # Each of these is linear in the loss, and its other operands may be masks.
 _WEIGHTED_SUMS = names_in("dot linalg_vecdot matmul mm mv bmm inner einsum tensordot lerp addcmul linear")
@@ -54,17 +56,30 @@ def _is_by_row(node: Node) -> bool:
     return any(source.shape or source.effect is Effect.SELECTS for source in sources)
 
 
-def _is_masked(start: Node, end: Node) -> bool:
-    return any(_is_by_row(operand) for node in path_between(start, end) for operand in node.operands)
+def _takes_rows_of_batch(path: list[Node]) -> bool:
+    return any(_is_by_row(operand) for node in path for operand in node.operands)
 
 
-def as_factor(node: Node) -> Tensor:
+def _zero_only_where_real(factor: Node, stand_in: Tensor) -> Tensor:
+    """Where the model has no say in a factor, as in `1 + mask * loss`, that need not be 0, and then masks nothing."""
+    real = passing_value(factor)
+    return stand_in if real is None else stand_in + ((stand_in == 0) & (real.float().abs() > 0))
+
+
+def _has_say_in(weight: Node, no_masks: Set[Node]) -> Tensor:
+    """1 where the model has a say in a weight, such as a focal factor or the inverse of a variance."""
+    says: dict[Node, Tensor] = {}
+    for node in output_path(weight):
+        given = {parent: says[parent] for parent in node.inputs if parent in says}
+        say = _linear(node, given, no_masks) if given else None
+        says[node] = torch.ones(node.shape, device=node.device) if say is None else (say != 0).float()
+    return says[weight]
+
+
+def as_factor(node: Node, no_masks: Set[Node] = frozenset()) -> Tensor:
     """1 for all that could let a loss through, and 0 for what masks it, also as 0 / 0. An index stays as it is."""
-    if node.layers and node.made_by in ZEROING:  # a mask may be a factor of a weight that the model sets
-        factors = [as_factor(parent).to(node.device).expand(node.shape) != 0 for parent in node.inputs]
-        return torch.stack(factors).all(dim=0).float()
-    if node.layers and node.effect is Effect.KEEPS:
-        return as_factor(node.inputs[0]).reshape(node.shape)
+    if _takes_rows_of_batch(output_path(node)):
+        return _zero_only_where_real(node, _has_say_in(node, no_masks))
     if node.layers or node.kept is None:
         return torch.ones(node.shape, device=node.device)
     return (node.value.abs() > 0).float() if node.is_float else node.value.clone()
@@ -78,8 +93,11 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
     parts = [parent for parent in node.inputs if parent in weights]
     largest = max(part.shape.numel() for part in parts)  # a normaliser gives no say to the rows that went into it
     stand_ins = [weights[part] if part.shape.numel() == largest else weights[part].detach() for part in parts]
+    is_ratio_of_totals = node.made_by == "div" and parts[0].shape == parts[-1].shape and _is_total(parts[0])
+    is_product = node.made_by in ("mul", "div") and not is_ratio_of_totals  # Dice's overlap may be 0
+    if is_product and len(parts) > 1:
+        stand_ins = list(map(_zero_only_where_real, parts, stand_ins))
     stacked = torch.stack([stand_in.expand(node.shape) for stand_in in stand_ins])
-    is_product = node.made_by == "mul" or (node.made_by == "div" and not _is_total(parts[0]))  # Dice's may be 0
     total = stacked.prod(dim=0) if is_product else stacked.sum(dim=0)
     has_rows = bool(node.shape) or any(map(_is_by_row, node.operands))
     if not has_rows or not no_masks.isdisjoint(node.operands):
@@ -87,20 +105,15 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
     # One constant or parameter for all rows is no mask, though it may be 0 while a term is annealed.
     others = {other for other in node.inputs if other not in weights and (other.shape or other.entries)}
     others = {other for other in others if other.shape.numel() > 1 or not other.is_weight}
-    if node.made_by in ZEROING and not node.views and not multiplies_part_by_zero(node):
+    has_factors = node.made_by in ZEROING or (node.made_by == "div" and node.inputs[0] in others)
+    if has_factors and not node.views and not multiplies_part_by_zero(node):
         for factor in others:
-            total = total * (as_factor(factor) != 0).to(node.device)
+            total = total * (as_factor(factor, no_masks) != 0).to(node.device)
         return total
     if node.made_by in _LIMITS and others and all(map(_is_known_from_batch, others)):  # an upper limit of 0 masks
         return total * (run_with_values(node, {loss: torch.ones_like(weights[loss]) for loss in weights}) != 0)
     blanked = blanked_by(node, next(iter(weights)))
-    if blanked is None:
-        return total
-    is_factor = {use.made_by for use in after_reshaping(node)} == {"mul"}
-    if is_factor and node.func is not None and node.made_by in (*BLANKING, "pow"):  # a focal factor of 1 masks nothing
-        filled = run_with_values(node, {part: torch.zeros_like(weights[part]) for part in weights})
-        return total.where(~blanked, filled == 1)
-    return total * ~blanked
+    return total if blanked is None else total * ~blanked
 
 
 def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
@@ -125,7 +138,7 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
     is_moved = node.effect in (Effect.MOVES, Effect.SELECTS) and not any(one.layers for one in node.selectors)
     if is_moved or name in _REDUCTIONS | _WEIGHTED_SUMS | _ALSO_LINEAR:
-        factors = {other: as_factor(other).float() for other in node.inputs if other not in weights}
+        factors = {other: as_factor(other, no_masks).float() for other in node.inputs if other not in weights}
         factors |= {other: torch.ones_like(factors[other]) for other in factors if other in no_masks}
         in_floats = replace(node, kwargs={name: value for name, value in node.kwargs.items() if name != "dtype"})
         return run_on(in_floats, factors | weights)
@@ -175,7 +188,8 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
         labels = {one for one in node.inputs if is_comparison and not one.layers and len(one.entries) == 1}
         stand_in = _linear(node, given, no_masks | labels)  # a factor of 0 is then a label, and no mask
         is_statistic = stand_in is None and node.effect is Effect.MIXES and node.made_by not in _OTHER_TOTALS
-        if is_statistic and not (node.is_in_loss and _is_masked(start, node)):  # as the hardest negatives are
+        # The hardest negatives are a part of the loss.
+        if is_statistic and not (node.is_in_loss and _takes_rows_of_batch(path_between(start, node))):
             rank = min(rank, _Rank.STATISTIC)
         if is_comparison:
             rank = _Rank.LOSS
@@ -194,10 +208,11 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
 
 def _masked_losses(start: Node, ends: Collection[Node]) -> list[Node]:
     """The step's loss, if the batch has a say in how it is summed. Where it shows none, any such result may be that."""
+    masked = [end for end in ends if _takes_rows_of_batch(path_between(start, end))]
     losses = [end for end in ends if end.is_in_loss]
     if losses:
-        return losses if any(_is_masked(start, loss) for loss in losses) else []
-    return [end for end in ends if _is_masked(start, end) and (not end.shape or end.effect is not Effect.KEEPS)]
+        return losses if any(end.is_in_loss for end in masked) else []
+    return [end for end in masked if not end.shape or end.effect is not Effect.KEEPS]
 
 
 def counted_in_loss(
@@ -221,13 +236,15 @@ def counted_in_loss(
     later = sorted({*before, *after}, key=lambda node: node.serial)
     may_mask = [node for node in later if node is not through or "sub" not in node.made_by]  # a difference cannot
     others = {operand for node in may_mask for operand in node.operands} - {start, *later} - no_masks
-    has_mask = any(_is_by_row(other) or (other.shape and (other.entries or not other.layers)) for other in others)
+    has_mask = any(_is_by_row(other) or (other.shape and not other.layers) for other in others)
+    has_mask |= any(other.shape and _takes_rows_of_batch(output_path(other)) for other in others)
     takes_part = any(node.effect is Effect.SELECTS or node.made_by in _TAKING_PARTS for node in later)
     if not has_mask and not takes_part:
         return None
+    ratios = [node for node in path_between(start, through) if node.made_by == "div"]  # as in `target / output - 1`
     with torch.inference_mode(False), torch.enable_grad():
         ones = torch.ones(start.shape, device=start.device, requires_grad=True)
-        ends = _ends(start, later, ones, no_masks, meetings)
+        ends = _ends(start, later, ones, no_masks | {ratio.inputs[0] for ratio in ratios}, meetings)
         wanted = ends if with_statistics else _masked_losses(start, ends) or ends
         total = torch.stack([ends[end].sum() for end in wanted]).sum()
         return torch.autograd.grad(total, ones)[0] != 0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .functions import JOINING, Args, Effect, Kwargs, TorchFunction, describe_function
-from .graph import Node, before_reshaping, map_nested, node_like, run_with
+from .graph import Node, before_reshaping, map_nested, node_like, reachable, run_with
 
 _OVER_CLASSES = ("logsumexp", "sum", "max", "amax")
 
@@ -139,3 +139,13 @@ def with_value(node: Node) -> Node:
         if all(operand.kept is not None for operand in operands):
             node.kept = node.run(lambda one: one.value.to(node.dtype if one.is_float else one.dtype, copy=True))
     return node
+
+
+def passing_value(node: Node) -> Tensor | None:
+    """As `with_value`, but nothing is kept, so later work finds the graph as it was."""
+    needed = reachable([node], lambda part: part.operands if part.kept is None else [])
+    missing = [part for part in needed if part.kept is None]
+    value = with_value(node).kept
+    for part in missing:
+        part.kept = None
+    return value
