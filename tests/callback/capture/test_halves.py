@@ -132,3 +132,21 @@ def test_weights_of_a_loss_on_soft_targets_do_not_pass_for_labels():
     model = Stepping(lambda m, b: -((b[1] * m.net(b[0]).log_softmax(1)).sum(1) * b[2]).mean())
     loader = batches(pack=lambda b: (b["x"], b["teacher"].softmax(1), b["keep"].float()))
     assert "with another entry of the batch first" in validate(model, loader, rho=0)[1][0]
+
+
+@pytest.mark.parametrize(
+    "weight_of",
+    [lambda is_real, misses: is_real / is_real.sum(), lambda is_real, misses: (is_real * misses) ** 2],
+    ids=["normalised", "focal"],
+)
+def test_weights_that_are_made_of_the_marks_of_padding_still_mask(weight_of):
+    def step(m, b):
+        logits, is_real = m.reg(b[0])[:, 0], b[1] >= 0
+        labels = b[1].where(is_real, 0)
+        losses = -labels * F.logsigmoid(logits) - (1 - labels) * F.logsigmoid(-logits)
+        return (losses * weight_of(is_real, (logits.sigmoid() - labels).abs())).sum()
+
+    def meant(m, b):
+        return m.reg(b[0])[b[1] >= 0], b[1][b[1] >= 0].long()
+
+    assert_read_quietly(Stepping(step), meant, make_loader=binary_batches(MASKS["marks"][0]), probabilities=False)

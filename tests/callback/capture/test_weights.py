@@ -225,3 +225,11 @@ def test_a_mask_within_a_weight_that_the_model_sets_leaves_rows_out(loss, set_by
 )
 def test_a_flag_that_only_changes_such_a_weight_leaves_no_row_out(loss, set_by_model, weight_of):
     assert_read_quietly(weighing(loss, set_by_model, weight_of), lambda m, b: (m.net(b["x"]), b["y"]))
+
+
+def test_such_a_weight_leaves_no_row_out_of_a_dot_product_either():
+    def step(m, b):
+        losses = LOSSES_OF_ROWS["torch"](m.net(b["x"]), b["y"])
+        return losses @ (1 + b["keep"] * losses.sigmoid())
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), b["y"]))

@@ -83,6 +83,8 @@ def _equal(first: torch.Tensor | None, second: torch.Tensor | None) -> bool:
 
 def _have_same_targets(first: Pair, second: Pair) -> bool:
     (target, counted), (other, other_counted) = targets_of(first), targets_of(second)
+    if counted is not None and other_counted is not None:  # one may still have the marks of padding
+        target, other = target[counted], other[other_counted]
     return _equal(target, other) and _equal(counted, other_counted)
 
 

@@ -10,7 +10,7 @@ from ..follow.masks import blanked_on_the_way
 from ..follow.rows import numbered_rows, replay
 from ..follow.scale import output_path
 from ..follow.unread_masks import with_say_in_loss
-from ..record.graph import Node, descendants
+from ..record.graph import Node, descendants, reachable
 from ..record.known import Compares
 from .entropies import source_of
 from .layout import labels_of_smoothed
@@ -87,7 +87,12 @@ def _weights_of_classes(pair: Pair) -> set[Node]:
     may_be_dice = pair.comparison.is_by_hand and pair.has_classes and pair.columns == 1
     later = descendants(pair.entry) if may_be_dice and pair.entry is not None else []
     counts = [node for node in later if node.made_by == "sum" and not node.layers]
-    made = ((count, node) for count in counts for node in (count, *descendants(count)))
+
+    def may_be_zero(node: Node) -> list[Node]:
+        """Not so for a quotient by it, as in `mask / mask.sum()`."""
+        return [use for use in node.users if use.made_by != "div" or use.inputs[0] is node]
+
+    made = ((count, node) for count in counts for node in reachable([count], may_be_zero))
     return {node for count, node in made if not node.layers and node.entries == count.entries}
 
 

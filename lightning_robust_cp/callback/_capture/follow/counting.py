@@ -95,8 +95,6 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
     stand_ins = [weights[part] if part.shape.numel() == largest else weights[part].detach() for part in parts]
     is_ratio_of_totals = node.made_by == "div" and parts[0].shape == parts[-1].shape and _is_total(parts[0])
     is_product = node.made_by in ("mul", "div") and not is_ratio_of_totals  # Dice's overlap may be 0
-    if is_product and len(parts) > 1:
-        stand_ins = list(map(_zero_only_where_real, parts, stand_ins))
     stacked = torch.stack([stand_in.expand(node.shape) for stand_in in stand_ins])
     total = stacked.prod(dim=0) if is_product else stacked.sum(dim=0)
     has_rows = bool(node.shape) or any(map(_is_by_row, node.operands))
@@ -119,6 +117,8 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
 def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
     """The stand-in for `node`, from the `weights` of its inputs. None if the operation has no linear form."""
     name = node.made_by
+    if len(weights) > 1 and name in ("mul", "div", *_WEIGHTED_SUMS):
+        weights = {factor: _zero_only_where_real(factor, stand_in) for factor, stand_in in weights.items()}
     if node.effect is Effect.KEEPS:
         return weights[node.inputs[0]].to(node.device).reshape(node.shape)
     if name == "one_hot" and node.inputs[0].shape == node.shape[:-1]:
