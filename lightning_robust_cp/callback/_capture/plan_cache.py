@@ -21,7 +21,7 @@ from .plan.order import find_pairs, make_plan
 from .plan.rivals import warnings_of_rivals
 from .plan.step import Plan, Step
 from .reading import Reading
-from .record.graph import ends_in_scalar
+from .record.graph import Node, ends_in_scalar, reachable
 from .record.operations import apply
 from .record.recording import Recording
 from .take.agreement import Agreement
@@ -66,6 +66,22 @@ def _is_skipped(step: Step, side_terms: set[Hashable]) -> bool:
     if step.returned.preds is None:
         return has_only_others or not has_run
     return has_only_others and step.returned.target is None
+
+
+def _is_zeroed(plan: Plan, step: Step) -> bool:
+    """Whether the model reaches the loss only by a product with 0, as steps write it once a mask leaves no row."""
+
+    def is_zero(factor: object) -> bool:
+        if not isinstance(factor, Node):
+            return factor == 0
+        # In a loss that is read, the counting tells such a mask from the labels.
+        return not plan.comparisons and not factor.layers and factor.kept is not None and not factor.value.any()
+
+    def sources(node: Node) -> list[Node]:
+        return [] if node.made_by == "mul" and any(map(is_zero, node.args)) else node.inputs
+
+    behind = [node for node in reachable(step.recording.losses, sources) if node.layers]
+    return bool(behind) and all(node.made_by for node in behind)
 
 
 def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> set[Hashable]:
@@ -170,9 +186,11 @@ class PlanCache:
                 raise answered from None
             self._open_question = self._open_question or answered
             return None
+        plan.reading = _for_predict(plan, step)
+        if _is_zeroed(plan, step):  # it is not stored, since the next batch with this graph may have rows
+            return replace(plan, is_zeroed=True)
         self._side_terms.update(_side_terms(plan, step, pairs))
         self._side_terms -= {step.comparisons[place].signature for place, _ in plan.comparisons}
-        plan.reading = _for_predict(plan, step)
         # Which of several passes is meant may change from batch to batch.
         is_one_pass = plan.tap is None or len(step.recording.calls_of(plan.tap.module)) == 1
         if is_one_pass and len(self._by_graph) < _MOST_PLANS:

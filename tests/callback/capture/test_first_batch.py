@@ -222,3 +222,31 @@ def test_a_batch_that_is_skipped_after_its_predictions_are_made_has_no_say(skipp
         return dict(zip(names, (b["x"], b["value"], b["keep"], b["scale"]), strict=True))
 
     assert_read_quietly(Stepping(step), meant, make_loader=partial(batches, pack=pack))
+
+
+@pytest.mark.parametrize("masked_batch", [0, 2])
+@pytest.mark.parametrize(
+    "early_loss",
+    [
+        lambda logits, labels, mask: (logits * mask[:, None]).sum(),
+        lambda logits, labels, mask: 0.0 * F.cross_entropy(logits, labels),
+        lambda logits, labels, mask: (logits - labels[:, None]).sum() * 0,
+    ],
+    ids=["product with the mask", "loss times 0", "difference times 0"],
+)
+def test_a_fully_masked_batch_whose_loss_is_a_product_with_zero_is_skipped(masked_batch, early_loss):
+    def make_loader(seed):
+        made = [(b["x"], b["y"], b["keep"] * float(index != masked_batch)) for index, b in enumerate(batches(seed))]
+        return DataLoader(made, batch_size=None)
+
+    def step(m, b):
+        if not b[2].any():
+            return early_loss(m.net(b[0]), *b[1:])
+        return (F.cross_entropy(m.net(b[0]), b[1], reduction="none") * b[2]).mean()
+
+    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b[0])[b[2] > 0], b[1][b[2] > 0]), make_loader=make_loader)
+
+
+def test_a_loss_whose_weight_is_zero_in_every_batch_is_still_read():
+    model = Stepping(lambda m, b: 0.0 * F.cross_entropy(m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))
+    assert_read_quietly(model, lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]]))

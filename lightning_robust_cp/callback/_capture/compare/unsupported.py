@@ -44,12 +44,6 @@ def _are_levels(target: Tensor, entries: list[Node], *, is_of_one_label: bool) -
     return are_steps and (is_of_one_label or any(_counts_levels(one, counts) for one in entries))
 
 
-def _marks_classes(table: Tensor) -> bool:
-    """Whether rows have at most one 1, in more than one column. An order test may then only find padding."""
-    rows = table.reshape(-1, table.shape[-1]).bool()
-    return bool((rows.sum(dim=1) <= 1).all() and rows.any(dim=0).sum() > 1)
-
-
 def _table_behind(target: Node, width: int, dim: int) -> Tensor | None:
     """The target as it last had `width` columns. The step may since have taken one of them, or flattened them."""
     forms = reachable([target], lambda form: [] if form.effect in CHANGING else form.inputs)
@@ -79,12 +73,13 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     shares_logit = width == 1 and len(found.preds.shape) > 1 and found.preds.shape[:-1].numel() in sizes
     shares_logit = shares_logit and sum(sizes) != found.preds.shape.numel()  # a loop may give each column its own
     width = found.preds.shape[-1] if shares_logit else width
-    table = None if width == 1 else _table_behind(found.target, width, dim)
-    if width == 1 or (table is not None and _marks_classes(table)):
+    if width == 1:
         return False
     tests = [node for node in ancestry(found.target) if node.made_by in ORDER_TESTS and entry in node.entries]
-    if entry is not None and has_one_label and tests:
+    is_one_hot = any(node.made_by == "one_hot" for node in ancestry(found.target))  # a test then only finds padding
+    if entry is not None and has_one_label and tests and not is_one_hot:
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
+    table = _table_behind(found.target, width, dim)
     if table is None:
         return False
     # The levels may rise instead. So do those of the earth mover's distance, whose logits are those of classes.

@@ -98,8 +98,9 @@ class Plan:
     earlier: int | None = None  # the signature of what stands in for the compared tensor, before a margin or mask
     target_key: BatchKey | None = None
     ignore_index: int | None = None
+    is_zeroed: bool = False  # the step multiplies its loss by 0
 
     @property
     def is_meant(self) -> bool:
         """Whether the step judged the batch or returned its predictions, and did not merely run the model."""
-        return self.reading.is_judged or self.reading.source == "step"
+        return (self.reading.is_judged and not self.is_zeroed) or self.reading.source == "step"
