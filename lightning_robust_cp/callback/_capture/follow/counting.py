@@ -138,8 +138,9 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
     # Rows that the model picks, as in mining the hardest ones, are no mask of the data.
     is_moved = node.effect in (Effect.MOVES, Effect.SELECTS) and not any(one.layers for one in node.selectors)
     if is_moved or name in _REDUCTIONS | _WEIGHTED_SUMS | _ALSO_LINEAR:
-        factors = {other: as_factor(other, no_masks).float() for other in node.inputs if other not in weights}
-        factors |= {other: torch.ones_like(factors[other]) for other in factors if other in no_masks}
+        factors = {other: torch.ones(other.shape, device=other.device) for other in node.inputs if other not in weights}
+        masks = [other for other in factors.keys() - no_masks if name in _WEIGHTED_SUMS or not other.layers]
+        factors |= {mask: as_factor(mask, no_masks).float() for mask in masks}
         in_floats = replace(node, kwargs={name: value for name, value in node.kwargs.items() if name != "dtype"})
         return run_on(in_floats, factors | weights)
     return None
@@ -237,7 +238,7 @@ def counted_in_loss(
     may_mask = [node for node in later if node is not through or "sub" not in node.made_by]  # a difference cannot
     others = {operand for node in may_mask for operand in node.operands} - {start, *later} - no_masks
     has_mask = any(_is_by_row(other) or (other.shape and not other.layers) for other in others)
-    has_mask |= any(other.shape and _takes_rows_of_batch(output_path(other)) for other in others)
+    has_mask = has_mask or any(other.shape and _takes_rows_of_batch(output_path(other)) for other in others)
     takes_part = any(node.effect is Effect.SELECTS or node.made_by in _TAKING_PARTS for node in later)
     if not has_mask and not takes_part:
         return None

@@ -137,7 +137,8 @@ def with_value(node: Node) -> Node:
     if node.kept is None and node.func is not None and not node.is_random:
         operands = list(map(with_value, node.operands))
         if all(operand.kept is not None for operand in operands):
-            node.kept = node.run(lambda one: one.value.to(node.dtype if one.is_float else one.dtype, copy=True))
+            floats = {one: node.dtype for one in operands if one.is_float and node.is_float}  # as autocast made them
+            node.kept = node.run(lambda one: one.value.to(floats.get(one, one.dtype), copy=True))
     return node
 
 
