@@ -150,3 +150,15 @@ def test_weights_that_are_made_of_the_marks_of_padding_still_mask(weight_of):
         return m.reg(b[0])[b[1] >= 0], b[1][b[1] >= 0].long()
 
     assert_read_quietly(Stepping(step), meant, make_loader=binary_batches(MASKS["marks"][0]), probabilities=False)
+
+
+def test_a_mean_for_each_label_keeps_a_mask_that_came_before():
+    def step(m, b):
+        logits, labels, mask = m.reg(b[0])[:, 0], b[1], b[2]
+        losses = mask / (1 + logits.sigmoid()) * (F.softplus(logits) - logits * labels)
+        return losses[labels == 1].mean() + losses[labels == 0].mean()
+
+    def meant(m, b):
+        return m.reg(b[0])[b[2] > 0], b[1][b[2] > 0].long()
+
+    assert_read_quietly(Stepping(step), meant, make_loader=binary_batches(MASKS["entry"][0]), probabilities=False)

@@ -109,6 +109,9 @@ def _loser(earlier: Pair, later: Pair, usual_target: Node | None) -> Pair:
     is_guess = earlier.authority is Authority.GUESS and later.authority is not Authority.GUESS
     if is_guess or not (later.comparison.is_by_hand or later.authority is Authority.OWN_CLASS):
         return earlier
+    are_binary = _is_binary_by_hand(earlier) and _is_binary_by_hand(later)
+    if are_binary and earlier.authority is not Authority.GUESS and earlier.scores.signature == later.scores.signature:
+        return later  # it only weighs or sums the first
     # No weight passes for a binary loss. The mask of another target's loss may, beside a penalty of opposite slope.
     may_be_mask = later.entry is not earlier.entry and not _is_binary_by_hand(earlier)
     is_sure = later.authority is not Authority.GUESS
