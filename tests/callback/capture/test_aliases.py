@@ -188,3 +188,9 @@ def test_labels_from_numpy_may_take_their_rows_of_an_identity_matrix():
         return -(torch.eye(4)[labels] * m.net(b["x"]).log_softmax(1)).sum(1).mean()
 
     assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), 3 - b["y"]))
+
+
+def test_a_stored_scale_forgets_the_sums_of_its_buffers_and_keeps_a_level():
+    steps = ["times 2", "setitem with 14.493", "setitem", "add with the batch", "div with 1024"]
+    stored = Scale.from_state({"steps": steps, "slope": 1.0, "offset": 0.0})
+    assert stored == Scale(("times 2", "setitem", "add with the batch", "div"))

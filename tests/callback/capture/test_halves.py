@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.callback.capture.steps import CLASSES, Stepping, assert_read_quietly, batches
+from tests.callback.capture.steps import CLASSES, EXAMPLES, Stepping, assert_read_quietly, batches
 from tests.callback.capture.test_doubts import validate
 
 BCE = F.binary_cross_entropy_with_logits
@@ -101,8 +101,8 @@ def test_a_class_whose_focal_exponent_is_zero_counts():
 )
 def test_rows_of_only_one_label_get_a_warning(loss):
     model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0], b[1]))
-    (warning,) = validate(model, binary_batches(MASKS["none"][0])(0), rho=0)[1]
-    assert "counts only one class" in warning
+    said = validate(model, binary_batches(MASKS["none"][0])(0), rho=0)[1]
+    assert "counts only one class" in said[-1]
 
 
 def written_at_valid_rows(labels):
@@ -162,3 +162,26 @@ def test_a_mean_for_each_label_keeps_a_mask_that_came_before():
         return m.reg(b[0])[b[2] > 0], b[1][b[2] > 0].long()
 
     assert_read_quietly(Stepping(step), meant, make_loader=binary_batches(MASKS["entry"][0]), probabilities=False)
+
+
+def test_a_loss_on_all_pairs_of_both_labels_leaves_no_row_out():
+    def step(m, b):
+        chances = m.reg(b[0])[:, 0].sigmoid()
+        return (1 - (chances[b[1] == 1][:, None] - chances[b[1] == 0])).square().mean()
+
+    callback, _ = validate(Stepping(step), binary_batches(MASKS["none"][0])(0), rho=0, task="classification")
+    assert len(callback.predictor.calibration_scores) == EXAMPLES
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda out, y: F.mse_loss(out[y > 0, 0], y[y > 0].float()) + out[y == 0, 0].square().mean(),
+        lambda out, y: ((out[:, 0] - y).abs() * (y > 0) + out[:, 0].abs() * (y == 0)).mean(),
+        lambda out, y: F.cross_entropy(out, y, ignore_index=0) - out.log_softmax(1)[y == 0, 0].mean(),
+    ],
+    ids=["index", "product", "background class"],
+)
+def test_a_term_of_their_own_for_targets_of_zero_gets_a_warning(loss):
+    said = validate(Stepping(lambda m, b: loss(m.net(b["x"]), b["y"])), rho=0)[1]
+    assert "another term for the rows whose target is 0" in said[0]

@@ -8,8 +8,9 @@ from dataclasses import replace
 
 import torch
 
-from ..record.functions import GATHERING, MULTIPLYING, ORDER_TESTS
-from ..record.graph import Node, descendants, identity, joins_branches, reachable
+from ..errors import required
+from ..record.functions import GATHERING, MULTIPLYING, ORDER_TESTS, Effect
+from ..record.graph import Node, descendants, identity, joins_branches, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .binary import binary_loss_at
@@ -28,6 +29,17 @@ def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     is_choice = name in ("where", *_MASKING) and batch in meeting.selectors
     found = of_classes(meeting, model, batch) if is_choice and batch.shape == model.shape else None
     return found if found is not None and found.origin else None
+
+
+def _halves_at(meeting: Node, model: Node, mask: Node, verdicts: Verdicts) -> Comparison | None:
+    """A binary loss with a term for the rows of each label. One on all pairs of those, as for the AUC, is none."""
+    if meeting.made_by not in _MASKING or mask.dtype != torch.bool or mask.shape != model.shape:
+        return None
+    found = binary_loss_at(meeting, model, mask, verdicts)
+    if found is None or found.authority is Authority.GUESS:
+        return None
+    work = path_between(meeting, required(found.result))
+    return None if any(len(node.shape) > 1 for node in work if node.effect is Effect.CHANGES) else found
 
 
 def _are_transposed(first: Node, second: Node) -> bool:
@@ -58,10 +70,8 @@ def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
         return None
     if joins_branches(meeting):  # as in `where(labels == 1, p, 1 - p)`
         return next(filter(None, (binary_loss_at(meeting, one, batch, verdicts) for one in meeting.inputs)), None)
-    if name in _MASKING and batch.dtype == torch.bool and batch.shape == model.shape:  # as for each label's half
-        binary = binary_loss_at(meeting, model, batch, verdicts)
-        if binary is not None and binary.authority is not Authority.GUESS:
-            return binary
+    if (halves := _halves_at(meeting, model, batch, verdicts)) is not None:
+        return halves
     found = _product_at(meeting, model, batch, verdicts) if name in MULTIPLYING else _choice_at(meeting, model, batch)
     may_be_error = batch in meeting.inputs and batch.dtype != torch.bool and name not in ORDER_TESTS
     is_open = found is None or found.authority is Authority.GUESS

@@ -1,6 +1,7 @@
 """Describes in words what was done to values on their way, so that two stages can be compared."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -15,7 +16,7 @@ from .rows import numbered, replay
 
 _LARGEST_GUARD = 1e-5  # what is added to a probability to keep its logarithm finite
 _POSITIVE = ("sigmoid", "softmax", "exp", "softplus")
-_ON_BUFFERS = ("add", "setitem", "div")
+_SUM_OF_BUFFER = re.compile(r"^(add|setitem|div) with (?!the batch).*")
 _NAMED_COLUMNS = 8
 _LARGEST_CONSTANT = 4096  # a larger tensor is a window or a grid, which follows the size of the input
 # Stored scales name no constants for these spellings.
@@ -26,10 +27,10 @@ _WITHOUT_CONSTANTS = names_in(
 
 def _for_any_size(steps: tuple[str, ...], *, has_views: bool = False) -> tuple[str, ...]:
     """The number of views or windows may follow the size of the input. So may the buffers that average windows."""
-    names = [step.split()[0] for step in steps]
-    if "setitem" in names:
-        steps = tuple(name if name in _ON_BUFFERS else step for name, step in zip(names, steps, strict=True))
-    return tuple(dict.fromkeys(steps)) if has_views or "setitem" in names else steps
+    has_buffer = any(step.startswith("setitem") for step in steps)
+    if has_buffer:
+        steps = tuple(_SUM_OF_BUFFER.sub(r"\1", step) for step in steps)
+    return tuple(dict.fromkeys(steps)) if has_views or has_buffer else steps
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from ..compare.survival import has_censoring
 from ..compare.targets import counts_masked_rows, targets_of
 from ..errors import MASK_LINE, advise
 from ..follow.counting import counted_in_loss
+from ..follow.masks import multiplies_part_by_zero
 from ..follow.rows import broadcasts_to, numbered, replay
 from ..record.functions import Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, work_around
@@ -19,6 +20,8 @@ from ..record.known import LOSSES, Authority
 from ..record.recording import Recording
 from .meetings import meetings_of
 from .output import are_close
+
+_PICKING = ("getitem", "masked_select", "mul")
 
 
 def _counted_places(pairs: list[Pair], *, with_statistics: bool) -> Tensor | None:
@@ -95,6 +98,18 @@ def _leaves_examples_to_other_term(pair: Pair, recording: Recording) -> bool:
     return False
 
 
+def _leaves_zeros_to_other_term(pair: Pair, recording: Recording) -> bool:
+    """Whether the rows with a target of 0 have a term of their own, which need not name that target."""
+    entry = pair.entry
+    picks = [node for node in recording.meetings if node.is_in_loss and node.made_by in _PICKING]
+    picks = [node for node in picks if not any(map(multiplies_part_by_zero, node.users))]
+    tests = [one for node in picks for one in node.operands if one.is_of_batch and one.entries == {entry}]
+    if entry is None or not any(torch.equal(test.value.flatten() != 0, entry.value.flatten() == 0) for test in tests):
+        return False
+    places = _counted_places([pair], with_statistics=True)
+    return places is not None and bool(entry.value.flatten()[places].all() and not entry.value.all())
+
+
 def _is_beside_survival_loss(pair: Pair, recording: Recording, usual: Node | None) -> bool:
     """Whether the rest of the step's loss, without that of torch, looks like a likelihood of censored times."""
     found = pair.comparison
@@ -128,6 +143,8 @@ def warnings_of_rivals(pieces: list[Pair], pairs: list[Pair], recording: Recordi
     if len(pieces) == 1 and _leaves_examples_to_other_term(pair, recording):
         cause = f"{takes} has another term for the targets of the other rows, as with censored times"
         return [advise(f"{cause}. No coverage holds for those rows")]
+    if len(pieces) == 1 and _leaves_zeros_to_other_term(pair, recording):
+        return [advise(f"{takes} has another term for the rows whose target is 0. No coverage holds for those")]
     if _is_beside_survival_loss(pair, recording, usual):
         return [advise(f"{takes} looks like one of survival analysis. No coverage holds for censored times")]
     if all(_is_other_pass(judge, piece) for judge in judges for piece in pieces):
