@@ -185,3 +185,14 @@ def test_a_loss_on_all_pairs_of_both_labels_leaves_no_row_out():
 def test_a_term_of_their_own_for_targets_of_zero_gets_a_warning(loss):
     said = validate(Stepping(lambda m, b: loss(m.net(b["x"]), b["y"])), rho=0)[1]
     assert "another term for the rows whose target is 0" in said[0]
+
+
+def test_a_target_of_zero_in_the_numerator_of_an_error_is_no_mask():
+    def meant(m, b):
+        return m.reg(b["x"])[:, 0].exp(), b["y"].float()
+
+    def step(m, b):
+        preds, target = meant(m, b)
+        return (target / preds - 1).abs().mean()
+
+    assert_read_quietly(Stepping(step), meant)

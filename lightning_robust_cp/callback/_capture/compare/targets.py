@@ -10,7 +10,7 @@ from ..follow.masks import blanked_on_the_way
 from ..follow.rows import numbered_rows, replay
 from ..follow.scale import output_path
 from ..follow.unread_masks import with_say_in_loss
-from ..record.graph import Node, descendants, reachable
+from ..record.graph import Node, descendants, path_between, reachable
 from ..record.known import Compares
 from .entropies import source_of
 from .layout import labels_of_smoothed
@@ -113,7 +113,9 @@ def _has_say(pair: Pair, with_statistics: bool) -> Tensor | None:
         start = term
     # A row of one-hot labels shows its own mask. Its zeros leave nothing out, though a step may drop some classes.
     one_hot = {node for node in term.inputs if pair.layout.is_one_hot and node.is_of_batch}
-    counted = counted_in_loss(start, _weights_of_classes(pair) | one_hot, through=term, with_statistics=with_statistics)
+    ratios = [] if pair.has_classes else [node for node in path_between(start, term) if node.made_by == "div"]
+    no_masks = {*_weights_of_classes(pair), *one_hot, *(ratio.inputs[0] for ratio in ratios)}  # `target / output - 1`
+    counted = counted_in_loss(start, no_masks, through=term, with_statistics=with_statistics)
     if counted is not None and start is not term:
         counted = replay(start, pair.scores, counted)
     return None if counted is None else _rows_with_any(pair, counted)

@@ -242,10 +242,9 @@ def counted_in_loss(
     takes_part = any(node.effect is Effect.SELECTS or node.made_by in _TAKING_PARTS for node in later)
     if not has_mask and not takes_part:
         return None
-    ratios = [node for node in path_between(start, through) if node.made_by == "div"]  # as in `target / output - 1`
     with torch.inference_mode(False), torch.enable_grad():
         ones = torch.ones(start.shape, device=start.device, requires_grad=True)
-        ends = _ends(start, later, ones, no_masks | {ratio.inputs[0] for ratio in ratios}, meetings)
+        ends = _ends(start, later, ones, no_masks, meetings)
         wanted = ends if with_statistics else _masked_losses(start, ends) or ends
         total = torch.stack([ends[end].sum() for end in wanted]).sum()
         return torch.autograd.grad(total, ones)[0] != 0
