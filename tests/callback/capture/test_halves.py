@@ -6,6 +6,7 @@ import torch.nn.functional as F
 
 from tests.callback.capture.steps import CLASSES, EXAMPLES, Stepping, assert_read_quietly, batches
 from tests.callback.capture.test_doubts import validate
+from tests.callback.capture.test_habits import plain
 
 BCE = F.binary_cross_entropy_with_logits
 PADDING = -100
@@ -61,7 +62,17 @@ def binary_batches(pack):
     return lambda seed: batches(seed, pack=lambda b: (b["x"], *pack((b["y"] > 2).float(), b["keep"])))
 
 
-@pytest.mark.parametrize(("pack", "mask_of"), MASKS.values(), ids=MASKS)
+def assert_counts_unmasked_rows(step, masking):
+    pack, mask_of = MASKS[masking]
+
+    def meant(m, b):
+        is_real = mask_of(*b[1:]) > 0
+        return m.reg(b[0])[is_real], b[1][is_real].long()
+
+    assert_read_quietly(Stepping(step), meant, make_loader=binary_batches(pack), probabilities=False)
+
+
+@pytest.mark.parametrize("masking", MASKS)
 @pytest.mark.parametrize(
     "loss",
     [
@@ -74,12 +85,9 @@ def binary_batches(pack):
         tversky,
     ],
 )
-def test_both_labels_count_and_masked_rows_do_not(loss, pack, mask_of):
-    def meant(m, b):
-        return m.reg(b[0])[mask_of(*b[1:]) > 0], b[1][mask_of(*b[1:]) > 0].long()
-
-    model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0], b[1], mask_of(*b[1:])))
-    assert_read_quietly(model, meant, make_loader=binary_batches(pack), probabilities=False)
+def test_both_labels_count_and_masked_rows_do_not(loss, masking):
+    mask_of = MASKS[masking][1]
+    assert_counts_unmasked_rows(lambda m, b: loss(m.reg(b[0])[:, 0], b[1], mask_of(*b[1:])), masking)
 
 
 def test_a_class_whose_focal_exponent_is_zero_counts():
@@ -87,7 +95,7 @@ def test_a_class_whose_focal_exponent_is_zero_counts():
         logs = m.net(b["x"]).log_softmax(1).gather(1, b["y"][:, None])[:, 0]
         return -((1 - logs.exp()) ** torch.tensor([0.0, 1, 2, 2])[b["y"]] * logs).mean()
 
-    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), b["y"]))
+    assert_read_quietly(Stepping(step), plain)
 
 
 @pytest.mark.parametrize(
@@ -146,10 +154,7 @@ def test_weights_that_are_made_of_the_marks_of_padding_still_mask(weight_of):
         losses = -labels * F.logsigmoid(logits) - (1 - labels) * F.logsigmoid(-logits)
         return (losses * weight_of(is_real, (logits.sigmoid() - labels).abs())).sum()
 
-    def meant(m, b):
-        return m.reg(b[0])[b[1] >= 0], b[1][b[1] >= 0].long()
-
-    assert_read_quietly(Stepping(step), meant, make_loader=binary_batches(MASKS["marks"][0]), probabilities=False)
+    assert_counts_unmasked_rows(step, "marks")
 
 
 def test_a_mean_for_each_label_keeps_a_mask_that_came_before():
@@ -158,10 +163,7 @@ def test_a_mean_for_each_label_keeps_a_mask_that_came_before():
         losses = mask / (1 + logits.sigmoid()) * (F.softplus(logits) - logits * labels)
         return losses[labels == 1].mean() + losses[labels == 0].mean()
 
-    def meant(m, b):
-        return m.reg(b[0])[b[2] > 0], b[1][b[2] > 0].long()
-
-    assert_read_quietly(Stepping(step), meant, make_loader=binary_batches(MASKS["entry"][0]), probabilities=False)
+    assert_counts_unmasked_rows(step, "entry")
 
 
 def test_a_loss_on_all_pairs_of_both_labels_leaves_no_row_out():

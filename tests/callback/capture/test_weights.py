@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch.utils.data import DataLoader
 
 from tests.callback.capture.steps import CLASSES, Stepping, assert_read_as, assert_read_quietly, batches
-from tests.callback.capture.test_habits import MSE, binary, estimate, plain
+from tests.callback.capture.test_habits import MSE, binary, estimate, kept, plain
 
 WEIGHTS = {
     "share of the other class": lambda labels: labels.eq(0).sum() / labels.numel(),
@@ -206,9 +206,7 @@ def weighing(loss, set_by_model, weight_of):
     ids=["power", "where", "inverse", "normalised"],
 )
 def test_a_mask_within_a_weight_that_the_model_sets_leaves_rows_out(loss, set_by_model, weight_of):
-    assert_read_quietly(
-        weighing(loss, set_by_model, weight_of), lambda m, b: (m.net(b["x"])[b["keep"]], b["y"][b["keep"]])
-    )
+    assert_read_quietly(weighing(loss, set_by_model, weight_of), kept)
 
 
 @pytest.mark.parametrize("loss", LOSSES_OF_ROWS)
@@ -224,7 +222,7 @@ def test_a_mask_within_a_weight_that_the_model_sets_leaves_rows_out(loss, set_by
     ids=["sum", "where", "exponent", "mined"],
 )
 def test_a_flag_that_only_changes_such_a_weight_leaves_no_row_out(loss, set_by_model, weight_of):
-    assert_read_quietly(weighing(loss, set_by_model, weight_of), lambda m, b: (m.net(b["x"]), b["y"]))
+    assert_read_quietly(weighing(loss, set_by_model, weight_of), plain)
 
 
 def test_such_a_weight_leaves_no_row_out_of_a_dot_product_either():
@@ -232,4 +230,4 @@ def test_such_a_weight_leaves_no_row_out_of_a_dot_product_either():
         losses = LOSSES_OF_ROWS["torch"](m.net(b["x"]), b["y"])
         return losses @ (1 + b["keep"] * losses.sigmoid())
 
-    assert_read_quietly(Stepping(step), lambda m, b: (m.net(b["x"]), b["y"]))
+    assert_read_quietly(Stepping(step), plain)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 
 from ..errors import required
-from ..record.functions import GATHERING, MULTIPLYING, ORDER_TESTS, Effect
+from ..record.functions import GATHERING, MASKING, MULTIPLYING, ORDER_TESTS, Effect
 from ..record.graph import Node, descendants, identity, joins_branches, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
@@ -18,22 +18,20 @@ from .differences import Verdicts, error_at, joined_quantiles
 from .entropies import of_classes, pick_at, with_plain_one_hot, without_focal_factor
 from .mixtures import as_mixture
 
-_MASKING = ("getitem", "masked_select")
-
 
 def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     """A cross-entropy in which the labels choose among the scores."""
     name = meeting.made_by
     if name in (*GATHERING, "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
-    is_choice = name in ("where", *_MASKING) and batch in meeting.selectors
+    is_choice = name in ("where", *MASKING) and batch in meeting.selectors
     found = of_classes(meeting, model, batch) if is_choice and batch.shape == model.shape else None
     return found if found is not None and found.origin else None
 
 
 def _halves_at(meeting: Node, model: Node, mask: Node, verdicts: Verdicts) -> Comparison | None:
     """A binary loss with a term for the rows of each label. One on all pairs of those, as for the AUC, is none."""
-    if meeting.made_by not in _MASKING or mask.dtype != torch.bool or mask.shape != model.shape:
+    if meeting.made_by not in MASKING or mask.dtype != torch.bool or mask.shape != model.shape:
         return None
     found = binary_loss_at(meeting, model, mask, verdicts)
     if found is None or found.authority is Authority.GUESS:

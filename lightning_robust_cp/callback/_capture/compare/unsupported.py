@@ -75,8 +75,9 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     width = found.preds.shape[-1] if shares_logit else width
     if width == 1:
         return False
-    tests = [node for node in ancestry(found.target) if node.made_by in ORDER_TESTS and entry in node.entries]
-    is_one_hot = any(node.made_by == "one_hot" for node in ancestry(found.target))  # a test then only finds padding
+    behind = ancestry(found.target)
+    tests = [node for node in behind if node.made_by in ORDER_TESTS and entry in node.entries]
+    is_one_hot = any(node.made_by == "one_hot" for node in behind)  # a test then only finds padding
     if entry is not None and has_one_label and tests and not is_one_hot:
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
     table = _table_behind(found.target, width, dim)

@@ -209,10 +209,10 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
 
 def _masked_losses(start: Node, ends: Collection[Node]) -> list[Node]:
     """The step's loss, if the batch has a say in how it is summed. Where it shows none, any such result may be that."""
-    masked = [end for end in ends if _takes_rows_of_batch(path_between(start, end))]
     losses = [end for end in ends if end.is_in_loss]
+    masked = [end for end in losses or ends if _takes_rows_of_batch(path_between(start, end))]
     if losses:
-        return losses if any(end.is_in_loss for end in masked) else []
+        return losses if masked else []
     return [end for end in masked if not end.shape or end.effect is not Effect.KEEPS]
 
 

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..record.functions import Effect, TorchFunction, describe_function, names_in
+from ..record.functions import MASKING, Effect, TorchFunction, describe_function, names_in
 from ..record.graph import Node, map_nested, node_like, reachable
 from ..record.operations import apply
 from ..record.recording import Recording
@@ -83,7 +83,7 @@ def chooses_rows(node: Node) -> bool:
     has_same_size = any(parent.shape.numel() == node.shape.numel() for parent in node.inputs)
     is_sorting = has_same_size and all(selector.dtype != torch.bool for selector in node.selectors)
     is_by_batch = any(selector.entries for selector in node.selectors)
-    return node.made_by in ("getitem", "masked_select", "index_select") and is_by_batch and not is_sorting
+    return node.made_by in (*MASKING, "index_select") and is_by_batch and not is_sorting
 
 
 def _is_left_out(node: Node) -> bool:

@@ -62,7 +62,7 @@ def _count_members(pair: Pair, step: Step) -> int:
 def _judges_guesses_together(pair: Pair) -> bool:
     """Whether a target meets several predictions, of which the loss takes the best or makes a mixture."""
     result = pair.comparison.result
-    if result is None or not any(node.made_by in _OVER_GUESSES for node in descendants(result) if result.shape):
+    if result is None or not result.shape or not any(node.made_by in _OVER_GUESSES for node in descendants(result)):
         return False
     is_outer = result.shape.numel() > pair.scores.shape.numel()  # as in the Chamfer distance
     return is_outer or (pair.places is not None and len(pair.places.unique()) < pair.count)

@@ -14,14 +14,12 @@ from ..errors import MASK_LINE, advise
 from ..follow.counting import counted_in_loss
 from ..follow.masks import multiplies_part_by_zero
 from ..follow.rows import broadcasts_to, numbered, replay
-from ..record.functions import Effect
+from ..record.functions import MASKING, Effect
 from ..record.graph import Node, ancestry, descendants, has_effect, work_around
 from ..record.known import LOSSES, Authority
 from ..record.recording import Recording
 from .meetings import meetings_of
 from .output import are_close
-
-_PICKING = ("getitem", "masked_select", "mul")
 
 
 def _counted_places(pairs: list[Pair], *, with_statistics: bool) -> Tensor | None:
@@ -100,14 +98,16 @@ def _leaves_examples_to_other_term(pair: Pair, recording: Recording) -> bool:
 
 def _leaves_zeros_to_other_term(pair: Pair, recording: Recording) -> bool:
     """Whether the rows with a target of 0 have a term of their own, which need not name that target."""
-    entry = pair.entry
-    picks = [node for node in recording.meetings if node.is_in_loss and node.made_by in _PICKING]
+    picks = [node for node in recording.meetings if node.is_in_loss and node.made_by in (*MASKING, "mul")]
     picks = [node for node in picks if not any(map(multiplies_part_by_zero, node.users))]
-    tests = [one for node in picks for one in node.operands if one.is_of_batch and one.entries == {entry}]
-    if entry is None or not any(torch.equal(test.value.flatten() != 0, entry.value.flatten() == 0) for test in tests):
+    tests = [one for node in picks for one in node.operands if one.is_of_batch and one.entries == {pair.entry}]
+    if pair.entry is None or not tests:
+        return False
+    is_zero = pair.entry.value.flatten() == 0
+    if not any(torch.equal(test.value.flatten() != 0, is_zero) for test in tests):
         return False
     places = _counted_places([pair], with_statistics=True)
-    return places is not None and bool(entry.value.flatten()[places].all() and not entry.value.all())
+    return places is not None and bool(is_zero.any() and not is_zero[places].any())
 
 
 def _is_beside_survival_loss(pair: Pair, recording: Recording, usual: Node | None) -> bool:

@@ -42,6 +42,8 @@ _SELECTING = JOINING | names_in(
     "getitem index_select masked_select narrow select gather take take_along_dim chunk split split_with_sizes "
     "tensor_split unbind unfold roll pad _pack_padded_sequence"
 )
+# They keep the elements at which a mask is set, if they are given one.
+MASKING = names_in("getitem masked_select")
 GATHERING = names_in("gather take_along_dim")
 TRIANGLES = names_in("triu tril")
 # They put a constant where a mask says so, or on one side of the diagonal.
