@@ -124,12 +124,26 @@ def test_limits_groups_and_loops_leave_out_only_the_rows_that_they_mask(habit):
     assert_read_quietly(Stepping(step), meant, callback=RobustConformalCallback(rho=0), make_loader=few)
 
 
+CHOICES = {
+    "index and a test": lambda losses, keep: losses[keep & (losses > 1)].sum(),
+    "where and a guard": lambda losses, keep: torch.where(keep & ~losses.isnan(), losses, 0).sum(),
+    "fill or a guard": lambda losses, keep: losses.masked_fill(~keep | losses.isinf(), 0).sum(),
+    "zeros by product": lambda losses, keep: torch.where(keep, losses, 0 * losses).sum(),
+    "a mask in one branch": lambda losses, keep: torch.where(~keep, losses * keep, losses + 1).sum(),
+}
+
+
+@pytest.mark.parametrize("total", CHOICES.values(), ids=CHOICES)
+def test_a_choice_leaves_out_the_rows_that_it_would_for_any_output(total):
+    model = Stepping(lambda m, b: total(row_losses(m, b), b["keep"]))
+    assert_read_quietly(model, kept, callback=RobustConformalCallback(rho=0), make_loader=few)
+
+
 UNREAD_MASKS = {
     "subtracted": lambda losses, keep: (losses - losses * ~keep).mean(),
     "total less the padding": lambda losses, keep: losses.sum() - losses[~keep].sum(),
     "added before a logsumexp": lambda losses, keep: (losses + (1 - keep.float()) * -1e9).logsumexp(0),
     "added before a hinge": lambda losses, keep: (losses - 1e4 * ~keep).relu().mean(),
-    "beside a test of the loss": lambda losses, keep: losses[keep & (losses > 0)].mean(),
     "scattered": lambda losses, keep: losses.masked_scatter(~keep, torch.zeros(len(keep))).mean(),
 }
 

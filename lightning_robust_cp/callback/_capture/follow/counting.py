@@ -11,10 +11,10 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from ..record.functions import FLIPS, TRIANGLES, Effect, names_in
-from ..record.graph import Node, ancestry, before_reshaping, descendants, path_between, reachable
+from ..record.functions import BLANKING, FLIPS, MASKING, TRIANGLES, Effect, names_in
+from ..record.graph import Node, ancestry, before_reshaping, descendants, joins_branches, path_between, reachable
 from ..record.operations import passing_value
-from .masks import ZEROING, blanked_by, multiplies_part_by_zero
+from .masks import ZEROING, blanked_by, is_times_zero, multiplies_part_by_zero, passes_on
 from .rows import placed, run_on, run_with_values, written_values
 from .scale import output_path
 
@@ -114,6 +114,21 @@ def _pointwise(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> 
     return total if blanked is None else total * ~blanked
 
 
+def _chosen(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
+    """For a choice by a mask such as `is_real & ~loss.isnan()`. It drops only what it would drop for any output."""
+    mask = node.selectors[0]
+    has_other_term = any(parent.layers and parent not in weights for parent in node.inputs)
+    is_by_both = _takes_rows_of_batch(output_path(mask))
+    if has_other_term or mask.dtype != torch.bool or not (is_by_both or (joins_branches(node) and mask.is_of_batch)):
+        return None
+    is_open = _has_say_in(mask, no_masks) != 0 if is_by_both else torch.zeros_like(mask.value)
+    widest, narrowest = {mask: mask.value | is_open}, {mask: mask.value & ~is_open}
+    if node.made_by in MASKING:
+        return run_with_values(node, weights | widest).sum().expand(node.shape)
+    passed = {one: passes_on(node, one, widest) | passes_on(node, one, narrowest) for one in weights}
+    return torch.stack([weights[one] * passed[one] * (not is_times_zero(one)) for one in weights]).sum(dim=0)
+
+
 def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
     """The stand-in for `node`, from the `weights` of its inputs. None if the operation has no linear form."""
     name = node.made_by
@@ -125,6 +140,9 @@ def _linear(node: Node, weights: dict[Node, Tensor], no_masks: Set[Node]) -> Ten
         return weights[node.inputs[0]][..., None].expand(node.shape)
     if written_values(node) in weights:  # as in `losses[:, step] = loss`
         return placed(node, weights, padding=0)
+    is_choice = name in MASKING | BLANKING and len(node.selectors) == 1
+    if is_choice and (chosen := _chosen(node, weights, no_masks)) is not None:
+        return chosen
     if name == "lookup":  # the loss only chooses among constants
         return None
     if name == "bincount" and _is_known_from_batch(node.inputs[0]):

@@ -1,5 +1,7 @@
 """Finds the values that a step masks by putting others in their place."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -33,9 +35,13 @@ def _blanked_in_other_view(node: Node) -> Tensor | None:
     return view.of(storage)
 
 
+def is_times_zero(node: Node) -> bool:
+    return node.made_by == "mul" and 0 in node.args
+
+
 def multiplies_part_by_zero(node: Node) -> bool:
     """As in `losses[padding] *= 0`. A part that the model picks, such as its small errors, is no mask."""
-    if node.made_by != "mul" or node.args[1:] != (0,) or node.is_picked_by_model:
+    if not is_times_zero(node) or node.is_picked_by_model:
         return False
     is_in_place = node.func is not None and describe_function(node.func).in_place
     return is_in_place and node.inputs[0].effect is Effect.SELECTS
@@ -51,19 +57,25 @@ def _fills_slice(node: Node, through: Node) -> bool:
     return not any(part.has_escaped and part.serial < node.serial for part in earlier)
 
 
+def passes_on(node: Node, through: Node, choices: Mapping[Node, Tensor] | None = None) -> Tensor:
+    """Where a `where`, a fill or the like keeps the values of its input `through`, also with other `choices`."""
+
+    def marked(operand: Node) -> Tensor:
+        if operand in node.selectors:
+            return (choices or {}).get(operand, operand.value)
+        return torch.full(operand.shape, _MARK if operand is through else 0.0, device=node.device)
+
+    return node.run(marked) == _MARK
+
+
 def blanked_by(node: Node, through: Node) -> Tensor | None:
     """Where the operation that made `node` replaced the values of its input `through` by others."""
     if node.views:
         return _blanked_in_other_view(node)
     if node.made_by == "nan_to_num" and through.entries and not through.layers:
         return through.value.isnan()
-
-    def marked(operand: Node) -> Tensor:
-        mark = _MARK if operand is through else 0.0
-        return operand.value if operand in node.selectors else torch.full(operand.shape, mark, device=node.device)
-
     if node.made_by in TRIANGLES or _fills_slice(node, through):
-        return node.run(marked) != _MARK
+        return ~passes_on(node, through)
     if multiplies_part_by_zero(node):
         return torch.ones(node.shape, dtype=torch.bool, device=node.device)
     others = [operand for operand in (*node.inputs, *node.selectors) if operand is not through]
@@ -76,7 +88,7 @@ def blanked_by(node: Node, through: Node) -> Tensor | None:
         return (others[0].value != 0).expand(node.shape)
     if node.made_by == "div" and through is node.inputs[0]:
         return others[0].value.isinf().expand(node.shape) if others[0].entries else None
-    return node.run(marked) != _MARK if node.made_by in BLANKING and node.selectors else None
+    return ~passes_on(node, through) if node.made_by in BLANKING and node.selectors else None
 
 
 def blanked_on_the_way(root: Node, node: Node) -> Tensor | None:
