@@ -107,3 +107,11 @@ def test_a_label_that_is_only_rescaled_is_still_given_to_the_model():
         return F.mse_loss(m.reg(b["x"] + b["value"][:, None] / 50)[:, 0], b["value"] / 50)
 
     assert "takes the target of `mse_loss` as input" in warnings_of(Stepping(step))
+
+
+def test_an_action_that_picks_a_value_for_q_learning_gets_a_warning():
+    def step(m, b):
+        taken = m.net(b["x"]).gather(1, b["y"][:, None])[:, 0]
+        return F.mse_loss(taken, b["value"] + m.net(b["seq"][:, 0]).amax(dim=1))
+
+    assert "as in Q-learning" in warnings_of(Stepping(step))

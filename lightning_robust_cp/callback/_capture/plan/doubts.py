@@ -9,8 +9,8 @@ from ..compare.targets import blanked_preds, count_of_counted, is_exact, targets
 from ..errors import MASK_LINE, advise
 from ..follow.scale import output_path
 from ..record.functions import BLANKING, JOINING, ORDER_TESTS, PLACING, Effect
-from ..record.graph import Node, ancestry, descendants, identity, reachable
-from ..record.known import Authority
+from ..record.graph import Node, after_reshaping, ancestry, descendants, identity, reachable
+from ..record.known import TORCH_LOSSES, Authority
 from ..record.operations import is_plain_index
 from .meetings import doubt_at_meetings, doubt_of_mask_outside
 from .output import are_close
@@ -68,6 +68,14 @@ def _judges_guesses_together(pair: Pair) -> bool:
     return is_outer or (pair.places is not None and len(pair.places.unique()) < pair.count)
 
 
+def _picks_an_estimate(pair: Pair) -> bool:
+    """Whether the score that a label picks is then compared with another entry, as an action's value is."""
+    result = pair.comparison.result
+    uses = after_reshaping(result) if result is not None and pair.authority is Authority.GUESS else []
+    errors = [use for use in uses if use.made_by in ("sub", *TORCH_LOSSES) and use.shape.numel() <= pair.count]
+    return any(error.entries - pair.scores.entries - pair.target.entries for error in errors)
+
+
 def _is_mined(pair: Pair) -> bool:
     """Whether the model's output decides which targets are compared. A guard against NaN does not count."""
     picked = [node for node in ancestry(pair.target) if node.is_picked_by_model]
@@ -122,6 +130,8 @@ def warnings_about(pieces: list[Pair], step: Step) -> list[str]:
     if _judges_guesses_together(pair):
         cause = f"takes the rows of `{found.name}`, but the step picks or mixes several guesses for each target"
         return [advise(f"{cause}. No coverage holds for the best guess, or for their mixture")]
+    if _picks_an_estimate(pair):
+        return [advise("takes an index for the label, but the step compares what that picks, as in Q-learning")]
     is_made_up = pair.entry is None and not found.target.is_unseen
     if is_made_up and pair.count > 1 and len(found.target.value.unique()) == 1:
         cause = f"found that the step gives `{found.name}` a constant for a target, as with sampled negatives"
