@@ -9,7 +9,7 @@ from torch import Tensor
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import arranged_as, without_changes
 from ..follow.scale import output_path
-from ..record.functions import BLANKING, CHANGING, LINKS, LOGARITHMS, Effect
+from ..record.functions import BLANKING, CHANGING, LINKS, LOGARITHMS, MASKING, TRANSPOSING, Effect
 from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, identity, node_like, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.operations import apply
@@ -136,7 +136,9 @@ def with_plain_one_hot(found: Comparison) -> Comparison:
 
 def without_focal_factor(found: Comparison) -> Comparison:
     """`nll_loss` only picks an entry of each row, and is often given a focal loss for each class."""
-    if found.name != "nll_loss" or before_reshaping(found.preds).made_by != "mul" or len(found.preds.layers) != 1:
+    if found.name != "nll_loss" or len(found.preds.layers) != 1:
+        return found
+    if _before(found.preds, *TRANSPOSING, *MASKING).made_by != "mul":
         return found
     picked = of_classes(found.preds, found.preds, found.target)
     return found if picked is None else replace(found, preds=picked.preds, origin=picked.origin)

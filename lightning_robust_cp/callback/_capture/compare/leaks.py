@@ -1,11 +1,8 @@
 """Finds out whether the target went into the predictions, which then cannot be made in deployment."""
 
-from contextlib import suppress
-
 import torch
 
 from ..errors import ask, required
-from ..follow.rows import numbered_rows, run_path
 from ..follow.scale import scale_along
 from ..record.functions import CHANGING, JOINING, Effect
 from ..record.graph import Node, after_reshaping, ancestry, before_reshaping, descendants, path_between, reachable
@@ -14,10 +11,10 @@ from ..record.recording import Recording
 from .earlier import arranged, earlier_forms, rewound
 from .layout import is_outer, main_entry
 from .pair import Pair
-from .targets import is_not_blanked, targets_of
+from .reruns import all_sources, follows_swapped_targets
+from .targets import is_not_blanked
 from .trial import weighed_by
 
-_ROUNDING = 1e-3  # of the targets' range
 _ERRORS = (Compares.VALUES, Compares.QUANTILES)
 _RULED_OUT = -1e3  # a logit this low masks its class
 _NORMAL_NOISE = ("randn", "randn_like", "normal")
@@ -42,9 +39,10 @@ def _singles_out_class(preds: Node, entry: Node) -> bool:
     """Whether labels index the logits, or are spread over the classes, also by way of numpy or Python."""
     labels = {entry}
     tested: set[object] = set()  # one class may be padding. Several come from a loop over all
-    for node in reachable([preds], lambda node: node.operands if node.inner is None else [node.inner]):
+    for node in reachable([preds], all_sources):
         is_wider = node.shape.numel() > entry.shape.numel()
-        if node.escaped & entry.history and is_wider and node.shape.numel() == preds.shape.numel():
+        may_take_labels = node.escaped & entry.history and not (node.selectors and isinstance(node.args[1], Node))
+        if may_take_labels and is_wider and node.shape.numel() == preds.shape.numel():
             return True
         for parent in labels.intersection(node.inputs + node.selectors):
             is_spread = node.effect is Effect.CHANGES and not node.layers and is_outer(node)
@@ -92,23 +90,28 @@ def _is_weighed_by_test(preds: Node, target: Node) -> bool:
     return any(weighed_by(test, output, {preds}) for test in tests for output in outputs)
 
 
+def _source_of(target: Node, preds: Node, *, has_classes: bool) -> Node | None:
+    """The target's entry of the batch, or the part that is cut from that. None if deployment will have it too."""
+    entry = main_entry(target)
+    # A window, or a picture to which noise is added, is the model's input too.
+    if entry is None or (not has_classes and any(call.history & entry.history for call in preds.layers)):
+        return None
+    cuts = [node for node in path_between(entry, target) if node.effect is Effect.SELECTS and not node.selectors]
+    return cuts[-1] if cuts else entry
+
+
 def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     """As with ArcFace's margin, or a regression that is scaled to its target's median."""
-    entry = main_entry(target)
-    if entry is None:
+    source = _source_of(target, preds, has_classes=has_classes)
+    if source is None:
         return False
-    # A window, or a picture to which noise is added, is the model's input too, and so will be at hand.
-    if not has_classes and any(call.history & entry.history for call in preds.layers):
-        return False
-    cuts = [node for node in path_between(entry, target) if node.effect is Effect.SELECTS and not node.selectors]
-    source = cuts[-1] if cuts else entry
     behind = reachable([preds], _value_sources)
     forms = {source, *path_between(source, target)}
     if not forms.isdisjoint(behind) or any(_chooses_among_outputs(node, target, source) for node in behind):
         return True
     if not has_classes:
         return _is_weighed_by_test(preds, source)
-    if _singles_out_class(preds, entry) or _splices_rows(preds, behind):
+    if _singles_out_class(preds, required(main_entry(target))) or _splices_rows(preds, behind):
         return True
     return any(_goes_by_classes(node, source) for node in behind if node.layers)
 
@@ -161,63 +164,12 @@ def may_be_tolerance(pair: Pair, comparisons: list[Comparison]) -> bool:
     return any(scale_along(path).steps for path in paths)
 
 
-def _only_source(node: Node) -> list[Node]:
-    parents = [parent for parent in node.inputs if parent.entries]
-    return parents if len(parents) == 1 and node.effect in (Effect.KEEPS, Effect.MOVES, Effect.CHANGES) else []
-
-
-def _moves_with_target(row: int, place: int, path: list[Node], pair: Pair) -> bool:
-    """Runs the `path` again with the lowest and the highest value at that `place` of the batch's entry."""
-    entry = required(pair.entry)
-    predictions = []
-    for extreme in entry.value.nan_to_num().aminmax():
-        tried = run_path(path, {entry: extreme.where(numbered_rows(entry, None) == place, entry.value)})
-        predictions.append(pair.as_matrix(tried.get(pair.scores, pair.scores.value))[row])
-    lowest, highest = pair.target.value.nan_to_num().aminmax()
-    return bool(((predictions[1] - predictions[0]).abs() > _ROUNDING * (highest - lowest)).any())
-
-
-def sees_own_target(pair: Pair, recording: Recording) -> bool:
-    """For a target that is cut from more, such as a window: whether the first or last prediction moves with its own."""
-    entry = pair.entry
-    if entry is None or entry not in pair.scores.entries:
-        return False
-    cuts = [node for node in path_between(entry, pair.target) if node.effect is Effect.SELECTS]
-    places = pair.places
-    if places is None or all(any(selector.entries for selector in cut.selectors) for cut in cuts):
-        return False
-    # What the model is given, such as a blurred picture, is at hand in deployment. Masks stay as they were.
-    given = set(reachable([call.input for call in recording.calls if call.input], _only_source))
-    path = [node for node in path_between(entry, pair.scores) if node not in given and node.is_float]
-    path = [node for node in path if node.func and not node.is_random]
-    counted = targets_of(pair)[1]
-    rows = list(range(pair.count)) if counted is None else counted.nonzero()[:, 0].tolist()
-    with suppress(RuntimeError):  # a step that needs autocast
-        return any(_moves_with_target(row, int(places[row]), path, pair) for row in rows[:1] + rows[-1:])
-    return False
-
-
-def is_scaled_by_itself(pair: Pair, recording: Recording) -> bool:
-    """Whether the target and the model's input are scaled by a statistic of their window that includes the target."""
-    entry = pair.entry
-    if entry is None or pair.has_classes or pair.places is None:
-        return False
-    path = [node for node in path_between(entry, pair.target) if node.is_float and node.func and not node.is_random]
-    given = set(reachable(recording.model_inputs, lambda node: node.inputs))
-    levels = {node for node in given.intersection(path) if node.effect is Effect.MIXES}
-    if not levels or all(node.effect is not Effect.SELECTS for node in path):
-        return False
-    lowest, highest = entry.value.nan_to_num().aminmax()
-    raised = entry.value + (highest - lowest) * (numbered_rows(entry, None) == pair.places[0])
-    with suppress(RuntimeError, KeyError):  # a step that needs autocast, or makes whole or random targets
-        runs = [run_path(steps, {entry: raised}) for steps in (path, [op for op in path if op not in levels])]
-        with_new_level, with_old_level = (pair.per_row(values[pair.target])[0] for values in runs)
-        return not with_new_level.allclose(with_old_level, _ROUNDING, equal_nan=True)
-    return False
-
-
 def leaks_into(preds: Node, pair: Pair) -> bool:
-    return depends_on_target(preds, pair.target, has_classes=pair.has_classes)
+    """The graph shows the usual ways even in a batch of one. A trial shows the others."""
+    if depends_on_target(preds, pair.target, has_classes=pair.has_classes):
+        return True
+    source = _source_of(pair.target, preds, has_classes=pair.has_classes)
+    return source is not None and follows_swapped_targets(preds, source, pair)
 
 
 def _can_stand_in(node: Node, pair: Pair) -> bool:

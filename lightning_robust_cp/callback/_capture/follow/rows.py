@@ -58,7 +58,7 @@ def run_path(path: Sequence[Node], given: dict[Node, Tensor]) -> dict[Node, Tens
     """The `given` values, and what each operation on the `path` makes of them."""
     values = dict(given)
     for node in path:
-        values[node] = run_with_values(node, values)
+        values[node] = run_with_values(node, values) if node.inner is None else values[node.inner]
     return values
 
 

@@ -4,16 +4,10 @@ from dataclasses import replace
 
 from ..compare.choice import choose, prefer
 from ..compare.layout import head_columns, main_entry
-from ..compare.leaks import (
-    is_scaled_by_itself,
-    leaks_into,
-    may_be_level,
-    may_be_tolerance,
-    sees_own_target,
-    takes_in_usual_target,
-)
+from ..compare.leaks import leaks_into, may_be_level, may_be_tolerance, takes_in_usual_target
 from ..compare.pair import Pair
 from ..compare.plausible import pairs_among
+from ..compare.reruns import is_scaled_by_itself, sees_own_target
 from ..compare.targets import count_of_counted
 from ..compare.unsupported import refuse_matched, refuse_misleading, refuse_unsupported
 from ..errors import MASK_LINE, Question, advise, required

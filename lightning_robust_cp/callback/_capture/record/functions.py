@@ -70,6 +70,7 @@ _ALSO_IN_PLACE = BLANKING | names_in(
     "leaky_relu hardtanh floordiv rdiv rpow softsign tanhshrink hardswish _threshold negative fix arcsin arccos arctan "
     "arcsinh arccosh arctanh"
 )
+_ALSO_RANDOM = ("dropout", "gumbel_softmax", "fractional_max_pool")  # written in Python, so they have no tags
 _SYNONYMS = {
     **dict.fromkeys(("radd", "iadd"), "add"),
     **dict.fromkeys(("rmul", "imul", "multiply"), "mul"),
@@ -128,7 +129,7 @@ def function_named(spelling: str) -> Function:
     name = _SYNONYMS.get(name, name)
     in_place = spelling in _IN_PLACE_METHODS or (spelling.endswith("_") and not is_dunder)
     makes_constant = name.endswith("_like") or name.startswith("new_") or name in ("fill", "zero")
-    is_random = _has_tag(name, torch.Tag.nondeterministic_seeded)
+    is_random = _has_tag(name, torch.Tag.nondeterministic_seeded) or name.startswith(_ALSO_RANDOM)
     return Function(name, _effect(name), in_place and name not in _KEEPING, in_place, makes_constant, is_random)
 
 
