@@ -96,7 +96,7 @@ def _work_on_target(preds: Node, source: Node, pair: Pair) -> list[Node]:
 def follows_swapped_targets(preds: Node, source: Node, pair: Pair) -> bool:
     """Whether the predictions change once the rows that count have swapped their targets. That leaves masks alone."""
     path = _work_on_target(preds, source, pair)
-    places = pair.places_in(source) if preds in path and not pair.layout.is_one_hot else None
+    places = pair.places_in(source) if preds in path else None
     if places is None:
         return False
     counted = targets_of(pair)[1]
