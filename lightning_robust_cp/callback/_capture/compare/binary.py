@@ -32,15 +32,15 @@ class _Verdict(NamedTuple):
 
     is_sure: bool  # a sigmoid, or a logarithm that vanishes for the right label, shows what the scores are
     swayed: int  # how many operations the labels have a say in. So `y` comes before `1 - y`
-    reading: int  # its place among the candidates
+    attempt: int  # its place among the candidates
     labels: int  # and theirs
     term: int  # its signature
     is_flipped: bool  # whether a label of 1 asks for low scores
 
 
-def _trials(reading: Comparison, labels: Node, meeting: Node) -> list[list[Trial]]:
+def _trials(attempt: Comparison, labels: Node, meeting: Node) -> list[list[Trial]]:
     """For the labels 0 and 1, the terms at a low, a middling and a high score."""
-    source, chosen = source_of(required(reading.origin)), identity(labels)
+    source, chosen = source_of(required(attempt.origin)), identity(labels)
 
     def terms_at(score: float, label: int) -> Trial:
         def given(node: Node) -> float | None:
@@ -50,7 +50,7 @@ def _trials(reading: Comparison, labels: Node, meeting: Node) -> list[list[Trial
 
         return tried(meeting, given, share_of_row)
 
-    points = (_LOGITS if reading.compares is Compares.LOGITS else _LOGITS.sigmoid()).tolist()
+    points = (_LOGITS if attempt.compares is Compares.LOGITS else _LOGITS.sigmoid()).tolist()
     return [[terms_at(score, label) for score in points] for label in (0, 1)]
 
 
@@ -72,10 +72,10 @@ def _log_losses(term: Node, trials: list[list[Trial]]) -> tuple[float, float] | 
     return None if loss is None else (abs(high_1[loss]) + abs(low_0[loss]), abs(low_1[loss]) + abs(high_0[loss]))
 
 
-def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> Iterator[_Verdict]:
+def _passing(meeting: Node, attempts: list[Comparison], labels: list[Node]) -> Iterator[_Verdict]:
     later = [meeting, *descendants(meeting)]
-    for reading, label in product(readings, labels):
-        trials = _trials(reading, label, meeting)
+    for attempt, label in product(attempts, labels):
+        trials = _trials(attempt, label, meeting)
         term = next((term for term in later if _is_two_sided(term, trials)), None)
         losses = None if term is None else _log_losses(term, trials)
         # Without a logarithm, a product is the overlap of Dice's loss. A branch may as well be the chance of a miss.
@@ -84,12 +84,12 @@ def _passing(meeting: Node, readings: list[Comparison], labels: list[Node]) -> I
         agreeing, disagreeing = losses or (0, 0)
         vanishes = min(agreeing, disagreeing) < _VANISHING * max(agreeing, disagreeing)
         # As in `(1 - p) * (1 - y)`.
-        is_of_background = flips_in(label) % 2 == flips_in(reading.preds) % 2 == 1
+        is_of_background = flips_in(label) % 2 == flips_in(attempt.preds) % 2 == 1
         factors = [one for node in output_path(term) for one in node.operands if not one.layers]
         yield _Verdict(
-            is_sure=vanishes or reading.authority is not Authority.GUESS,
+            is_sure=vanishes or attempt.authority is not Authority.GUESS,
             swayed=sum(trials[0][0].get(factor) != trials[1][0].get(factor) for factor in factors),
-            reading=readings.index(reading),
+            attempt=attempts.index(attempt),
             labels=labels.index(label),
             term=term.signature,
             is_flipped=agreeing > disagreeing if losses else is_of_background,
@@ -110,7 +110,7 @@ def _lined_up(side: Node) -> list[Node]:
     return reachable([side], made_from)[::-1]
 
 
-def _readings(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
+def _attempts(meeting: Node, model: Node, factor: Node) -> list[Comparison]:
     """What the scores may be, the likeliest first. Each is in `origin`, and is not yet arranged as `model` is."""
     # Behind an assignment lie all earlier rounds of a loop, which would each need a trial.
     behind = reachable([model], lambda node: [] if node.made_by in LINKS or written_values(node) else node.inputs)
@@ -140,15 +140,15 @@ def binary_loss_at(meeting: Node, model: Node, factor: Node, verdicts: Verdicts)
     verdict = verdicts.get(key)
     if verdict is None and key in verdicts:  # an earlier trial found no such loss
         return None
-    readings = _readings(meeting, model, factor)
+    attempts = _attempts(meeting, model, factor)
     labels = [node for node in _lined_up(factor) if node.kept is not None]
     labels = [node for node in labels if node.is_of_batch and node.shape.numel() >= model.shape.numel()]
     if verdict is None or verdict.term not in later:
-        passing = _passing(meeting, readings, labels)
+        passing = _passing(meeting, attempts, labels)
         verdict = verdicts[key] = max(passing, key=lambda one: (one.is_sure, one.swayed), default=None)
     if verdict is None:
         return None
-    found = readings[verdict.reading]
+    found = attempts[verdict.attempt]
     scores = with_value(required(found.origin))
     preds = None if scores.kept is None else arranged_as(scores, model)
     target = arranged_as(labels[verdict.labels], factor)

@@ -1,7 +1,7 @@
 """Writes down how predictions are made from the model's heads, in names and numbers, and makes them again.
 
-A recipe is a list of steps. Each takes a head's output or an entry of the batch, or calls a function of torch on
-earlier steps. Only plain arithmetic and indexing are looked up, so a stored recipe can run no other code.
+A recipe is a list of items. Each takes a head's output or an entry of the batch, or calls a function of torch on
+earlier items. Only plain arithmetic and indexing are looked up, so a stored recipe can run no other code.
 """
 
 from typing import Any
@@ -26,7 +26,7 @@ _PLAIN_MIXTURES = names_in(
 )
 _RESHAPES = ("view", "reshape", "expand")
 _WITH_SIZES = (*_RESHAPES, "interpolate")
-_MOST_STEPS = 200
+_MOST_ITEMS = 200
 _LARGEST_CONSTANT = 4096
 
 
@@ -96,7 +96,7 @@ def _is_half(node: Node) -> bool:
     return node.dtype in (torch.float16, torch.bfloat16)
 
 
-def _step(node: Node, places: dict[Node, int]) -> dict[str, Any]:
+def _item(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     if not node.made_by:
         source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
         return {name: _written(value, places) for name, value in {**source, "shape": node.shape[1:]}.items()}
@@ -115,29 +115,29 @@ def _lengthened(entry: Node, shape: tuple[int, ...]) -> Node:
     return apply(F.pad, entry, padding, value=torch.nan) if any(padding) else entry
 
 
-def _source_among(roots: list[Node], recipe: Recipe, step: dict[str, Any], lengthens: bool) -> Node:
-    if "head" in step:
-        found = [root for root in roots if root.head_names == (_read(step["head"], []),)]
+def _source_among(roots: list[Node], recipe: Recipe, item: dict[str, Any], lengthens: bool) -> Node:
+    if "head" in item:
+        found = [root for root in roots if root.head_names == (_read(item["head"], []),)]
     else:
-        found = [root for root in roots if root.keys == _read(step["entry"], [])]
-        found = [_lengthened(root, _read(step["shape"], [])) if lengthens else root for root in found]
-    has_sizes = "entry" in step or any(other["function"][1] in _WITH_SIZES for other in recipe if "function" in other)
-    if len(found) != 1 or (has_sizes and found[0].shape[1:] != _read(step["shape"], [])):
+        found = [root for root in roots if root.keys == _read(item["entry"], [])]
+        found = [_lengthened(root, _read(item["shape"], [])) if lengthens else root for root in found]
+    has_sizes = "entry" in item or any(other["function"][1] in _WITH_SIZES for other in recipe if "function" in other)
+    if len(found) != 1 or (has_sizes and found[0].shape[1:] != _read(item["shape"], [])):
         raise ValueError("the batch does not suit the recipe")
     return found[0]
 
 
 def _cook(recipe: Recipe, roots: list[Node], lengthens: bool = False) -> Node:
     made: list[Node] = []
-    for step in recipe:
-        if "function" in step:
-            kwargs = {name: _read(value, made) for name, value in step["kwargs"].items()}
-            args = _read(step["args"], made)
-            if not step.get("is_half"):  # the step cast them, or autocast did
+    for item in recipe:
+        if "function" in item:
+            kwargs = {name: _read(value, made) for name, value in item["kwargs"].items()}
+            args = _read(item["args"], made)
+            if not item.get("is_half"):  # the step cast them, or autocast did
                 args = map_nested(args, Node, lambda node: apply(Tensor.float, node) if _is_half(node) else node)
-            made.append(apply(_function(*step["function"]), *args, number=step["part"], **kwargs))
+            made.append(apply(_function(*item["function"]), *args, number=item["part"], **kwargs))
         else:
-            made.append(_source_among(roots, recipe, step, lengthens))
+            made.append(_source_among(roots, recipe, item, lengthens))
     return made[-1]
 
 
@@ -158,17 +158,17 @@ def _with_first_example_twice(root: Node, examples: int | None) -> Node:
 
 
 def recipe_for(preds: Node) -> Recipe | None:
-    """None unless each step has a name, each head gives one pass, and no example's predictions depend on another."""
+    """None unless each item has a name, each head gives one pass, and no example's predictions depend on another."""
     nodes = reachable([preds], lambda node: node.inputs[:1] if _is_left_out(node) else node.operands)
     recipe: Recipe = []
     places: dict[Node, int] = {}
     try:
-        for node in nodes[: _MOST_STEPS + 1]:
+        for node in nodes[: _MOST_ITEMS + 1]:
             if _is_left_out(node) and node.inputs[0] in places:
                 places[node] = places[node.inputs[0]]
             elif node.layers or node.entries or node.is_random or not places.keys().isdisjoint(node.operands):
                 places[node] = len(recipe)
-                recipe.append(_step(node, places))
+                recipe.append(_item(node, places))
         recipe = recipe[: places[preds] + 1]
         roots = [node for node in places if not node.made_by]
         values = _cook(recipe, roots).value.flatten()
