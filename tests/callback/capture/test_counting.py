@@ -128,6 +128,7 @@ CHOICES = {
     "index and a test": lambda losses, keep: losses[keep & (losses > 1)].sum(),
     "where and a guard": lambda losses, keep: torch.where(keep & ~losses.isnan(), losses, 0).sum(),
     "fill or a guard": lambda losses, keep: losses.masked_fill(~keep | losses.isinf(), 0).sum(),
+    "a guard first": lambda losses, keep: (losses[losses.isfinite()] * keep[losses.isfinite()]).sum(),
     "zeros by product": lambda losses, keep: torch.where(keep, losses, 0 * losses).sum(),
     "a mask in one branch": lambda losses, keep: torch.where(~keep, losses * keep, losses + 1).sum(),
 }
@@ -137,6 +138,22 @@ CHOICES = {
 def test_a_choice_leaves_out_the_rows_that_it_would_for_any_output(total):
     model = Stepping(lambda m, b: total(row_losses(m, b), b["keep"]))
     assert_read_quietly(model, kept, callback=RobustConformalCallback(rho=0), make_loader=few)
+
+
+def in_pieces(errors):
+    """Huber's loss, by assignment."""
+    losses = torch.zeros_like(errors)
+    losses[errors < 5] = errors[errors < 5] ** 2 / 10
+    losses[errors >= 5] = errors[errors >= 5] - 2.5
+    return losses
+
+
+@pytest.mark.parametrize(
+    "pieces", [in_pieces, lambda errors: errors.masked_scatter(errors > 5, errors[errors > 5] ** 2)]
+)
+def test_a_mask_holds_for_an_error_that_is_written_in_pieces(pieces):
+    model = Stepping(lambda m, b: pieces((estimate(m, b) - b["value"]).abs())[b["keep"]].mean())
+    assert_read_quietly(model, lambda m, b: (estimate(m, b)[b["keep"]], b["value"][b["keep"]]))
 
 
 UNREAD_MASKS = {
@@ -152,6 +169,14 @@ UNREAD_MASKS = {
 def test_a_mask_in_a_spelling_that_is_not_read_warns(total):
     model = Stepping(lambda m, b: total(row_losses(m, b), b["keep"]))
     assert "loss counts other rows" in assert_read_as(model, plain, make_loader=few)[1][0]
+
+
+def test_a_mask_on_the_largest_losses_warns():
+    def step(m, b):
+        largest, rows = row_losses(m, b).topk(5)
+        return (largest * b["keep"][rows]).sum()
+
+    assert "may mask rows" in assert_read_as(Stepping(step), plain, make_loader=few)[1][0]
 
 
 def logging(*totals):

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from lightning_robust_cp._tasks.classification import labels_of_one_hot
 from ..errors import required
-from ..follow.counting import as_factor, counted_in_loss
+from ..follow.counting import counted_in_loss
+from ..follow.linear import as_factor
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import numbered_rows, replay
 from ..follow.scale import output_path

@@ -25,7 +25,7 @@ def _may_hide_mask(result: Node | None) -> bool:
         return False
     later = [result, *descendants(result)]
     loops = [node for node in later if node.made_by == "unbind" and node.inputs[0].shape[:1] == result.shape[:1]]
-    is_sorted = any(node.made_by == "sort" and node.is_in_loss for node in later)
+    is_sorted = any(node.made_by in ("sort", "topk") and node.is_in_loss for node in later)
     return bool(loops) or is_sorted or all(node.shape for node in later)
 
 
