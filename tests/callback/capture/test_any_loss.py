@@ -56,7 +56,6 @@ UNKNOWN_PICKS = {
 }
 OF_TWO_CLASSES = {
     "powers": lambda z, y: (z.sigmoid() ** y * (1 - z.sigmoid()) ** (1 - y)).log(),
-    "lerp": lambda z, y: torch.lerp(1 - z.sigmoid(), z.sigmoid(), y.float()).log(),
     "exclusive or": lambda z, y: ((z > 0) ^ y.bool()).float(),
 }
 

@@ -143,13 +143,13 @@ def test_a_choice_leaves_out_the_rows_that_it_would_for_any_output(total):
 def in_pieces(errors):
     """Huber's loss, by assignment."""
     losses = torch.zeros_like(errors)
-    losses[errors < 5] = errors[errors < 5] ** 2 / 10
-    losses[errors >= 5] = errors[errors >= 5] - 2.5
+    losses[errors < 50] = errors[errors < 50] ** 2 / 100
+    losses[errors >= 50] = errors[errors >= 50] - 25
     return losses
 
 
 @pytest.mark.parametrize(
-    "pieces", [in_pieces, lambda errors: errors.masked_scatter(errors > 5, errors[errors > 5] ** 2)]
+    "pieces", [in_pieces, lambda errors: errors.masked_scatter(errors > 50, errors[errors > 50] ** 2)]
 )
 def test_a_mask_holds_for_an_error_that_is_written_in_pieces(pieces):
     model = Stepping(lambda m, b: pieces((estimate(m, b) - b["value"]).abs())[b["keep"]].mean())

@@ -4,9 +4,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.callback.capture.steps import CLASSES, EXAMPLES, Stepping, assert_read_quietly, batches
+from tests.callback.capture.steps import CLASSES, EXAMPLES, Stepping, assert_read_as, assert_read_quietly, batches
 from tests.callback.capture.test_doubts import validate
-from tests.callback.capture.test_habits import plain
+from tests.callback.capture.test_habits import estimate, plain, values
 
 BCE = F.binary_cross_entropy_with_logits
 PADDING = -100
@@ -37,6 +37,22 @@ def sorted_negatives(logits, labels, mask):
 def indexed_halves(logits, labels, mask):
     is_real = mask > 0
     return F.softplus(-logits[(labels == 1) & is_real]).mean() + F.softplus(logits[(labels == 0) & is_real]).mean()
+
+
+def filled_halves(logits, labels, mask):
+    chances = logits.sigmoid()
+    return -((chances.log().masked_fill(labels != 1, 0) + (1 - chances).log().where(labels != 1, 0)) * mask).mean()
+
+
+def written_halves(logits, labels, mask):
+    chances, is_positive = logits.sigmoid()[:, None], labels[:, None] == 1
+    of_label = chances.clone()
+    of_label[~is_positive] = 1 - chances[~is_positive]
+    return -(of_label.log() * mask[:, None]).mean()
+
+
+def interpolated(logits, labels, mask):
+    return -(torch.lerp(F.logsigmoid(-logits), F.logsigmoid(logits), labels) * mask).mean()
 
 
 def weighed_by_the_model(logits, labels, mask):
@@ -81,6 +97,9 @@ def assert_counts_unmasked_rows(step, masking):
         hardest_negatives,
         sorted_negatives,
         indexed_halves,
+        filled_halves,
+        written_halves,
+        interpolated,
         weighed_by_the_model,
         tversky,
     ],
@@ -198,3 +217,27 @@ def test_a_target_of_zero_in_the_numerator_of_an_error_is_no_mask():
         return (target / preds - 1).abs().mean()
 
     assert_read_quietly(Stepping(step), meant)
+
+
+def wet_and_dry(preds, target):
+    """The halves of a regression."""
+    return (3 * (target > 0) * (preds - target) ** 2 + (target <= 0) * (preds - target).abs()).mean()
+
+
+@pytest.mark.parametrize("size", [1, 50])
+def test_errors_whose_masks_share_out_the_rows_count_each_row_once(size):
+    def meant(m, b):
+        return m.reg(b["seq"]).flatten(), b["series"].flatten()
+
+    model = Stepping(lambda m, b: wet_and_dry(m.reg(b["seq"])[..., 0], b["series"]))
+    assert_read_as(model, meant, make_loader=lambda seed: batches(seed, size, count=60))
+
+
+def test_places_that_where_gives_for_the_large_errors_leave_no_row_out():
+    def step(m, b):
+        errors = (estimate(m, b) - b["value"]).abs()
+        losses, large = errors.clone(), torch.where(errors > 50)
+        losses[large] = errors[large] ** 2
+        return (losses * b["scale"]).mean()
+
+    assert_read_quietly(Stepping(step), values)

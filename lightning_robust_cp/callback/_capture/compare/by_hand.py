@@ -9,8 +9,8 @@ from dataclasses import replace
 import torch
 
 from ..errors import required
-from ..record.functions import GATHERING, MASKING, MULTIPLYING, ORDER_TESTS, Effect
-from ..record.graph import Node, descendants, identity, joins_branches, path_between, reachable
+from ..record.functions import BLANKING, GATHERING, MASKING, MULTIPLYING, ORDER_TESTS, Effect
+from ..record.graph import Node, descendants, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
 from .binary import binary_loss_at
@@ -31,13 +31,14 @@ def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
 
 def _halves_at(meeting: Node, model: Node, mask: Node, verdicts: Verdicts) -> Comparison | None:
     """A binary loss with a term for the rows of each label. One on all pairs of those, as for the AUC, is none."""
-    if meeting.made_by not in MASKING or mask.dtype != torch.bool or mask.shape != model.shape:
+    if meeting.made_by not in MASKING | BLANKING or mask.dtype != torch.bool or mask.shape != model.shape:
         return None
     found = binary_loss_at(meeting, model, mask, verdicts)
     if found is None or found.authority is Authority.GUESS:
         return None
     work = path_between(meeting, required(found.result))
-    return None if any(len(node.shape) > 1 for node in work if node.effect is Effect.CHANGES) else found
+    shapes = {node.shape for node in work if node.effect is Effect.CHANGES} - {model.shape}
+    return None if any(len(shape) > 1 for shape in shapes) else found
 
 
 def _are_transposed(first: Node, second: Node) -> bool:
@@ -66,8 +67,9 @@ def _comparison_at(meeting: Node, verdicts: Verdicts) -> Comparison | None:
         return replace(accuracy, authority=Authority.OWN_METRIC)
     if not model.is_float or model in meeting.selectors:
         return None
-    if joins_branches(meeting):  # as in `where(labels == 1, p, 1 - p)`
-        return next(filter(None, (binary_loss_at(meeting, one, batch, verdicts) for one in meeting.inputs)), None)
+    branches = [node for node in meeting.inputs if node.layers]
+    if name in ("where", "lerp") and len(branches) == 2:  # as in `where(labels == 1, p, 1 - p)`
+        return next(filter(None, (binary_loss_at(meeting, one, batch, verdicts) for one in branches)), None)
     if (halves := _halves_at(meeting, model, batch, verdicts)) is not None:
         return halves
     found = _product_at(meeting, model, batch, verdicts) if name in MULTIPLYING else _choice_at(meeting, model, batch)

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks import MULTILABEL
-from ..record.graph import Node, descendants, last_shared
+from ..record.graph import Node, descendants, identity, last_shared
 from .pair import Pair
+from .targets import targets_of
 
 
 def _are_added_up(pairs: list[Pair]) -> bool:
@@ -21,6 +22,15 @@ def _are_disjoint(pairs: list[Pair], entry: Node) -> bool:
     return len(known) == len(pairs) and len(torch.cat(known).unique()) == sum(map(len, known))
 
 
+def _share_out_rows(pairs: list[Pair]) -> bool:
+    """Whether they compare the same tensors, and masks give each row to at most one, as for wet and dry days."""
+    if len({(identity(pair.scores), identity(pair.target)) for pair in pairs}) > 1:
+        return False
+    masks = [targets_of(pair)[1] for pair in pairs]
+    known = [mask for mask in masks if mask is not None]
+    return len(known) == len(pairs) and bool(torch.stack(known).sum(dim=0).le(1).all())
+
+
 def as_pieces(pairs: list[Pair]) -> list[Pair] | None:
     """None unless they are pieces. The columns of a head are pooled, as they are when one loss takes them together."""
     entry, layout, scale = pairs[0].entry, pairs[0].layout, pairs[0].scale
@@ -28,7 +38,7 @@ def as_pieces(pairs: list[Pair]) -> list[Pair] | None:
         return None
     if not all(pair.scale.of_all_columns.matches(scale.of_all_columns) for pair in pairs):
         return None
-    if not _are_added_up(pairs) or not _are_disjoint(pairs, entry):
+    if not _are_added_up(pairs) or not (_are_disjoint(pairs, entry) or _share_out_rows(pairs)):
         return None
     if not layout.has_classes or all(pair.scale.matches(scale) for pair in pairs):
         return pairs

@@ -62,6 +62,8 @@ def _indices_into_constant(node: Node) -> list[Node]:
 def _refined(node: Node) -> Node:
     """Correct what the name of a function suggests, by what this call of it did."""
     name = node.made_by
+    if name == "where" and len(node.arguments) == 1:
+        return replace(node, made_by="nonzero", effect=Effect.MIXES)
     if name == "broadcast_tensors":
         return replace(node, made_by="expand_as", inputs=[node.operands[node.output_number]], selectors=[])
     if node.selectors and (indices := _indices_into_constant(node)):

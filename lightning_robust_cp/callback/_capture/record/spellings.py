@@ -16,7 +16,7 @@ def _mask_behind(index: object, shape: torch.Size) -> Node | None:
         return None
     sources = list(map(before_reshaping, parts))
     masks = {mask for source in sources for mask in source.operands}
-    are_places = all(source.made_by in ("nonzero", "where") and len(source.arguments) < 3 for source in sources)
+    are_places = all(source.made_by == "nonzero" for source in sources)
     are_in_order = [source.output_number for source in sources] == list(range(len(parts)))
     if not are_places or not are_in_order or len(masks) != 1:
         return None

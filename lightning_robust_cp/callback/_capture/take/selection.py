@@ -1,7 +1,7 @@
 """The predictions and targets of one batch as rows, with what it takes to find each row's embedding and example."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ from ..errors import required
 from ..follow.rows import rearranges
 from ..plan.output import arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
 from ..plan.step import Plan, Step
-from ..record.graph import Call, Node, ancestry, path_between
+from ..record.graph import Call, Node, ancestry, identity, path_between
 from ..record.known import Authority, Compares, Comparison
 
 
@@ -115,10 +115,21 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
     return Selection(preds, target, counted, class_dim, count, examples, frame, head, pair)
 
 
+def _without_twins(selections: list[Selection]) -> list[Selection]:
+    """Pieces that compare the same tensors under other masks are one, in which the rows of each count."""
+    merged: dict[Hashable, Selection] = {}
+    for piece in selections:
+        first = merged.setdefault((identity(piece.pair.scores), identity(piece.pair.target)), piece)
+        first.counted = None if first.counted is None or piece.counted is None else first.counted | piece.counted
+    return list(merged.values())
+
+
 def select(step: Step, plan: Plan) -> list[Selection]:
     """One for each piece of the loss."""
     if plan.comparisons:
-        return [_compared_rows(step, Pair(step.comparisons[place], layout), plan) for place, layout in plan.comparisons]
+        pairs = [Pair(step.comparisons[place], layout) for place, layout in plan.comparisons]
+        pieces = [_compared_rows(step, pair, plan) for pair in pairs]
+        return pieces if len(pieces) == 1 else _without_twins(pieces)
     target = required(step.target(plan.target_key))
     selection = all_rows(step, step.output(plan.tap), target, plan.task, plan.class_dim)
     plan.class_dim = selection.class_dim or plan.class_dim
