@@ -224,3 +224,13 @@ def test_a_loss_may_be_divided_by_a_long_python_sum_over_the_batch():
         return F.cross_entropy(*plain(m, b)) / sum(b["seq"].flatten() > 0)
 
     assert_read_quietly(Stepping(step), plain, callback=RobustConformalCallback(rho=0))
+
+
+def test_a_long_chain_of_choices_by_the_model_keeps_a_mask():
+    def step(m, b):
+        losses = row_losses(m, b)
+        for _ in range(30):  # as in a bisection. The work must not double with each round
+            losses = torch.where(losses > 1, losses / 2, losses + 0.1)
+        return (losses * b["keep"]).sum()
+
+    assert_read_quietly(Stepping(step), kept, callback=RobustConformalCallback(rho=0), make_loader=few)

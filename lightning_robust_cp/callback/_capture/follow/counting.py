@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..record.functions import TRIANGLES, Effect, names_in
 from ..record.graph import Node, before_reshaping, descendants, path_between
-from .linear import DIAGONALS, as_where, is_by_row, linear_form, mixed_form, takes_rows_of_batch
+from .linear import DIAGONALS, as_where, chosen_form, is_by_row, linear_form, mixed_form, takes_rows_of_batch
 from .scale import output_path
 
 _OTHER_TOTALS = names_in("logsumexp prod")
@@ -59,7 +59,9 @@ def _ends(start: Node, later: list[Node], ones: Tensor, no_masks: Set[Node], mee
         given = {parent: stand_ins[parent] for parent in parents if ranks[parent] == rank}
         is_comparison = node in meetings and rank is _Rank.UNCOMPARED
         labels = {one for one in node.inputs if is_comparison and not one.layers and len(one.entries) == 1}
-        stand_in = linear_form(operation, given, no_masks | labels)  # a factor of 0 is then a label, and no mask
+        stand_in = chosen_form(operation, given, no_masks)
+        if stand_in is None:
+            stand_in = linear_form(operation, given, no_masks | labels)  # a factor of 0 is then a label, and no mask
         is_statistic = stand_in is None and node.effect is Effect.MIXES and node.made_by not in _OTHER_TOTALS
         # The hardest negatives are a part of the loss.
         if is_statistic and not (node.is_in_loss and takes_rows_of_batch(path_between(start, node))):

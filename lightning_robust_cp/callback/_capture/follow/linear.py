@@ -98,13 +98,16 @@ def _pointwise(node: Node, stand_ins: dict[Node, Tensor], no_masks: Set[Node]) -
     return total if blanked is None else total * ~blanked
 
 
-def _chosen(node: Node, stand_ins: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
+def chosen_form(node: Node, stand_ins: dict[Node, Tensor], no_masks: Set[Node]) -> Tensor | None:
     """For a choice by a mask such as `is_real & ~loss.isnan()`. It drops only what it would drop for any output."""
+    if node.made_by not in MASKING | BLANKING or len(node.selectors) != 1 or written_values(node) in stand_ins:
+        return None
     mask = node.selectors[0]
     has_other_term = any(parent.layers and parent not in stand_ins for parent in node.inputs)
     if has_other_term or mask.dtype != torch.bool or not (mask.layers or joins_branches(node)):
         return None
-    is_open = _has_say_in(mask, no_masks) != 0 if mask.layers else torch.zeros_like(mask.value)
+    is_by_both = takes_rows_of_batch([op for op in output_path(mask) if op.made_by in (*ZEROING, "or", *BLANKING)])
+    is_open = _has_say_in(mask, no_masks) != 0 if is_by_both else torch.full_like(mask.value, bool(mask.layers))
     widest, narrowest = {mask: mask.value | is_open}, {mask: mask.value & ~is_open}
     if node.made_by in MASKING:
         picked = run_with_values(node, stand_ins | widest)
@@ -124,9 +127,6 @@ def linear_form(node: Node, stand_ins: dict[Node, Tensor], no_masks: Set[Node]) 
         return stand_ins[node.inputs[0]][..., None].expand(node.shape)
     if written_values(node) in stand_ins:  # as in `losses[:, step] = loss`
         return placed(node, stand_ins, padding=0)
-    is_choice = name in MASKING | BLANKING and len(node.selectors) == 1
-    if is_choice and (chosen := _chosen(node, stand_ins, no_masks)) is not None:
-        return chosen
     if name == "lookup":  # the loss only chooses among constants
         return None
     if name == "bincount" and _is_known_from_batch(node.inputs[0]):
