@@ -39,6 +39,7 @@ ERRORS = {
     "a share within a tolerance": lambda p, y: ((p - y).abs() < 3).float(),
 }
 KNOWN_PICKS = {
+    "masked_fill": lambda z, y: z.log_softmax(1).masked_fill(~one_hot(y).bool(), 0).sum(1),
     "row by row": lambda z, y: torch.stack([scores[i, y[i]] for scores in [z.log_softmax(1)] for i in range(len(y))]),
     "a quotient of exponentials": lambda z, y: (z.exp().gather(1, y[:, None])[:, 0] / z.exp().sum(1)).log(),
     "a product of vectors": lambda z, y: torch.linalg.vecdot(one_hot(y), z.log_softmax(1)),
@@ -46,7 +47,6 @@ KNOWN_PICKS = {
     "a logsumexp of differences": lambda z, y: (z - z.gather(1, y[:, None])).logsumexp(1),
 }
 UNKNOWN_PICKS = {
-    "masked_fill": lambda z, y: z.log_softmax(1).masked_fill(~one_hot(y).bool(), 0).sum(1),
     "a diagonal": lambda z, y: z.log_softmax(1)[:, y].diag(),
     "a power": lambda z, y: (z.softmax(1) ** one_hot(y)).prod(1).log(),
     "bootstrapped labels": lambda z, y: ((0.8 * one_hot(y) + 0.2 * one_hot(z.argmax(1))) * z.log_softmax(1)).sum(1),

@@ -4,9 +4,18 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.callback.capture.steps import CLASSES, EXAMPLES, Stepping, assert_read_as, assert_read_quietly, batches
+from tests.callback.capture.steps import (
+    CLASSES,
+    EXAMPLES,
+    Stepping,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+    changed_batches,
+    mlp,
+)
 from tests.callback.capture.test_doubts import validate
-from tests.callback.capture.test_habits import estimate, plain, values
+from tests.callback.capture.test_habits import estimate, kept, plain, values
 
 BCE = F.binary_cross_entropy_with_logits
 PADDING = -100
@@ -241,3 +250,22 @@ def test_places_that_where_gives_for_the_large_errors_leave_no_row_out():
         return (losses * b["scale"]).mean()
 
     assert_read_quietly(Stepping(step), values)
+
+
+@pytest.mark.parametrize("classes", [2, CLASSES])
+@pytest.mark.parametrize(
+    "blank",
+    [
+        lambda logs, is_other: torch.where(is_other, 0, logs),
+        lambda logs, is_other: logs.masked_fill(is_other, 0),
+        lambda logs, is_other: 0.1 * logs.masked_fill(~is_other, 0) + 0.9 * logs.masked_fill(is_other, 0),
+    ],
+    ids=["where", "fill", "smoothed"],
+)
+def test_a_mask_of_the_other_classes_does_not_pass_for_the_label(blank, classes):
+    def step(m, b):
+        logs = m.net(b["x"]).log_softmax(1)
+        return -blank(logs, F.one_hot(b["y"], classes) == 0).sum(1)[b["keep"]].mean()
+
+    make_loader = changed_batches(y=lambda b, _: b["y"] % classes)
+    assert_read_quietly(Stepping(step, net=mlp(classes)), kept, make_loader=make_loader)

@@ -12,6 +12,7 @@ from ..errors import required
 from ..record.functions import BLANKING, GATHERING, MASKING, MULTIPLYING, ORDER_TESTS, Effect
 from ..record.graph import Node, descendants, identity, path_between, reachable
 from ..record.known import Authority, Compares, Comparison
+from ..record.operations import apply
 from ..record.recording import Recording
 from .binary import binary_loss_at
 from .differences import Verdicts, error_at, joined_quantiles
@@ -24,8 +25,10 @@ def _choice_at(meeting: Node, model: Node, batch: Node) -> Comparison | None:
     name = meeting.made_by
     if name in (*GATHERING, "getitem") and batch.dtype != torch.bool:
         return pick_at(meeting, model, batch)
-    is_choice = name in ("where", *MASKING) and batch in meeting.selectors
-    found = of_classes(meeting, model, batch) if is_choice and batch.shape == model.shape else None
+    if name not in ("where", "masked_fill", *MASKING) or batch not in meeting.selectors or batch.shape != model.shape:
+        return None
+    keeps_marked = name != "masked_fill" and next(part for part in meeting.arguments if part is not batch) is model
+    found = of_classes(meeting, model, batch if keeps_marked else apply(torch.logical_not, batch))
     return found if found is not None and found.origin else None
 
 

@@ -11,6 +11,7 @@ from ..record.graph import Node, after_reshaping
 from ..record.known import KNOWN, LOSSES, Authority
 from .pair import Pair
 from .pieces import as_pieces
+from .plausible import has_swapped_labels
 from .targets import count_of_counted, targets_of
 
 
@@ -129,6 +130,7 @@ def choose(pairs: list[Pair], usual_target: Node | None) -> list[Pair]:
     best = prefer(best, lambda pair: not pair.selects and not _is_sliced_afterwards(pair))
     best = prefer(best, lambda pair: pair.has_target(usual_target))
     best = prefer(best, lambda pair: not pair.comparison.is_by_hand or pair.target_scale.is_unchanged)
+    best = prefer(best, lambda pair: not (pair.comparison.is_by_hand and has_swapped_labels(pair)))
     if not any(pair.has_classes for pair in best):  # a likelihood or quantiles, over an error of their centre
         best = prefer(best, lambda pair: pair.comparison.spread is not None or pair.columns > 1)
     distinct: list[Pair] = []

@@ -35,15 +35,20 @@ def _is_binary_by_hand(pair: Pair) -> bool:
     return is_binary_term and pair.comparison.is_by_hand and pair.columns == 1
 
 
-def _may_be_misses(pair: Pair) -> bool:
-    """Of two classes, a term for the wrong one looks like swapped labels. Only a logarithm shows that they are."""
-    found = pair.comparison
+def has_swapped_labels(pair: Pair) -> bool:
+    """Of two classes, as a term for the wrong one seems to have."""
     has_two_classes = pair.has_classes and pair.columns == 2
-    labels = before_changes(found.target) if has_two_classes and not pair.is_decided else None
-    if labels is None or any("log" in node.made_by and node.layers for node in ancestry(found.result or found.preds)):
+    labels = before_changes(pair.target) if has_two_classes and not pair.is_decided else None
+    if labels is None:
         return False
     labels = pair.as_matrix(labels.reshape(pair.scores.shape)) if pair.layout.is_one_hot else labels.reshape(-1, 1)
     return bool((labels == 1 - targets_of(pair)[0][:, None]).all())
+
+
+def _may_be_misses(pair: Pair) -> bool:
+    """Only a logarithm shows that the step has swapped the labels."""
+    work = ancestry(pair.comparison.result or pair.comparison.preds)
+    return not any("log" in node.made_by and node.layers for node in work) and has_swapped_labels(pair)
 
 
 def _is_of_statistics(pair: Pair) -> bool:
