@@ -289,3 +289,14 @@ def test_it_warns_of_a_mask_on_losses_that_have_been_out_of_sight(way, masked):
     (warning,) = set(assert_read_as(model, plain, make_loader=loader)[1])
     assert "may mask rows by the batch's 'keep'" in warning
     assert_read_quietly(Stepping(lambda m, b: losses(m, b).sum(), slope=torch.nn.PReLU()), plain, make_loader=loader)
+
+
+def test_the_size_of_a_deviance_does_not_make_the_negative_of_its_counts_the_target():
+    def meant(m, b):
+        return F.softplus(estimate(m, b)), b["y"].float()
+
+    def step(m, b):
+        rates, counts = meant(m, b)
+        return (-counts * rates**-0.5 / -0.5 + rates**0.5 / 0.5).abs().sum()
+
+    assert_read_quietly(Stepping(step), meant)

@@ -109,7 +109,8 @@ def error_at(meeting: Node, model: Node, batch: Node, verdicts: Verdicts) -> Com
     key = tuple(node.signature for node in later)
     if key not in verdicts:  # a trial reads constants, and so waits for the device
         terms = (error_term(*pair, meeting, levels) for pair in sides)
-        verdicts[key] = next(((place, later.index(term)) for place, term in enumerate(terms) if term), None)
+        passing = [(place, later.index(term)) for place, term in enumerate(terms) if term]
+        verdicts[key] = min(passing, key=lambda one: one[1], default=None)  # a later `abs` is best at any 0
     if verdicts[key] is None:
         return None
     (form, target, is_logarithm), term = sides[verdicts[key][0]], later[verdicts[key][1]]
