@@ -156,3 +156,15 @@ def question(model, loader=None, **options):
 
 def proposed_callbacks(message):
     return [eval(line) for line in re.findall(r"^ +(RobustConformalCallback\(.*\))$", message, re.MULTILINE)]
+
+
+def assert_draws_no_random_numbers(step, loader):
+    """The step's own draws leave torch's generator in the same state with the callback as without."""
+
+    def state_after(*callbacks):
+        model = Stepping(step)
+        torch.manual_seed(1)
+        make_trainer(*callbacks).validate(model, loader, verbose=False)
+        return torch.get_rng_state()
+
+    assert torch.equal(state_after(), state_after(RobustConformalCallback(rho=0)))

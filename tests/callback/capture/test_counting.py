@@ -8,10 +8,15 @@ import torch.nn.functional as F
 from torch import distributions as D
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import Stepping, assert_read_as, assert_read_quietly, batches
+from tests.callback.capture.steps import (
+    Stepping,
+    assert_draws_no_random_numbers,
+    assert_read_as,
+    assert_read_quietly,
+    batches,
+)
 from tests.callback.capture.test_habits import estimate, kept, plain
 from tests.callback.capture.test_own_losses import one_hot
-from tests.helpers import make_trainer
 
 TOKEN_LOSSES = [
     lambda z, y: F.cross_entropy(z.mT, y, reduction="none"),
@@ -201,13 +206,7 @@ def test_totals_of_all_groups_leave_out_no_rows():
 
 
 def test_the_trial_of_a_mask_draws_no_random_numbers():
-    def state_after(*callbacks):
-        model = Stepping(lambda m, b: F.dropout(row_losses(m, b) * b["keep"]).mean())
-        torch.manual_seed(1)
-        make_trainer(*callbacks).validate(model, few(0), verbose=False)
-        return torch.get_rng_state()
-
-    assert torch.equal(state_after(), state_after(RobustConformalCallback(rho=0)))
+    assert_draws_no_random_numbers(lambda m, b: F.dropout(row_losses(m, b) * b["keep"]).mean(), few(0))
 
 
 @pytest.mark.parametrize("is_missing", [torch.isnan, lambda errors: ~errors.isfinite()])

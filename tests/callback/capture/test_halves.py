@@ -127,18 +127,20 @@ def test_a_class_whose_focal_exponent_is_zero_counts():
 
 
 @pytest.mark.parametrize(
-    "loss",
+    ("loss", "terms_for_zeros"),
     [
-        lambda logits, labels: (BCE(logits, labels, reduction="none") * labels).mean(),
-        lambda logits, labels: BCE(logits, labels, weight=1 - labels),
-        lambda logits, labels: BCE(logits[labels == 1], labels[labels == 1]) + F.softplus(logits[labels == 0]).mean(),
+        (lambda logits, labels: (BCE(logits, labels, reduction="none") * labels).mean(), 0),
+        (lambda logits, labels: BCE(logits, labels, weight=1 - labels), 0),
+        (lambda z, labels: BCE(z[labels == 1], labels[labels == 1]) + F.softplus(z[labels == 0]).mean(), 1),
     ],
     ids=["product", "weight", "index"],
 )
-def test_rows_of_only_one_label_get_a_warning(loss):
+def test_rows_of_only_one_label_get_a_warning(loss, terms_for_zeros):
     model = Stepping(lambda m, b: loss(m.reg(b[0])[:, 0], b[1]))
-    said = validate(model, binary_batches(MASKS["none"][0])(0), rho=0)[1]
-    assert "counts only one class" in said[-1]
+    *others, warning = validate(model, binary_batches(MASKS["none"][0])(0), rho=0)[1]
+    assert "counts only one class" in warning
+    assert len(others) == terms_for_zeros
+    assert all("another term for the rows whose target is 0" in other for other in others)
 
 
 def written_at_valid_rows(labels):

@@ -5,11 +5,11 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from lightning_robust_cp import RobustConformalCallback
 from tests.callback.capture.steps import (
     CLASSES,
     WIDTH,
     Stepping,
+    assert_draws_no_random_numbers,
     assert_read_as,
     assert_read_quietly,
     batches,
@@ -17,7 +17,6 @@ from tests.callback.capture.steps import (
 )
 from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_habits import estimate, plain, values
-from tests.helpers import make_trainer
 
 
 def written(values, index, new):
@@ -112,14 +111,8 @@ def test_the_largest_label_may_be_read_before_classes_are_ruled_out():
 
 
 def test_the_trial_draws_no_random_numbers():
-    def state_after(*callbacks):
-        def step(m, b):
-            logits = F.gumbel_softmax(m.net(b["x"]) * (b["y"] >= 0)[:, None])
-            return F.cross_entropy(logits, b["y"])
+    def step(m, b):
+        logits = F.gumbel_softmax(m.net(b["x"]) * (b["y"] >= 0)[:, None])
+        return F.cross_entropy(logits, b["y"])
 
-        model = Stepping(step)
-        torch.manual_seed(1)
-        make_trainer(*callbacks).validate(model, batches(), verbose=False)
-        return torch.get_rng_state()
-
-    assert torch.equal(state_after(), state_after(RobustConformalCallback(rho=0)))
+    assert_draws_no_random_numbers(step, batches())

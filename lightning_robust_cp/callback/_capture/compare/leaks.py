@@ -90,7 +90,7 @@ def _is_weighed_by_test(preds: Node, target: Node) -> bool:
     return any(weighed_by(test, output, {preds}) for test in tests for output in outputs)
 
 
-def _source_of(target: Node, preds: Node, *, has_classes: bool) -> Node | None:
+def _withheld_target(target: Node, preds: Node, *, has_classes: bool) -> Node | None:
     """The target's entry of the batch, or the part that is cut from that. None if deployment will have it too."""
     entry = main_entry(target)
     # A window, or a picture to which noise is added, is the model's input too.
@@ -102,7 +102,7 @@ def _source_of(target: Node, preds: Node, *, has_classes: bool) -> Node | None:
 
 def depends_on_target(preds: Node, target: Node, *, has_classes: bool) -> bool:
     """As with ArcFace's margin, or a regression that is scaled to its target's median."""
-    source = _source_of(target, preds, has_classes=has_classes)
+    source = _withheld_target(target, preds, has_classes=has_classes)
     if source is None:
         return False
     behind = reachable([preds], _value_sources)
@@ -168,7 +168,7 @@ def leaks_into(preds: Node, pair: Pair) -> bool:
     """The graph shows the usual ways even in a batch of one. A trial shows the others."""
     if depends_on_target(preds, pair.target, has_classes=pair.has_classes):
         return True
-    source = _source_of(pair.target, preds, has_classes=pair.has_classes)
+    source = _withheld_target(pair.target, preds, has_classes=pair.has_classes)
     return source is not None and follows_swapped_targets(preds, source, pair)
 
 

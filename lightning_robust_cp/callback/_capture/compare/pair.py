@@ -1,6 +1,6 @@
 """The predictions and targets of one comparison as rows."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..follow.rows import mixes_examples, numbered, numbered_rows, replay
 from ..follow.scale import Scale, output_path, output_scale, target_scale
 from ..record.functions import Effect
-from ..record.graph import Node, ancestry, has_effect
+from ..record.graph import Node, ancestry, has_effect, identity
 from ..record.known import Comparison
 from .layout import Layout, before_changes, decision_behind, main_entry
 
@@ -70,6 +70,11 @@ class Pair:
     @property
     def given_entries(self) -> set[Node]:
         return self.scores.given_entries
+
+    @property
+    def sides(self) -> Hashable:
+        """The same for pairs that compare the same tensors."""
+        return identity(self.scores), identity(self.target)
 
     def has_target(self, entry: Node | None) -> bool:
         return entry is not None and self.entry is entry

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks import MULTILABEL
-from ..record.graph import Node, descendants, identity, last_shared
+from ..record.graph import Node, descendants, last_shared
 from .pair import Pair
 from .targets import targets_of
 
@@ -24,7 +24,7 @@ def _are_disjoint(pairs: list[Pair], entry: Node) -> bool:
 
 def _share_out_rows(pairs: list[Pair]) -> bool:
     """Whether they compare the same tensors, and masks give each row to at most one, as for wet and dry days."""
-    if len({(identity(pair.scores), identity(pair.target)) for pair in pairs}) > 1:
+    if len({pair.sides for pair in pairs}) > 1:
         return False
     masks = [targets_of(pair)[1] for pair in pairs]
     known = [mask for mask in masks if mask is not None]

@@ -47,8 +47,10 @@ def has_swapped_labels(pair: Pair) -> bool:
 
 def _may_be_misses(pair: Pair) -> bool:
     """Only a logarithm shows that the step has swapped the labels."""
+    if not has_swapped_labels(pair):
+        return False
     work = ancestry(pair.comparison.result or pair.comparison.preds)
-    return not any("log" in node.made_by and node.layers for node in work) and has_swapped_labels(pair)
+    return not any("log" in node.made_by and node.layers for node in work)
 
 
 def _is_of_statistics(pair: Pair) -> bool:

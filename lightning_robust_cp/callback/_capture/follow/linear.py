@@ -154,9 +154,11 @@ def as_where(node: Node, is_loss: Callable[[Node], bool]) -> Node:
     if node.made_by not in ("setitem", "masked_scatter") or [type(part) for part in node.args] != [Node] * 3:
         return node
     buffer, mask, values = node.args
+    if not mask.layers or mask.shape != node.shape:
+        return node
     picks = [op for op in output_path(values) if op.made_by in MASKING and is_loss(op.inputs[0])]
     wholes = [op.inputs[0] for op in picks if [one.signature for one in op.selectors] == [mask.signature]]
-    if not mask.layers or not wholes or not mask.shape == wholes[-1].shape == node.shape:
+    if not wholes or wholes[-1].shape != node.shape:
         return node
     inputs = [wholes[-1], buffer]
     where = replace(node, made_by="where", effect=Effect.CHANGES, func=torch.where)

@@ -18,7 +18,7 @@ from ..errors import required
 from ..follow.rows import rearranges
 from ..plan.output import arrange, column_hint, head_behind, rows_of, shared_base, stand_in_for
 from ..plan.step import Plan, Step
-from ..record.graph import Call, Node, ancestry, identity, path_between
+from ..record.graph import Call, Node, ancestry, path_between
 from ..record.known import Authority, Compares, Comparison
 
 
@@ -119,7 +119,7 @@ def _without_twins(selections: list[Selection]) -> list[Selection]:
     """Pieces that compare the same tensors under other masks are one, in which the rows of each count."""
     merged: dict[Hashable, Selection] = {}
     for piece in selections:
-        first = merged.setdefault((identity(piece.pair.scores), identity(piece.pair.target)), piece)
+        first = merged.setdefault(piece.pair.sides, piece)
         first.counted = None if first.counted is None or piece.counted is None else first.counted | piece.counted
     return list(merged.values())
 
