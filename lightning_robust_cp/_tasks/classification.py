@@ -52,8 +52,9 @@ def labels_of_one_hot(target: Tensor, dim: int) -> Tensor:
     return labels.masked_fill_(target.isnan().any(dim), math.nan)
 
 
-def looks_like_probabilities(preds: Tensor, tolerance: float = 0.03) -> bool:
-    """The default tolerance admits probabilities that were rounded to bfloat16, or to two decimals."""
+def looks_like_probabilities(preds: Tensor, *, expects_logits: bool = False) -> bool:
+    """They may have been rounded to bfloat16, or to two decimals. But a few logits come as near by chance."""
+    tolerance = 1e-6 if expects_logits and preds.numel() < 8 else 0.03
 
     def holds(part: Tensor) -> bool:
         if part.numel() == 0:
@@ -246,10 +247,8 @@ class ClassScorer(Scorer):
                 "`preds` must be probabilities, in [0, 1] with rows that sum to 1, because the calibration uses "
                 "probabilities. Apply softmax or sigmoid, or calibrate on logits."
             )
-        # A few logits can come near probabilities by chance, and a few single logits can lie within [0, 1].
-        are_enough = self.columns > 1 or len(preds) >= 32
-        tolerance = 0.03 if preds.shape.numel() >= 8 else 1e-6
-        if logits_inferred and are_enough and looks_like_probabilities(preds, tolerance):
+        are_enough = self.columns > 1 or len(preds) >= 32  # a few single logits can lie within [0, 1]
+        if logits_inferred and are_enough and looks_like_probabilities(preds, expects_logits=True):
             raise ValueError(
                 "`preds` look like probabilities, but the calibration uses logits. Pass the logits. "
                 "If these are logits, calibrate with `probabilities=False`."

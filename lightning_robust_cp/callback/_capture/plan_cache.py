@@ -1,8 +1,9 @@
-"""Makes a plan for each graph that a loader's batches have, and tells the batches that the step skipped."""
+"""Makes a plan for each graph that a loader's batches have, and checks it again ever more rarely."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 
@@ -13,15 +14,17 @@ from .compare.earlier import before_arranging, rewound
 from .compare.pair import Pair
 from .compare.unsupported import refuse_unsupported
 from .containers import Returned
-from .errors import CaptureError, Question, ask
+from .errors import CaptureError, Question, advise, ask
 from .fixes import with_tried_fixes
 from .follow.recipe import recipe_for
 from .plan.meetings import meetings_of
 from .plan.order import find_pairs, make_plan
 from .plan.rivals import warnings_of_rivals
+from .plan.skipped import SideTerms, is_skipped, is_zeroed
 from .plan.step import Plan, Step
 from .reading import Reading
-from .record.graph import Node, ends_in_scalar, reachable
+from .record.functions import CHANGING
+from .record.graph import ancestry, ends_in_scalar, has_effect
 from .record.operations import apply
 from .record.recording import Recording
 from .take.agreement import Agreement
@@ -50,70 +53,47 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
     return replace(reading, recipe=recipe_for(preds), recipe_class_dim=class_dim if len(preds.shape) > 2 else None)
 
 
-def _graph_of(step: Step) -> Hashable:
-    signatures = tuple(found.signature for found in step.comparisons)
-    # A dimension of size 1 hides how the classes are laid out, so what such a batch shows serves no other.
-    heads = [(head.name, head.node.shape[1:].count(1)) for head in step.recording.heads if head.node is not None]
-    return step.returned.are_given, signatures, len(step.recording.meetings), *heads
+class _Graph(NamedTuple):
+    """What the batches that one plan serves have in common."""
 
+    signatures: tuple[Hashable, ...]  # of their comparisons
+    rest: Hashable
 
-def _is_skipped(step: Step, side_terms: set[Hashable]) -> bool:
-    layer = step.hints.preds_layer
-    has_run = step.recording.calls_of(layer) if layer is not None else step.recording.heads or step.comparisons
-    are_empty = all(found.preds.shape.numel() == 0 for found in step.comparisons)
-    are_side_terms = side_terms.issuperset(found.signature for found in step.comparisons)
-    has_only_others = bool(step.comparisons) and (are_empty or are_side_terms)
-    if step.returned.preds is None:
-        return has_only_others or not has_run
-    return has_only_others and step.returned.target is None
-
-
-def _is_zeroed(plan: Plan, step: Step) -> bool:
-    """Whether the model reaches the loss only by a product with 0, as steps write it once a mask leaves no row."""
-
-    def is_zero(factor: object) -> bool:
-        if not isinstance(factor, Node):
-            return factor == 0
-        # In a loss that is read, the counting tells such a mask from the labels.
-        return not plan.comparisons and not factor.layers and factor.kept is not None and not factor.value.any()
-
-    def sources(node: Node) -> list[Node]:
-        return [] if node.made_by == "mul" and any(map(is_zero, node.args)) else node.inputs
-
-    behind = [node for node in reachable(step.recording.losses, sources) if node.layers]
-    return bool(behind) and all(node.made_by for node in behind)
-
-
-def _side_terms(plan: Plan, step: Step, pairs: list[Pair]) -> set[Hashable]:
-    """The signatures of the comparisons that stand beside the chosen one, and are no pieces of it."""
-    if not plan.comparisons:
-        return set()
-    place, layout = plan.comparisons[0]
-    chosen = Pair(step.comparisons[place], layout)
-    alike = [pair for pair in pairs if pair.shares_ends_with(chosen)]
-    pieces = {pair.comparison.signature for pair in alike if pair.scale.matches(chosen.scale)}
-    return {found.signature for found in step.comparisons} - pieces
+    @classmethod
+    def of(cls, step: Step) -> "_Graph":
+        # A dimension of size 1 hides how the classes are laid out, so what such a batch shows serves no other.
+        heads = [(head.name, head.node.shape[1:].count(1)) for head in step.recording.heads if head.node is not None]
+        signatures = tuple(found.signature for found in step.comparisons)
+        return cls(signatures, (step.returned.are_given, len(step.recording.meetings), *heads))
 
 
 def _may_show_more(plan: Plan, step: Step) -> bool:
-    """A mask may have been idle so far, and a few rows of ordinal levels look one-hot, or like several labels."""
+    """Not so where a loss takes plain labels or numbers from the batch, which then never waits for the device."""
     has_columns = any(layout.is_one_hot or layout.task == MULTILABEL.cells for _, layout in plan.comparisons)
-    return has_columns or bool(step.recording.meetings)
+    targets = [found.target for found in step.comparisons]
+    makes_target = any(not target.entries or has_effect(ancestry(target), *CHANGING) for target in targets)
+    return has_columns or makes_target or bool(step.recording.meetings)
 
 
 def _late_warnings(plan: Plan, step: Step, reading: Reading | None) -> list[str]:
-    """Those that the plan would have, had it been made from this batch."""
+    """What this batch shows and the plan's own hid, as by having a single row, a single class or an idle mask."""
     try:
         pairs = find_pairs(step, reading)
         again = make_plan(step, pairs, reading)
-        if again.comparisons == plan.comparisons:
+        if (again.comparisons, again.earlier) == (plan.comparisons, plan.earlier):
             return again.warnings
-        taken = [pair for pair in pairs if (step.comparisons.index(pair.comparison), pair.layout) in plan.comparisons]
-        return warnings_of_rivals(taken, pairs, step.recording, step.target(step.hints.target_key)) if taken else []
+        places = [place for place, _ in plan.comparisons]
+        taken = [pair for pair in pairs if step.comparisons.index(pair.comparison) in places]
+        if taken and again.earlier == plan.earlier:
+            return warnings_of_rivals(taken, pairs, step.recording, step.target(step.hints.target_key))
+    except Question:
+        if plan.earlier is not None:  # a few rows may not show which tensor comes before a margin
+            return []
     except (*_LOST, ValueError) as error:
-        if type(error) is CaptureError:  # a refusal. The first batch may have been too small to show the kind of model
+        if type(error) is CaptureError:  # a refusal
             raise
         return []
+    return [advise("finds that a later batch calls for another reading than the first, so the figures may be wrong")]
 
 
 @contextmanager
@@ -134,15 +114,15 @@ class PlanCache:
     agreement: Agreement
     verdicts: Verdicts = field(default_factory=dict)
     last: Plan | None = None
-    _by_graph: dict[Hashable, Plan] = field(default_factory=dict)
-    _side_terms: set[Hashable] = field(default_factory=set)
+    _by_graph: dict[_Graph, Plan] = field(default_factory=dict)
+    _side_terms: SideTerms = field(default_factory=SideTerms)
     _open_question: Question | None = None  # about batches that may yet turn out to be skipped ones
     _batches: int = 0
 
     def get(self, step: Step) -> Plan | None:
         """None if the step skipped the batch."""
-        plan = self._by_graph.get(_graph_of(step))
-        if plan is None and not _is_skipped(step, self._side_terms):
+        plan = known = self._by_graph.get(_Graph.of(step))
+        if plan is None and not is_skipped(step, self._side_terms):
             with asking_if_lost(step.recording):
                 plan = self._make(step)
         if plan is None:
@@ -154,9 +134,9 @@ class PlanCache:
             return None
         if plan is not self.last:
             self.agreement.add(plan, step)
-        elif _may_show_more(plan, step) and not plan.warnings and self._batches.bit_count() == 1:  # ever rarer
-            for warning in _late_warnings(plan, step, self.agreement.reading):
-                self.agreement.notices.warn(warning)
+        is_due = known is not None and self._batches.bit_count() == 1  # ever rarer
+        if is_due and not plan.warnings and _may_show_more(plan, step):
+            self.agreement.warnings |= dict.fromkeys(_late_warnings(plan, step, self.agreement.reading))
         self.last = plan
         self._batches += 1
         return plan
@@ -167,8 +147,8 @@ class PlanCache:
         return None if returned.preds is None else self.last
 
     def end_epoch(self) -> None:
-        """Batches that were in doubt, or could not be read, were no skipped ones unless others had a loss."""
-        for warning in self.agreement.open_warnings:
+        """Batches that could not be read were no skipped ones, unless others had a loss."""
+        for warning in filter(None, (*self.agreement.warnings, self.agreement.difference)):
             self.agreement.notices.warn(warning)
         if self._open_question is not None and not self.agreement.is_meant:
             raise self._open_question
@@ -187,12 +167,26 @@ class PlanCache:
             self._open_question = self._open_question or answered
             return None
         plan.reading = _for_predict(plan, step)
-        if _is_zeroed(plan, step):  # it is not stored, since the next batch with this graph may have rows
+        if is_zeroed(plan, step):  # it is not stored, since the next batch with this graph may have rows
             return replace(plan, is_zeroed=True)
-        self._side_terms.update(_side_terms(plan, step, pairs))
-        self._side_terms -= {step.comparisons[place].signature for place, _ in plan.comparisons}
+        self._side_terms.add(plan, step, pairs)
+        self._drop_plans_for_side_terms()
         # Which of several passes is meant may change from batch to batch.
         is_one_pass = plan.tap is None or len(step.recording.calls_of(plan.tap.module)) == 1
         if is_one_pass and len(self._by_graph) < _MOST_PLANS:
-            self._by_graph[_graph_of(step)] = plan
+            self._by_graph[_Graph.of(step)] = plan
         return plan
+
+    def _drop_plans_for_side_terms(self) -> None:
+        """Batches that came before the first with a loss, such as unlabelled ones, were read by another term."""
+        kept = {
+            graph: plan
+            for graph, plan in self._by_graph.items()
+            if plan.reading.source == "step" or not self._side_terms.are_all(graph.signatures)
+        }
+        if kept and len(kept) < len(self._by_graph):
+            self.agreement.notices.warn(advise("took some batches by a further term, so the figures may be wrong"))
+        elif self._by_graph and not kept:
+            self.agreement.is_meant = False
+            self.agreement.task = None
+        self._by_graph = kept

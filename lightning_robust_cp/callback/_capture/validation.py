@@ -82,7 +82,6 @@ class LoaderCapture:
         step = _step_of(journal, returned, batch, self.hints, self.plans)
         self.has_seen_work |= journal.has_operations or bool(step.recording.calls)
         agreement, last_plan = self.plans.agreement, self.plans.last
-        has_skipped_all = agreement.reading is not None and not agreement.is_meant
         plan = self.plans.get(step) if self._is_watching else self.plans.for_unwatched(returned)
         if plan is None:
             return None
@@ -92,7 +91,7 @@ class LoaderCapture:
         self._shortcut = shortcut_for(outline, journal, step, plan, rows) if self._is_plain and outline else None
         if plan is not last_plan:
             self._settle(step, plan, rows)
-        return rows._replace(replaces_earlier=has_skipped_all and plan.is_meant)
+        return rows._replace(replaces_earlier=plan is not last_plan and agreement.has_begun_anew)
 
     def _settle(self, step: Step, plan: Plan, rows: CapturedBatch) -> None:
         """Say what is taken, and from now on watch no more than that needs."""

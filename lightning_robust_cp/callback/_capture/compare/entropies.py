@@ -123,6 +123,7 @@ def with_plain_one_hot(found: Comparison) -> Comparison:
         return found
     while labels.dtype != torch.bool and (labels.made_by in _WEIGHING or labels.effect not in CHANGING):
         parents = [node for node in labels.inputs if node.is_of_batch and node.shape.numel() >= labels.shape.numel()]
+        parents = [node for node in parents if node.entries] or parents  # in a batch of one, weights are as large
         writes_label = labels.made_by == "setitem" and labels.argument(2, "value") != 0  # as in a loop over rows
         arranged = arranged_as(parents[0], factor) if len(parents) == 1 and not writes_label else None
         if arranged is None:

@@ -117,8 +117,10 @@ def is_binary(target: Tensor) -> bool:
 
 
 def is_outer(node: Node) -> bool:
-    """Whether each value of one operand meets several of the other, and the other way round."""
-    return all(side.shape.numel() < node.shape.numel() for side in node.inputs)
+    """Whether each value of one operand meets several of the other, and the other way round, given enough rows."""
+    whole = [side for side in node.inputs if side.shape.numel() == node.shape.numel()]
+    is_one_row = node.shape[:-1].numel() == 1 and len(whole) < len(node.inputs)
+    return not whole or (is_one_row and not any(side.entries or side.layers for side in whole))
 
 
 def spreads_labels(node: Node) -> bool:
@@ -227,6 +229,8 @@ def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
         return None
     width, dim = head_columns(preds)
     if may_have_classes and width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
+        if output_scale(preds).steps[-2:] == ("softmax", "cumsum") and any(map(spreads_labels, ancestry(target))):
+            return None  # the earth mover's distance
         is_softmax = found.is_by_hand and output_scale(preds).steps[-1:] == ("softmax",)
         if (brier := _one_hot(target, dim, preds.shape, may_be_smoothed=is_softmax)) is not None:
             return brier

@@ -31,6 +31,14 @@ def _share_out_rows(pairs: list[Pair]) -> bool:
     return len(known) == len(pairs) and bool(torch.stack(known).sum(dim=0).le(1).all())
 
 
+def is_for_other_examples(pair: Pair, other: Pair) -> bool:
+    """As two rounds of a loop over forecasts are, though they take other columns where their lengths differ."""
+    if not pair.shares_ends_with(other) or not pair.scale.of_all_columns.matches(other.scale.of_all_columns):
+        return False
+    first, second = (one.places_in(one.entry, [0]) for one in (pair, other))
+    return first is not None and second is not None and not torch.isin(first, second).any()
+
+
 def as_pieces(pairs: list[Pair]) -> list[Pair] | None:
     """None unless they are pieces. The columns of a head are pooled, as they are when one loss takes them together."""
     entry, layout, scale = pairs[0].entry, pairs[0].layout, pairs[0].scale

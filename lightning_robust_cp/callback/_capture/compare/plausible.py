@@ -55,12 +55,12 @@ def _may_be_misses(pair: Pair) -> bool:
 
 def _is_of_statistics(pair: Pair) -> bool:
     """Whether it compares a total over the batch, or what one filter makes of both sides, as SSIM's local means."""
-    if pair.entry is None or pair.entry.shape.numel() == 1:
+    if pair.entry is None or pair.places is not None:
         return False
     mixtures = {node.made_by for node in ancestry(pair.target) if node.effect is Effect.MIXES}
     if pair.count == 1 and mixtures & {"mean", "sum", "std"}:
         return True
-    return not pair.has_classes and pair.places is None and not mixtures.isdisjoint(pair.scale.steps)
+    return not pair.has_classes and not mixtures.isdisjoint(pair.scale.steps)
 
 
 def _has_counts(pair: Pair) -> bool:
@@ -140,7 +140,8 @@ def _is_distillation(pair: Pair, main: Pair) -> bool:
 def _derives_target(pair: Pair, main: Pair) -> bool:
     """Whether it makes another quantity of the `main` pair's target, such as a total, a sign or a coarser class."""
     (values, counted), unchanged = targets_of(pair), pair.unchanged_target()
-    if counted is not None and unchanged is not None and (values == unchanged)[counted].all():  # it only masks them
+    is_only_masked = counted is not None and unchanged is not None and (values == unchanged)[counted].all()
+    if is_only_masked and pair.columns == main.columns:  # a coarser class may have the number of a fine one
         return False
     targets = pair.target, main.target
     root = last_shared(required(pair.entry), targets)

@@ -17,7 +17,7 @@ from ..record.graph import (
 )
 from ..record.known import Authority, Compares, Comparison
 from ..record.recording import Recording
-from .layout import head_columns, is_binary, main_entry
+from .layout import decision_behind, head_columns, is_binary, main_entry
 from .survival import has_censoring, is_tail
 
 _CRF_NAMES = ("CRF", "ConditionalRandomField")
@@ -40,7 +40,7 @@ def _are_levels(target: Tensor, entries: list[Node], *, is_of_one_label: bool) -
     """Whether each row is some ones and then zeros, and a label tells how many."""
     rows = target.reshape(-1, target.shape[-1]).float()
     counts = rows.sum(dim=1)
-    are_steps = bool((rows.diff() <= 0).all() and (counts > 1).any())
+    are_steps = bool((rows.diff() <= 0).all() and (counts > 1).any() and not rows.all())
     return are_steps and (is_of_one_label or any(_counts_levels(one, counts) for one in entries))
 
 
@@ -56,7 +56,9 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     """Whether each column is compared with "is the label above this class?". In CORAL, they share one logit."""
     if found.compares is Compares.QUANTILES or found.target.layers or not is_binary(found.target.value):
         return False
-    if found.compares is Compares.UNKNOWN and found.target.shape.numel() < found.preds.shape.numel():
+    decision = decision_behind(found.preds)
+    scores = found.preds if decision is None else decision.inputs[0]
+    if found.compares is Compares.UNKNOWN and found.target.shape.numel() < scores.shape.numel():
         return False  # labels, which happen to be 0 and 1
     entry, target = main_entry(found.target) or labels, found.target.value
     width, dim = head_columns(found.preds)

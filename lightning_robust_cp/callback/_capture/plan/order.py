@@ -6,6 +6,7 @@ from ..compare.choice import choose, prefer
 from ..compare.layout import head_columns, main_entry
 from ..compare.leaks import leaks_into, may_be_level, may_be_tolerance, takes_in_usual_target
 from ..compare.pair import Pair
+from ..compare.pieces import is_for_other_examples
 from ..compare.plausible import pairs_among
 from ..compare.reruns import is_scaled_by_itself, sees_own_target
 from ..compare.targets import count_of_counted
@@ -179,7 +180,8 @@ def make_plan(step: Step, pairs: list[Pair], expected: Reading | None) -> Plan:
         return uncompared_plan(step)
     if expected is not None and expected.heads:
         pairs = prefer(pairs, lambda pair: pair.scores.head_names == expected.heads)
-        pairs = prefer(pairs, lambda pair: has_scale(pair, expected.scale))
+        alike = prefer(pairs, lambda pair: has_scale(pair, expected.scale))
+        pairs = [pair for pair in pairs if pair in alike or is_for_other_examples(pair, alike[0])]
     try:
         pieces = choose(pairs, usual)
     except Question:

@@ -15,7 +15,7 @@ from ..compare.pair import Pair
 from ..containers import Keys
 from ..errors import ask
 from ..follow.rows import numbered, numbered_rows
-from ..follow.scale import is_after_sigmoid, output_path, output_scale
+from ..follow.scale import is_after_sigmoid, output_path, output_scale, scale_along
 from ..reading import Source
 from ..record.functions import Effect
 from ..record.graph import Call, Node, ancestry, has_effect
@@ -37,10 +37,17 @@ class Output(NamedTuple):
     probabilities: bool | None = None
 
 
+def holds_probabilities(node: Node, matrix: Tensor) -> bool:
+    """Of several classes, from its values as (rows, columns), and from whether anything may have normalised them."""
+    has_plain_heads = all(head.module is None or isinstance(head.module, HEAD_TYPES) for head in node.layers)
+    is_linear = set(scale_along(output_path(node)).steps) <= {"add", "mean"}
+    return looks_like_probabilities(matrix, expects_logits=bool(node.layers) and has_plain_heads and is_linear)
+
+
 def are_probabilities(output: Output, matrix: Tensor, pair: Pair | None) -> bool | None:
     """Of class scores, as (rows, columns). For one column, the way to it or the `pair` that judges it must tell."""
     if matrix.shape[1] > 1:
-        return None if matrix.is_meta else looks_like_probabilities(matrix)
+        return None if matrix.is_meta else holds_probabilities(output.node, matrix)
     if output.probabilities is not None:
         return output.probabilities
     if pair is not None and pair.comparison.compares in (Compares.LOGITS, Compares.PROBABILITIES):

@@ -106,6 +106,9 @@ def _leaves_zeros_to_other_term(pair: Pair, recording: Recording) -> bool:
     is_zero = pair.entry.value.flatten() == 0
     if not any(torch.equal(test.value.flatten() != 0, is_zero) for test in tests):
         return False
+    others = [one for node in picks for one in node.operands if one.is_of_batch and one not in tests]
+    if any(one.shape.numel() == len(is_zero) and not one.value.flatten()[is_zero].any() for one in others):
+        return False  # another mask happens to leave them all out
     places = _counted_places([pair], with_statistics=True)
     return places is not None and bool(is_zero.any() and not is_zero[places].any())
 

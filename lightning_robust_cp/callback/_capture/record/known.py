@@ -77,8 +77,8 @@ class Comparison:
 
     @property
     def signature(self) -> Hashable:
-        """The same for the same comparison in another batch."""
-        return self.name, self.preds.signature, self.target.signature, self.preds.shape.numel() == 0
+        """The same for the same comparison in another batch. None if it has no rows."""
+        return (self.name, self.preds.signature, self.target.signature) if self.preds.shape.numel() else None
 
 
 IGNORED_BY_DEFAULT = -100  # by the losses of torch

@@ -141,6 +141,9 @@ def _joint_reading(old: Reading, new: Reading, notices: Notices) -> Reading:
     """Of two batches of one loader. Each has been read, so a callback for its head would read it."""
     if old.heads and new.heads and set(old.heads).isdisjoint(new.heads):
         raise Question(advise(SEVERAL_HEADS, tried=[fix_for_head(reading.heads[0]) for reading in (old, new)]))
+    for some, pooled in ((old, new), (new, old)):  # a loop over forecasts of one length, and of several
+        if old.probabilities is None and some.scale.takes_some_columns and some.scale.of_all_columns == pooled.scale:
+            old, new = (replace(one, scale=pooled.scale, recipe=None) for one in (old, new))
     is_same = new.has_same_scale(old) or old.scale == _BY_BATCH
     if old.score != new.score or (not is_same and (new.source == "loss") != (old.source == "loss")):
         raise ask(f"read one batch as ({old.scale}) and another as ({new.scale})")
@@ -159,7 +162,10 @@ class Agreement:
     reading: Reading | None = None
     task: Task | None = None  # the one that the step implies
     is_meant: bool = False  # as some plan was
-    open_warnings: list[str] = field(default_factory=list)  # about batches that may yet turn out to be skipped ones
+    has_begun_anew: bool = False  # the last plan showed that all earlier batches were skipped ones
+    # These two wait for the epoch's end, since their batches may yet turn out to be skipped ones.
+    warnings: dict[str, None] = field(default_factory=dict)
+    difference: str | None = None  # from the calibration
 
     @property
     def expected(self) -> Reading | None:
@@ -172,18 +178,13 @@ class Agreement:
 
     def add(self, plan: Plan, step: Step) -> None:
         """Batches in which the step merely ran the model have no say once one is meant."""
-        difference = None
-        if self.reading is not None and self.is_meant == plan.is_meant:
+        self.has_begun_anew = self.reading is not None and self.is_meant != plan.is_meant
+        if self.reading is not None and not self.has_begun_anew:
             self.reading = _joint_reading(self.reading, plan.reading, self.notices)
         else:
             self.reading = plan.reading
-            difference = _difference(plan, self.calibration, step) if self.calibration else None
+            self.difference = _difference(plan, self.calibration, step) if self.calibration else None
+            self.warnings = {}
         self.is_meant = plan.is_meant
         self.task = self.task or (None if plan.task is None else plan.task.whole)
-        warnings = [warning for warning in (*plan.warnings, difference) if warning]
-        if not plan.is_meant:
-            self.open_warnings += warnings
-            return
-        self.open_warnings = []
-        for warning in warnings:
-            self.notices.warn(warning)
+        self.warnings |= dict.fromkeys(plan.warnings)

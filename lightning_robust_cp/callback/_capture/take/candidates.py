@@ -4,13 +4,20 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from lightning_robust_cp._tasks.classification import looks_like_probabilities
 from ..compare.layout import class_dim_of
 from ..containers import Keys, tensors_in
 from ..errors import required
 from ..follow.recipe import follow_recipe
 from ..follow.scale import Scale, is_after_sigmoid, output_path, output_scale
-from ..plan.output import are_close, named_outputs, outermost, output_of, plain_output, returned_output
+from ..plan.output import (
+    are_close,
+    holds_probabilities,
+    named_outputs,
+    outermost,
+    output_of,
+    plain_output,
+    returned_output,
+)
 from ..plan.step import Step, Tap
 from ..reading import Reading
 from ..record.functions import JOINING
@@ -85,7 +92,7 @@ def _converted(candidate: Candidate, calibration: Reading, columns: int) -> Cand
         if len(node.shape) == 1 and node.shape != (columns,):  # another head's estimate, or one class's score
             return None
         values = node.value.movedim(class_dim or -1, -1)
-        is_probabilities = looks_like_probabilities(values.reshape(-1, values.shape[-1]))
+        is_probabilities = holds_probabilities(node, values.reshape(-1, values.shape[-1]))
     needs_link = is_probabilities != calibration.probabilities
     is_exact = conversion.is_unchanged or not is_probabilities
     return candidate._replace(conversion=conversion, needs_link=needs_link, class_dim=class_dim) if is_exact else None
