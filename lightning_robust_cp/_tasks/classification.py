@@ -58,7 +58,7 @@ def looks_like_probabilities(preds: Tensor, *, expects_logits: bool = False) -> 
 
     def holds(part: Tensor) -> bool:
         if part.numel() == 0:
-            return True
+            return not expects_logits
         low, high = part.aminmax()
         if not (low >= 0 and high <= 1):
             return False

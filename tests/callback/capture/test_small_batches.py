@@ -159,6 +159,21 @@ def test_tags_of_0_and_1_are_no_ordinal_levels():
     assert_read_quietly(model, meant, make_loader=loader)
 
 
+def test_binary_labels_are_no_levels_in_a_batch_as_long_as_the_head_is_wide():
+    model = Stepping(lambda m, b: F.binary_cross_entropy_with_logits(m.net(b["x"])[:, 0], b["keep"].float()))
+    loader = in_batches(*[CLASSES] * 10)(0)
+    loader.dataset[0]["keep"] = torch.tensor([True, True, False, False])
+    assert validate(model, loader, rho=0)[1] == []
+
+
+def test_a_first_batch_without_rows_does_not_make_probabilities_of_the_logits_in_predict():
+    model = Stepping(lambda m, b: own_entropy(*kept(m, b)), predict=lambda m, b: {"preds": m.net(b["x"])[b["keep"]]})
+    callback = validate(model, FIRST_ALONE(0), rho=0)[0]
+    make_trainer(callback).predict(model, UNLABELLED_FIRST(1))
+    expected = callback.predictor(meant_rows(model, kept, UNLABELLED_FIRST(1))[0])
+    assert torch.equal(torch.cat(callback.predicted_sets), expected)
+
+
 def test_a_mask_that_happens_to_leave_out_all_zeros_is_no_term_for_those():
     def step(m, b):
         logits, labels = m.reg(b["x"])[:, 0], b["y"]

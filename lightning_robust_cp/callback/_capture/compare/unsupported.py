@@ -83,8 +83,8 @@ def _is_ordinal(found: Comparison, labels: Node | None, entries: list[Node]) -> 
     if entry is not None and has_one_label and tests and not is_one_hot:
         return found.target.shape.numel() != entry.shape.numel() or not entry.is_float
     table = _table_behind(found.target, width, dim)
-    if table is None:
-        return False
+    if table is None or (has_one_label and entry is not None and table.numel() == entry.shape.numel()):
+        return False  # the labels themselves, in a batch that is as long as the head is wide
     # The levels may rise instead. So do those of the earth mover's distance, whose logits are those of classes.
     orders = [table] if "softmax" in output_scale(found.preds).all_steps else [table, table.flip(-1)]
     return any(_are_levels(order, entries, is_of_one_label=has_one_label or shares_logit) for order in orders)
