@@ -178,3 +178,39 @@ def test_sets_are_for_the_one_column_that_a_loader_picks_beside_a_loss_of_torch(
 
     model = Stepping(lambda m, b: F.l1_loss(picked(m, b), b["value"]), predict=picked)
     assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [picked(m, b)])
+
+
+def masked_column(column):
+    return lambda m, b: F.mse_loss(m.net(b["x"])[b["keep"], column], b["value"][b["keep"]])
+
+
+MASKED_COLUMNS = {
+    "at once": (lambda out, real: out[real, 2], lambda out: out[..., 2]),
+    "by its places": (lambda out, real: out[(*torch.where(real), 2)], lambda out: out[..., 2]),
+    "afterwards": (lambda out, real: out[real][:, 2], lambda out: out[..., 2]),
+    "a share": (lambda out, real: out[real].softmax(1).unbind(1)[2], lambda out: out.softmax(-1)[..., 2]),
+    "classes first": (lambda out, real: out.movedim(-1, 0)[..., real].mean(-2), lambda out: out.mean(-1)),
+    "an average": (lambda out, real: out[real].mean(1), lambda out: out.mean(-1)),
+}
+
+
+@pytest.mark.parametrize("name", MASKED_COLUMNS)
+def test_predict_takes_the_columns_that_were_taken_of_masked_tokens(name):
+    compared, deployed = MASKED_COLUMNS[name]
+    model = Stepping(
+        lambda m, b: F.mse_loss(compared(m.net(b["seq"]), b["real"]), b["series"][b["real"]]),
+        predict=lambda m, b: m.net(b["seq"]),
+    )
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [deployed(m.net(b["seq"]))])
+
+
+def test_predict_takes_a_column_that_was_taken_together_with_a_mask_of_examples():
+    model = Stepping(masked_column(2), predict=lambda m, b: m.net(b["x"]))
+    assert_predicts(model, RobustConformalCallback(), lambda m, b: [m.net(b["x"])[:, 2]])
+
+
+def test_it_warns_if_a_test_takes_another_column_together_with_its_mask():
+    model, trainer = Stepping(masked_column(0), masked_column(1)), make_trainer(RobustConformalCallback())
+    trainer.validate(model, batches(), verbose=False)
+    with pytest.warns(UserWarning, match=r"columns \[1\]"):
+        trainer.test(model, batches(1), verbose=False)

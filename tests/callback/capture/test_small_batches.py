@@ -174,6 +174,17 @@ def test_a_first_batch_without_rows_does_not_make_probabilities_of_the_logits_in
     assert torch.equal(torch.cat(callback.predicted_sets), expected)
 
 
+def test_a_profit_beside_a_masked_error_is_no_part_of_that_error():
+    def step(m, b):
+        preds = m.reg(b["x"])[:, 0]
+        return ((preds - b["value"]).abs() * b["keep"]).mean() - (preds.tanh() * b["value"]).mean() / 100
+
+    def meant(m, b):
+        return m.reg(b["x"])[b["keep"], 0], b["value"][b["keep"]]
+
+    assert_read_as(Stepping(step), meant, make_loader=ONE_BY_ONE)
+
+
 def test_a_mask_that_happens_to_leave_out_all_zeros_is_no_term_for_those():
     def step(m, b):
         logits, labels = m.reg(b["x"])[:, 0], b["y"]

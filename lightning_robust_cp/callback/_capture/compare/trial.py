@@ -36,6 +36,8 @@ def _as_tensor(operand: Node, numbers: dict[Node, float]) -> Tensor:
 
 def number_of(node: Node, numbers: dict[Node, float]) -> float | None:
     """What the operation that made `node` gives for the `numbers`. They pass through all that moves or masks them."""
+    if node.made_by in _TOTALS and not node.shape and node.inputs[0].shape:  # also in a batch of one
+        return None
     known = [numbers[parent] for parent in node.inputs if parent in numbers]
     conditions = node.selectors or [parent for parent in node.inputs if parent.dtype == torch.bool]
     is_decided = bool(conditions) and numbers.keys() >= set(conditions)

@@ -4,6 +4,7 @@ A recipe is a list of items. Each takes a head's output or an entry of the batch
 earlier items. Only plain arithmetic and indexing are looked up, so a stored recipe can run no other code.
 """
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -87,9 +88,23 @@ def chooses_rows(node: Node) -> bool:
 
 
 def _is_left_out(node: Node) -> bool:
-    """A cast, or a choice of rows. Sets are wanted for all rows."""
+    """A cast, or a choice of rows that does nothing else. Sets are wanted for all rows."""
     is_cast = node.effect is Effect.KEEPS and node.is_float and node.shape == node.inputs[0].shape
-    return (is_cast and node.inputs[0].is_float) or chooses_rows(node)
+    return (is_cast and node.inputs[0].is_float) or (chooses_rows(node) and node.made_by != "getitem")
+
+
+def _for_all_rows(cut: Node) -> tuple[tuple[object, ...], tuple[int, int]]:
+    """Its index with whole slices in place of tensors, and the first and last dimension that those had joined."""
+    index = cut.args[1] if isinstance(cut.args[1], tuple) else (cut.args[1],)
+    widths = {part: len(part.shape) if part.dtype == torch.bool else 1 for part in cut.selectors}
+    whole = [[slice(None)] * widths[part] if isinstance(part, Node) else [part] for part in index]
+    remaining = [part for part in index if type(part) is not int]
+    places = [place for place, part in enumerate(remaining) if isinstance(part, Node)]
+    if places[-1] - places[0] >= len(places):
+        raise ValueError("torch moves the rows of such an index to the front")
+    count = sum(widths[remaining[place]] for place in places)
+    first = places[-1] - len(remaining) - count + 1 if Ellipsis in remaining[: places[0]] else places[0]
+    return tuple(chain.from_iterable(whole)), (first, first + count - 1)
 
 
 def _is_half(node: Node) -> bool:
@@ -100,12 +115,15 @@ def _item(node: Node, places: dict[Node, int]) -> dict[str, Any]:
     if not node.made_by:
         source = {"entry": node.keys} if node.keys is not None else {"head": node.head_names[0]}
         return {name: _written(value, places) for name, value in {**source, "shape": node.shape[1:]}.items()}
-    args = node.args
+    args, joined = node.args, None
+    if chooses_rows(node):
+        index, joined = _for_all_rows(node)
+        args = (args[0], index)
     if node.made_by in _RESHAPES and node.shape:  # for any number of rows
         args = (args[0], (-1, *node.shape[1:]))
     kwargs = {name: _written(value, places) for name, value in node.kwargs.items()}
     call = {"function": _public_name(node.func), "args": _written(args, places), "kwargs": kwargs}
-    return {**call, "part": node.output_number, "is_half": _is_half(node)}
+    return {**call, "part": node.output_number, "is_half": _is_half(node), "joined": joined}
 
 
 def _lengthened(entry: Node, shape: tuple[int, ...]) -> Node:
@@ -129,6 +147,7 @@ def _source_among(roots: list[Node], recipe: Recipe, item: dict[str, Any], lengt
 
 def _cook(recipe: Recipe, roots: list[Node], lengthens: bool = False) -> Node:
     made: list[Node] = []
+    rows = torch.Size()  # as they lay before a mask would have flattened them
     for item in recipe:
         if "function" in item:
             kwargs = {name: _read(value, made) for name, value in item["kwargs"].items()}
@@ -138,7 +157,12 @@ def _cook(recipe: Recipe, roots: list[Node], lengthens: bool = False) -> Node:
             made.append(apply(_function(*item["function"]), *args, number=item["part"], **kwargs))
         else:
             made.append(_source_among(roots, recipe, item, lengthens))
-    return made[-1]
+        first, last = item.get("joined") or (0, 0)
+        if first < last:
+            rows = made[-1].shape[first:][: last - first + 1]
+            made[-1] = apply(torch.flatten, made[-1], first, last)
+    is_flattened = bool(rows) and rows.numel() in made[-1].shape
+    return apply(torch.unflatten, made[-1], made[-1].shape.index(rows.numel()), rows) if is_flattened else made[-1]
 
 
 def follow_recipe(recipe: Recipe | None, recording: Recording, *, lengthens: bool = False) -> Node | None:
@@ -159,7 +183,9 @@ def _with_first_example_twice(root: Node, examples: int | None) -> Node:
 
 def recipe_for(preds: Node) -> Recipe | None:
     """None unless each item has a name, each head gives one pass, and no example's predictions depend on another."""
-    nodes = reachable([preds], lambda node: node.inputs[:1] if _is_left_out(node) else node.operands)
+    nodes = reachable(
+        [preds], lambda node: node.inputs[:1] if _is_left_out(node) or chooses_rows(node) else node.operands
+    )
     recipe: Recipe = []
     places: dict[Node, int] = {}
     try:

@@ -196,7 +196,8 @@ def _masks_cells(cut: Node) -> bool:
     sources = [source for selector in cut.selectors for source in ancestry(selector) if source.entries]
     is_by_mask = cut.made_by == "_pack_padded_sequence" or any(source.dtype == torch.bool for source in sources)
     is_flattened = len(cut.shape) == 1 or len(cut.shape) < len(cut.inputs[0].shape)
-    return is_flattened and is_by_mask
+    index = cut.args[1] if cut.made_by == "getitem" and type(cut.args[1]) is tuple else ()
+    return is_flattened and is_by_mask and all(isinstance(part, Node) for part in index)  # unlike `output[mask, 0]`
 
 
 def columns_in_words(node: Node) -> str | None:
