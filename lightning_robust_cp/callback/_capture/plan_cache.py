@@ -12,6 +12,7 @@ from lightning_robust_cp._tasks.shapes import AmbiguousClassDim
 from .compare.differences import Verdicts
 from .compare.earlier import before_arranging, rewound
 from .compare.pair import Pair
+from .compare.pieces import whole_of
 from .compare.unsupported import refuse_unsupported
 from .containers import Returned
 from .errors import CaptureError, Question, advise, ask
@@ -40,8 +41,12 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
     passes = step.recording.passes_in(judged)
     reading = replace(plan.reading, loops=loops, passes=passes, may_cut_input=step.recording.may_cut_input)
     are_plain_scores = plan.uses_output and reading.scale.is_unchanged and reading.probabilities is not None
-    if len(plan.comparisons) > 1 or are_plain_scores:
+    if are_plain_scores:
         return reading
+    if len(plan.comparisons) > 1:
+        pieces = [Pair(step.comparisons[place], layout) for place, layout in plan.comparisons]
+        whole = None if plan.uses_output or plan.earlier or reading.score else whole_of(pieces)
+        return replace(reading, recipe=None if whole is None else recipe_for(whole))
     if plan.uses_output:
         return replace(reading, recipe=recipe_for(judged))
     place, layout = plan.comparisons[0]

@@ -36,8 +36,9 @@ def rewound(pair: Pair, signature: int | None) -> Pair:
 def before_arranging(pair: Pair) -> tuple[Node, int | None]:
     """Scores or quantiles before the step transposed, flattened or masked them, and the dimension of their columns."""
     node = pair.scores
-    if len(node.shape) == 1 and pair.comparison.spread is None and before_reshaping(node).shape[1:].numel() > 1:
-        return before_reshaping(node), None
+    flat = node.inputs[0] if chooses_rows(node) and len(node.inputs[0].shape) == 1 else node
+    if len(node.shape) == 1 and pair.comparison.spread is None and before_reshaping(flat).shape[1:].numel() > 1:
+        return before_reshaping(flat), None
     found = node, pair.class_dim if pair.class_dim in (None, 1) else -1
     while pair.columns > 1 and (node.effect is Effect.KEEPS or node.made_by in _FOR_LOSS or chooses_rows(node)):
         node = node.inputs[0]

@@ -5,7 +5,9 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks import MULTILABEL
-from ..record.graph import Node, descendants, last_shared
+from ..follow.scale import output_path
+from ..record.functions import CHANGING
+from ..record.graph import Node, descendants, has_effect, last_shared, path_between
 from .pair import Pair
 from .targets import targets_of
 
@@ -29,6 +31,18 @@ def _share_out_rows(pairs: list[Pair]) -> bool:
     masks = [targets_of(pair)[1] for pair in pairs]
     known = [mask for mask in masks if mask is not None]
     return len(known) == len(pairs) and bool(torch.stack(known).sum(dim=0).le(1).all())
+
+
+def whole_of(pieces: list[Pair]) -> Node | None:
+    """The tensor that the predictions of all are cut from, if it has one for each target and is changed no further."""
+    shared = set.intersection(*(set(output_path(piece.scores)) for piece in pieces))
+    whole = max(shared, key=lambda node: node.serial, default=None)
+    entry = pieces[0].entry
+    if len(pieces) == 1 or whole is None or entry is None or pieces[0].columns > 1:
+        return None
+    targets = last_shared(entry, [piece.target for piece in pieces])
+    is_changed = any(has_effect(path_between(whole, piece.scores), *CHANGING) for piece in pieces)
+    return whole if whole.shape.numel() == targets.shape.numel() and not is_changed else None
 
 
 def is_for_other_examples(pair: Pair, other: Pair) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..record.functions import BLANKING, CHANGING, FLIPS, LINKS, Effect, function_named, names_in
-from ..record.graph import Node, ancestry, path_between, reachable
+from ..record.graph import Node, ancestry, before_reshaping, path_between, reachable
 from ..record.layers import column_dim
 from .rows import numbered, replay
 
@@ -216,7 +216,8 @@ def columns_in_words(node: Node) -> str | None:
     chosen = max((list(dict.fromkeys(line)) for line in lines), key=len, default=[int(columns.flatten()[0])])
     chosen = sorted(chosen) if columns.ndim == 1 else chosen
     if chosen == list(range(head.node.shape[column_dim(head)])):
-        return None
+        is_flattened = len(node.shape) == 1 and before_reshaping(node).shape[1:].numel() > 1
+        return columns_in_words(before_reshaping(node)) if is_flattened else None
     if len(chosen) <= _NAMED_COLUMNS:
         return f"columns {chosen}"
     checksum = sum(place * column for place, column in enumerate(chosen, 1))

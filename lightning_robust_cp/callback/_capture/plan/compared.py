@@ -11,6 +11,7 @@ from ..compare.earlier import arranged, earlier_forms, rewound
 from ..compare.layout import is_binary, main_entry
 from ..compare.leaks import free_of_target
 from ..compare.pair import Pair
+from ..compare.pieces import whole_of
 from ..compare.targets import is_not_blanked, targets_of
 from ..errors import advise, required
 from ..follow.masks import blanked_on_the_way
@@ -50,6 +51,8 @@ def own_values_plan(pieces: list[Pair], step: Step) -> Plan:
     found = pair.comparison
     pools_columns = not all(piece.scale.matches(pair.scale) for piece in pieces[1:])
     scale = pair.scale.of_all_columns if pools_columns else pair.scale
+    if (whole := whole_of(pieces)) is not None:
+        scale = output_scale(whole, of_classes=pair.has_classes)
     description = f"the arguments of `{found.name}`"
     reading = Reading("loss", pair.scores.head_names, scale, pair.target_scale)
     reading = replace(reading, skips_rows=_skips_rows(pair), is_judged=not _has_returned_early(pair, step))

@@ -143,7 +143,7 @@ def _joint_reading(old: Reading, new: Reading, notices: Notices) -> Reading:
         raise Question(advise(SEVERAL_HEADS, tried=[fix_for_head(reading.heads[0]) for reading in (old, new)]))
     for some, pooled in ((old, new), (new, old)):  # a loop over forecasts of one length, and of several
         if old.probabilities is None and some.scale.takes_some_columns and some.scale.of_all_columns == pooled.scale:
-            old, new = (replace(one, scale=pooled.scale, recipe=None) for one in (old, new))
+            old, new = (replace(one, scale=pooled.scale, recipe=pooled.recipe) for one in (old, new))
     is_same = new.has_same_scale(old) or old.scale == _BY_BATCH
     if old.score != new.score or (not is_same and (new.source == "loss") != (old.source == "loss")):
         raise ask(f"read one batch as ({old.scale}) and another as ({new.scale})")

@@ -100,7 +100,8 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
         class_dim = frame.class_dim
     else:
         preds, class_dim = pair.as_matrix(source.value), _class_dim_of_scores(pair)
-        if plan.pools_columns:
+        has_cells = pair.columns == 1 and pair.entry is not None and pair.entry.shape[1:].numel() > 1
+        if plan.pools_columns or (has_cells and len(plan.comparisons) > 1):
             class_dim = class_dim or column_hint(source)
         takes_columns = plan.reading.score is not None and not any(node.selectors for node in ancestry(source))
         is_one_row_each = source.shape[:1] == (pair.count,) and (takes_columns or not pair.selects)

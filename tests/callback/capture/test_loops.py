@@ -1,0 +1,51 @@
+"""`trainer.predict` makes the whole forecast, where validation compared it in parts, or flattened and masked."""
+
+import pytest
+import torch.nn.functional as F
+
+from lightning_robust_cp import RobustConformalCallback
+from tests.callback.capture.steps import TOKENS, Stepping, mlp
+from tests.callback.capture.test_own_losses import assert_predicts
+
+FORECASTS = {
+    "some columns": lambda out, b: out[:, TOKENS:],
+    "with a level": lambda out, b: out[:, ::2] + b["scale"][:, None],
+    "summed up": lambda out, b: out[:, :TOKENS].cumsum(1),
+}
+LOSSES = {
+    "by step": lambda p, t, real: sum(F.l1_loss(p[real[:, i], i], t[real[:, i], i]) for i in range(TOKENS)),
+    "by example": lambda *parts: sum((p[real] - t[real]).abs().sum() for p, t, real in zip(*parts, strict=True)),
+    "flattened": lambda p, t, real: F.l1_loss(p.flatten()[real.flatten()], t.flatten()[real.flatten()]),
+}
+
+
+def forecaster(forecast, loss, width=2 * TOKENS):
+    return Stepping(
+        lambda m, b: loss(forecast(m.horizon(b["x"]), b), b["series"], b["real"]),
+        predict=lambda m, b: m.horizon(b["x"]),
+        horizon=mlp(width),
+    )
+
+
+@pytest.mark.parametrize("per_target", [False, True])
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("name", FORECASTS)
+def test_predict_repeats_what_came_before_the_parts(name, loss, per_target):
+    model, callback = forecaster(FORECASTS[name], LOSSES[loss]), RobustConformalCallback(rho=0, per_target=per_target)
+    assert_predicts(model, callback, lambda m, b: [FORECASTS[name](m.horizon(b["x"]), b)])
+
+
+@pytest.mark.parametrize("loss", ["by step", "flattened"])
+def test_predict_keeps_the_order_in_which_the_columns_were_compared(loss):
+    model = forecaster(lambda out, b: out.flip(1), LOSSES[loss], width=TOKENS)
+    assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [m.horizon(b["x"]).flip(1)])
+
+
+def test_predict_asks_where_each_part_takes_only_some_of_an_examples_outputs():
+    def step(m, b):
+        rounds = zip(m.horizon(b["x"]), b["series"], strict=True)
+        return sum(F.l1_loss(out[:TOKENS], target) for out, target in rounds)
+
+    model = Stepping(step, predict=lambda m, b: m.horizon(b["x"]), horizon=mlp(2 * TOKENS))
+    with pytest.raises(ValueError, match="needs the same from `predict_step`"):
+        assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [m.horizon(b["x"])[:, :TOKENS]])
