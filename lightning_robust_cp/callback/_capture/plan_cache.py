@@ -167,7 +167,8 @@ class PlanCache:
             answered = with_tried_fixes(question, step)
             heads = [head.node for head in step.recording.heads if head.node]
             is_met = any(ends_in_scalar(met) for head in heads for _, _, met in meetings_of(head, step.recording))
-            if pairs or step.returned.preds is not None or is_met:
+            has_empty_term = None in _Graph.of(step).signatures
+            if pairs or step.returned.preds is not None or (is_met and not has_empty_term):
                 raise answered from None
             self._open_question = self._open_question or answered
             return None

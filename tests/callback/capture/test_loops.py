@@ -1,11 +1,13 @@
-"""`trainer.predict` makes the whole forecast, where validation compared it in parts, or flattened and masked."""
+"""Forecasts that validation compares in parts, or flattened and masked."""
 
 import pytest
+import torch
 import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import TOKENS, Stepping, mlp
+from tests.callback.capture.steps import TOKENS, Stepping, batches, mlp
 from tests.callback.capture.test_own_losses import assert_predicts
+from tests.helpers import make_trainer
 
 FORECASTS = {
     "some columns": lambda out, b: out[:, TOKENS:],
@@ -49,3 +51,17 @@ def test_predict_asks_where_each_part_takes_only_some_of_an_examples_outputs():
     model = Stepping(step, predict=lambda m, b: m.horizon(b["x"]), horizon=mlp(2 * TOKENS))
     with pytest.raises(ValueError, match="needs the same from `predict_step`"):
         assert_predicts(model, RobustConformalCallback(rho=0), lambda m, b: [m.horizon(b["x"])[:, :TOKENS]])
+
+
+def test_the_steps_of_one_example_share_its_covariates_though_the_batch_is_as_long():
+    def step(m, b):
+        out = m.two(b["seq"])
+        densities = [torch.distributions.Normal(out[i, :, 0], out[i, :, 1].exp()) for i in range(len(out))]
+        return -sum(density.log_prob(b["series"][i]).sum() for i, density in enumerate(densities))
+
+    def figures(size):
+        trainer = make_trainer(RobustConformalCallback(covariates_key="x"))
+        return trainer.validate(model, batches(size=size), verbose=False)[0]
+
+    model = Stepping(step, two=mlp(2))
+    assert figures(TOKENS) == pytest.approx(figures(20), rel=1e-4)

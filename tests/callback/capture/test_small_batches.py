@@ -55,6 +55,13 @@ def test_unlabelled_batches_at_the_start_are_not_read_by_a_teachers_term(name, s
     assert_read_quietly(Stepping(step), kept, make_loader=UNLABELLED_FIRST)
 
 
+def test_a_level_is_no_unknown_loss_in_a_first_batch_without_rows():
+    def meant(m, b):
+        return (m.reg(b["x"])[:, 0] * b["x"].std(1) + b["x"].mean(1))[b["keep"]], b["value"][b["keep"]]
+
+    assert_read_quietly(Stepping(lambda m, b: MSE(*meant(m, b))), meant, make_loader=UNLABELLED_FIRST)
+
+
 def test_rows_that_the_step_returns_count_though_its_first_loss_is_empty():
     def step(m, b):
         logits, labels = plain(m, b)

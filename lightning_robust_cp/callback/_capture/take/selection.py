@@ -103,7 +103,8 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
         has_cells = pair.columns == 1 and pair.entry is not None and pair.entry.shape[1:].numel() > 1
         if plan.pools_columns or (has_cells and len(plan.comparisons) > 1):
             class_dim = class_dim or column_hint(source)
-        takes_columns = plan.reading.score is not None and not any(node.selectors for node in ancestry(source))
+        has_all_rows = len(plan.comparisons) == 1 and not any(node.selectors for node in ancestry(source))
+        takes_columns = plan.reading.score is not None and has_all_rows
         is_one_row_each = source.shape[:1] == (pair.count,) and (takes_columns or not pair.selects)
         frame = Frame((pair.count,), is_flat=is_flat(source.value)) if is_one_row_each else None
     if plan.reading.score == "normalized":
