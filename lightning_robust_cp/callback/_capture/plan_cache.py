@@ -191,7 +191,7 @@ class PlanCache:
             if plan.reading.source == "step" or not self._side_terms.are_all(graph.signatures)
         }
         if kept and len(kept) < len(self._by_graph):
-            self.agreement.notices.warn(advise("took some batches by a further term, so the figures may be wrong"))
+            self.agreement.notices.warn(advise("took some batches by a side term, so the figures may be wrong"))
         elif self._by_graph and not kept:
             self.agreement.is_meant = False
             self.agreement.task = None

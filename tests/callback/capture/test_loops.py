@@ -5,7 +5,8 @@ import torch
 import torch.nn.functional as F
 
 from lightning_robust_cp import RobustConformalCallback
-from tests.callback.capture.steps import TOKENS, Stepping, batches, mlp
+from tests.callback.capture.steps import TOKENS, Stepping, batches, mlp, our_warnings
+from tests.callback.capture.test_doubts import validate
 from tests.callback.capture.test_own_losses import assert_predicts
 from tests.helpers import make_trainer
 
@@ -65,3 +66,15 @@ def test_the_steps_of_one_example_share_its_covariates_though_the_batch_is_as_lo
 
     model = Stepping(step, two=mlp(2))
     assert figures(TOKENS) == pytest.approx(figures(20), rel=1e-4)
+
+
+def test_a_calibration_that_did_not_store_its_pooled_columns_agrees_with_the_same_step():
+    model = forecaster(FORECASTS["some columns"], LOSSES["by step"])
+    state = validate(model, rho=0)[0].state_dict()
+    del state["reading"]["loops"]
+    state["reading"]["scale"]["steps"] = ()
+    callback = RobustConformalCallback(rho=0)
+    callback.load_state_dict(state)
+    with our_warnings() as said:
+        make_trainer(callback).test(model, batches(1), verbose=False)
+    assert said == []

@@ -70,13 +70,13 @@ def test_rows_that_the_step_returns_count_though_its_first_loss_is_empty():
     assert "leaves some out" in assert_read_as(Stepping(step), plain, make_loader=UNLABELLED_FIRST)[1][0]
 
 
-def test_it_warns_if_only_some_of_the_earlier_batches_were_read_by_a_further_term():
+def test_it_warns_if_only_some_of_the_earlier_batches_were_read_by_a_side_term():
     def step(m, b):
         logits, labels = plain(m, b)
         loss = 0 if m.index == 1 else CE(logits, labels)
         return loss + (0 if m.index == 0 else CE(logits, b["teacher"].argmax(1)))
 
-    assert "took some batches by a further term" in validate(Stepping(step), rho=0)[1][0]
+    assert "took some batches by a side term" in validate(Stepping(step), rho=0)[1][0]
 
 
 @pytest.mark.parametrize("make_loader", [ONE_BY_ONE, UNLABELLED_FIRST], ids=["one by one", "unlabelled first"])

@@ -119,7 +119,7 @@ def is_binary(target: Tensor) -> bool:
 def is_outer(node: Node) -> bool:
     """Whether each value of one operand meets several of the other, and the other way round, given enough rows."""
     whole = [side for side in node.inputs if side.shape.numel() == node.shape.numel()]
-    is_one_row = node.shape[:-1].numel() == 1 and len(whole) < len(node.inputs)
+    is_one_row = node.shape[:1] == (1,) and len(whole) < len(node.inputs)
     return not whole or (is_one_row and not any(side.entries or side.layers for side in whole))
 
 

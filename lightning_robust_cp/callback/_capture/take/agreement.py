@@ -108,6 +108,8 @@ def doubt_of_untraced(preds: Tensor, calibration: Reading, recording: Recording)
 def _difference(plan: Plan, calibration: Reading, step: Step) -> str | None:
     """A warning if the loader is read differently from the calibration. Asks for predictions that only that had."""
     reading = plan.reading
+    if plan.pools_columns and calibration.loops is None:  # format 2 did not store which columns were pooled
+        reading = replace(reading, scale=reading.scale.of_all_columns)
     conversion = _conversion(reading, calibration)
     if calibration.source == "step" and reading.source != "step":
         is_same = bool(calibration.heads) and calibration.heads == reading.heads and reading.has_same_scale(calibration)
@@ -141,9 +143,11 @@ def _joint_reading(old: Reading, new: Reading, notices: Notices) -> Reading:
     """Of two batches of one loader. Each has been read, so a callback for its head would read it."""
     if old.heads and new.heads and set(old.heads).isdisjoint(new.heads):
         raise Question(advise(SEVERAL_HEADS, tried=[fix_for_head(reading.heads[0]) for reading in (old, new)]))
-    for some, pooled in ((old, new), (new, old)):  # a loop over forecasts of one length, and of several
-        if old.probabilities is None and some.scale.takes_some_columns and some.scale.of_all_columns == pooled.scale:
-            old, new = (replace(one, scale=pooled.scale, recipe=pooled.recipe) for one in (old, new))
+    whole, part = sorted((old, new), key=lambda reading: reading.scale.takes_some_columns)
+    is_part_of_whole = part.scale.takes_some_columns and part.scale.of_all_columns.matches(whole.scale)
+    is_same_regression = old.probabilities is None and old.score == new.score and new.has_same_target_scale(old)
+    if is_part_of_whole and is_same_regression:  # as a single, short forecast is
+        return replace(old, scale=whole.scale, recipe=whole.recipe)
     is_same = new.has_same_scale(old) or old.scale == _BY_BATCH
     if old.score != new.score or (not is_same and (new.source == "loss") != (old.source == "loss")):
         raise ask(f"read one batch as ({old.scale}) and another as ({new.scale})")
