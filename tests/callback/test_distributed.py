@@ -33,6 +33,7 @@ def results(tmp_path_factory):
         ),
         *("multilabel", "per target", "joint, grouped", "groups", "strata", "weights"),
         *("repeated stream", "no distributed sampler", "sharded stream", "empty rank", "uneven ranks"),
+        "a rank without a loss",
         *("regression, OutOfMemoryError", "regression, NotImplementedError"),
         *("0.01, OutOfMemoryError", "0.01, NotImplementedError"),
         *("condensed", "condensed, empty rank"),
@@ -52,6 +53,10 @@ def test_bad_data_on_one_rank_raises_on_all(results):
         assert "run 2 times" in capture
         assert "as the estimator returned it" in estimator
     assert results["2_0"]["errors"][0].startswith("On rank 1")
+
+
+def test_the_first_rank_shows_the_warnings_of_the_others(results):
+    assert "but the step changes it" in results["2_0"]["warnings"]
 
 
 def test_a_loader_of_length_zero_is_warned_of(results):

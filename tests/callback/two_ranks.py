@@ -66,6 +66,19 @@ class Masking(Model):
     test_step = validation_step
 
 
+class PartlyLabelled(Model):
+    def validation_step(self, batch):
+        x, y = batch
+        logits, is_labelled = self(x), x[:, 0] > 0
+        if is_labelled.any():
+            torch.nn.functional.cross_entropy(logits[is_labelled], y[is_labelled])
+
+
+class ChangedOnRank1(Model):
+    def validation_step(self, batch):
+        torch.nn.functional.cross_entropy(self(batch[0]) / (1 + self.global_rank), batch[1])
+
+
 class MayBeEmpty(Model):
     def __init__(self):
         super().__init__()
@@ -185,6 +198,8 @@ def scenarios(rank, world):
         yield "float64, empty rank", run(DataLoader(Stream(doubled), size))["scores"]
     uneven = rows if world == 1 else (rows[:250], rows[250:])[rank]
     yield "uneven ranks", run(DataLoader(Stream(uneven), size))["scores"].sort().values
+    halves = rows if world == 1 else [row for row in rows if (row[0][0] > 0) == rank]
+    yield "a rank without a loss", run(DataLoader(Stream(halves), size), PartlyLabelled)["scores"].sort().values
 
     logits, labels, embeddings = classification(301)
     predictor = calibrate(logits, labels, embeddings, rho=0.01)
@@ -209,6 +224,7 @@ def scenarios(rank, world):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             run(model=MayBeEmpty, is_tested=False)
+            run(model=ChangedOnRank1, is_tested=False, rho=0)
         yield "warnings", " ".join(str(warning.message) for warning in caught)
         with mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather:
             run()

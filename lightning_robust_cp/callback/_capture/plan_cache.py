@@ -153,8 +153,6 @@ class PlanCache:
 
     def end_epoch(self) -> None:
         """Batches that could not be read were no skipped ones, unless others had a loss."""
-        for warning in filter(None, (*self.agreement.warnings, self.agreement.difference)):
-            self.agreement.notices.warn(warning)
         if self._open_question is not None and not self.agreement.is_meant:
             raise self._open_question
 

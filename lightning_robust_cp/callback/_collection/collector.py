@@ -1,6 +1,7 @@
 """Collects one loader's rows over an epoch."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -64,6 +65,8 @@ class _ProcessReport(NamedTuple):
     layout: dict[str, tuple[tuple[int, ...], torch.dtype]]
     class_dim: int | None
     reading: Reading | None
+    is_meant: bool  # the step judged some batch, and did not merely run the model
+    warnings: list[str]
     task: Task | None
     grouping: str | None
     batches: int
@@ -216,12 +219,15 @@ class Collector:
 
     def _report(self) -> _ProcessReport:
         capture = self.capture
-        reading, embeddings = capture.plans.agreement.reading, capture.embeddings
+        agreement, embeddings = capture.plans.agreement, capture.embeddings
+        reading = agreement.reading
         return _ProcessReport(
             layout={name: (tuple(column.shape[1:]), column.dtype) for name, column in self._buffer.columns.items()},
             class_dim=self._class_dim,
             reading=reading and replace(reading, embeddings=embeddings.source, pools_embeddings=embeddings.pools),
-            task=capture.plans.agreement.task,
+            is_meant=agreement.is_meant,
+            warnings=list(filter(None, (*agreement.warnings, agreement.difference))),
+            task=agreement.task,
             grouping=self._grouping,
             batches=self._batches,
             has_seen_work=capture.has_seen_work,
@@ -239,7 +245,7 @@ class Collector:
             error = NothingRead(*ask("saw no layer of the model run, so it has no predictions").args)
             error.may_be_skipping = any(report.has_seen_work for report in reports)
             raise error
-        first = with_rows[0]
+        first = max(with_rows, key=lambda report: report.is_meant)
         layout = dict(first.layout)
         for name in ("embeddings", "covariates", "weights"):
             if any(report.layout.get(name) != layout.get(name) for report in with_rows):
@@ -264,10 +270,15 @@ class Collector:
         reports = processes.share(self._report())
         first = self._agree_on_columns(reports, device)
         assert first.reading is not None
+        # A rank whose step only ran the model has skipped all its batches, if another's had a loss.
+        are_counted = [report.is_meant == first.is_meant for report in reports]
+        for report in compress(reports, are_counted):
+            for warning in report.warnings:  # Lightning shows only those of the first rank
+                self.capture.plans.agreement.notices.warn(warning)
 
         # Ranks read the same rows if nothing divides the data among them, or if they share a model's tensors.
         readings = [(report.part, report.seen, report.digest) for report in reports]
-        originals = [readings.index(reading) == index for index, reading in enumerate(readings)]
+        originals = [readings.index(reading) == rank and are_counted[rank] for rank, reading in enumerate(readings)]
         all_read_the_same = len(set(readings)) == 1 and first.part is None
         copies = processes.size if all_read_the_same else 1
         keys = self._buffer.columns["keys"]
