@@ -44,8 +44,7 @@ def _for_predict(plan: Plan, step: Step) -> Reading:
     if are_plain_scores:
         return reading
     if len(plan.comparisons) > 1:
-        pieces = [Pair(step.comparisons[place], layout) for place, layout in plan.comparisons]
-        whole = None if plan.uses_output or plan.earlier or reading.score else whole_of(pieces)
+        whole = None if plan.uses_output or plan.earlier or reading.score else whole_of(plan.pieces_in(step))
         return replace(reading, recipe=None if whole is None else recipe_for(whole))
     if plan.uses_output:
         return replace(reading, recipe=recipe_for(judged))
@@ -126,10 +125,11 @@ class PlanCache:
 
     def get(self, step: Step) -> Plan | None:
         """None if the step skipped the batch."""
-        plan = known = self._by_graph.get(_Graph.of(step))
+        graph = _Graph.of(step)
+        plan = known = self._by_graph.get(graph)
         if plan is None and not is_skipped(step, self._side_terms):
             with asking_if_lost(step.recording):
-                plan = self._make(step)
+                plan = self._make(step, graph)
         if plan is None:
             return None
         if self.agreement.is_meant and not plan.is_meant:
@@ -156,7 +156,7 @@ class PlanCache:
         if self._open_question is not None and not self.agreement.is_meant:
             raise self._open_question
 
-    def _make(self, step: Step) -> Plan | None:
+    def _make(self, step: Step, graph: _Graph) -> Plan | None:
         pairs = find_pairs(step, self.agreement.expected)
         try:
             plan = make_plan(step, pairs, self.agreement.expected)
@@ -165,7 +165,7 @@ class PlanCache:
             answered = with_tried_fixes(question, step)
             heads = [head.node for head in step.recording.heads if head.node]
             is_met = any(ends_in_scalar(met) for head in heads for _, _, met in meetings_of(head, step.recording))
-            has_empty_term = None in _Graph.of(step).signatures
+            has_empty_term = None in graph.signatures
             if pairs or step.returned.preds is not None or (is_met and not has_empty_term):
                 raise answered from None
             self._open_question = self._open_question or answered
@@ -178,7 +178,7 @@ class PlanCache:
         # Which of several passes is meant may change from batch to batch.
         is_one_pass = plan.tap is None or len(step.recording.calls_of(plan.tap.module)) == 1
         if is_one_pass and len(self._by_graph) < _MOST_PLANS:
-            self._by_graph[_Graph.of(step)] = plan
+            self._by_graph[graph] = plan
         return plan
 
     def _drop_plans_for_side_terms(self) -> None:

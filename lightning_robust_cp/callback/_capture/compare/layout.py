@@ -229,9 +229,10 @@ def _of_values(found: Comparison, may_have_classes: bool) -> Layout | None:
         return None
     width, dim = head_columns(preds)
     if may_have_classes and width > 1 and len(preds.shape) > 1 and target.shape == preds.shape and found.spread is None:
-        if output_scale(preds).steps[-2:] == ("softmax", "cumsum") and any(map(spreads_labels, ancestry(target))):
+        last_steps = output_scale(preds).steps[-2:]
+        if last_steps == ("softmax", "cumsum") and any(map(spreads_labels, ancestry(target))):
             return None  # the earth mover's distance
-        is_softmax = found.is_by_hand and output_scale(preds).steps[-1:] == ("softmax",)
+        is_softmax = found.is_by_hand and last_steps[-1:] == ("softmax",)
         if (brier := _one_hot(target, dim, preds.shape, may_be_smoothed=is_softmax)) is not None:
             return brier
     if found.compares is Compares.QUANTILES:

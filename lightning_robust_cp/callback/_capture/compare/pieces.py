@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 from lightning_robust_cp._tasks import MULTILABEL
-from ..follow.scale import output_path
+from ..follow.scale import last_shared_output
 from ..record.functions import CHANGING
 from ..record.graph import Node, descendants, has_effect, last_shared, path_between
 from .pair import Pair
@@ -35,10 +35,11 @@ def _share_out_rows(pairs: list[Pair]) -> bool:
 
 def whole_of(pieces: list[Pair]) -> Node | None:
     """The tensor that the predictions of all are cut from, if it has one for each target and is changed no further."""
-    shared = set.intersection(*(set(output_path(piece.scores)) for piece in pieces))
-    whole = max(shared, key=lambda node: node.serial, default=None)
     entry = pieces[0].entry
-    if len(pieces) == 1 or whole is None or entry is None or pieces[0].columns > 1:
+    if len(pieces) == 1 or entry is None or pieces[0].columns > 1:
+        return None
+    whole = last_shared_output(piece.scores for piece in pieces)
+    if whole is None:
         return None
     targets = last_shared(entry, [piece.target for piece in pieces])
     is_changed = any(has_effect(path_between(whole, piece.scores), *CHANGING) for piece in pieces)

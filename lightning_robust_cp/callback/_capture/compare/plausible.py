@@ -55,9 +55,9 @@ def _may_be_misses(pair: Pair) -> bool:
 
 def _is_of_statistics(pair: Pair) -> bool:
     """Whether it compares a total over the batch, or what one filter makes of both sides, as SSIM's local means."""
-    if pair.entry is None or pair.places is not None:
-        return False
     mixtures = {node.made_by for node in ancestry(pair.target) if node.effect is Effect.MIXES}
+    if pair.entry is None or not mixtures or pair.places is not None:
+        return False
     if pair.count == 1 and mixtures & {"mean", "sum", "std"}:
         return True
     return not pair.has_classes and not mixtures.isdisjoint(pair.scale.steps)

@@ -9,7 +9,7 @@ from ..follow.counting import counted_in_loss
 from ..follow.linear import as_factor
 from ..follow.masks import blanked_on_the_way
 from ..follow.rows import numbered_rows, replay
-from ..follow.scale import output_path
+from ..follow.scale import last_shared_output, output_path
 from ..follow.unread_masks import with_say_in_loss
 from ..record.graph import Node, descendants, path_between, reachable
 from ..record.known import Compares
@@ -101,7 +101,7 @@ def _behind_copies(scores: Node, term: Node) -> Node:
     """The last tensor that all copies of the `scores` in a term are made from. A step may slice them twice."""
     source = source_of(scores)
     copies = [node for node in output_path(term) if source_of(node) == source]
-    return max(set.intersection(*(set(output_path(copy)) for copy in copies)), key=lambda node: node.serial)
+    return required(last_shared_output(copies))
 
 
 def _has_say(pair: Pair, with_statistics: bool) -> Tensor | None:

@@ -93,6 +93,11 @@ def _is_left_out(node: Node) -> bool:
     return (is_cast and node.inputs[0].is_float) or (chooses_rows(node) and node.made_by != "getitem")
 
 
+def _ingredients(node: Node) -> list[Node]:
+    """Its operands, without those that only give a dtype or choose rows."""
+    return node.inputs[:1] if chooses_rows(node) or _is_left_out(node) else node.operands
+
+
 def _for_all_rows(cut: Node) -> tuple[tuple[object, ...], tuple[int, int]]:
     """Its index with whole slices in place of tensors, and the first and last dimension that those had joined."""
     index = cut.args[1] if isinstance(cut.args[1], tuple) else (cut.args[1],)
@@ -183,9 +188,7 @@ def _with_first_example_twice(root: Node, examples: int | None) -> Node:
 
 def recipe_for(preds: Node) -> Recipe | None:
     """None unless each item has a name, each head gives one pass, and no example's predictions depend on another."""
-    nodes = reachable(
-        [preds], lambda node: node.inputs[:1] if _is_left_out(node) or chooses_rows(node) else node.operands
-    )
+    nodes = reachable([preds], _ingredients)
     recipe: Recipe = []
     places: dict[Node, int] = {}
     try:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -227,6 +227,12 @@ def columns_in_words(node: Node) -> str | None:
 def output_path(node: Node) -> list[Node]:
     """The nodes on the way from the model's last layers to `node`."""
     return [ancestor for ancestor in ancestry(node) if ancestor.layers]
+
+
+def last_shared_output(nodes: Iterable[Node]) -> Node | None:
+    """The last tensor of the model that all the `nodes` are made from."""
+    shared = set.intersection(*(set(output_path(node)) for node in nodes))
+    return max(shared, key=lambda node: node.serial, default=None)
 
 
 def output_scale(node: Node, *, of_classes: bool = False) -> Scale:

@@ -1,4 +1,4 @@
-"""Tells the batches that the step skipped, though it ran the model or computed further terms."""
+"""Tells the batches that the step skipped, though it ran the model or computed side terms."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
@@ -19,11 +19,11 @@ class SideTerms:
     def add(self, plan: Plan, step: Step, pairs: list[Pair]) -> None:
         if not plan.comparisons:
             return
-        place, layout = plan.comparisons[0]
-        chosen = Pair(step.comparisons[place], layout)
+        pieces = plan.pieces_in(step)
+        chosen = pieces[0]
         same = [pair for pair in pairs if pair.shares_ends_with(chosen) and pair.scale.matches(chosen.scale)]
         alike = {pair.comparison.signature for pair in same}
-        taken = {step.comparisons[place].signature for place, _ in plan.comparisons}
+        taken = {piece.comparison.signature for piece in pieces}
         others = {found.signature for found in step.comparisons} - alike
         self.others = (self.others | others) - taken
         self.alike = (self.alike | alike) - taken

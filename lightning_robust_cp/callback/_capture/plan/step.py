@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from lightning_robust_cp._checks import as_tensor
 from lightning_robust_cp._tasks.base import Task
 from ..compare.layout import Layout, decision_behind
+from ..compare.pair import Pair
 from ..containers import BatchKey, Keys, Returned, named_entry, usual_target
 from ..errors import required
 from ..follow.rows import decision_dim
@@ -99,6 +100,10 @@ class Plan:
     target_key: BatchKey | None = None
     ignore_index: int | None = None
     is_zeroed: bool = False  # the step multiplies its loss by 0
+
+    def pieces_in(self, step: Step) -> list[Pair]:
+        """The pairs whose rows it takes from that step."""
+        return [Pair(step.comparisons[place], layout) for place, layout in self.comparisons]
 
     @property
     def is_meant(self) -> bool:

@@ -103,8 +103,8 @@ def _compared_rows(step: Step, pair: Pair, plan: Plan) -> Selection:
         has_cells = pair.columns == 1 and pair.entry is not None and pair.entry.shape[1:].numel() > 1
         if plan.pools_columns or (has_cells and len(plan.comparisons) > 1):
             class_dim = class_dim or column_hint(source)
-        has_all_rows = len(plan.comparisons) == 1 and not any(node.selectors for node in ancestry(source))
-        takes_columns = plan.reading.score is not None and has_all_rows
+        takes_columns = plan.reading.score is not None and len(plan.comparisons) == 1
+        takes_columns = takes_columns and not any(node.selectors for node in ancestry(source))
         is_one_row_each = source.shape[:1] == (pair.count,) and (takes_columns or not pair.selects)
         frame = Frame((pair.count,), is_flat=is_flat(source.value)) if is_one_row_each else None
     if plan.reading.score == "normalized":
@@ -129,8 +129,7 @@ def _without_twins(selections: list[Selection]) -> list[Selection]:
 def select(step: Step, plan: Plan) -> list[Selection]:
     """One for each piece of the loss."""
     if plan.comparisons:
-        pairs = [Pair(step.comparisons[place], layout) for place, layout in plan.comparisons]
-        pieces = [_compared_rows(step, pair, plan) for pair in pairs]
+        pieces = [_compared_rows(step, pair, plan) for pair in plan.pieces_in(step)]
         return pieces if len(pieces) == 1 else _without_twins(pieces)
     target = required(step.target(plan.target_key))
     selection = all_rows(step, step.output(plan.tap), target, plan.task, plan.class_dim)
